@@ -1,0 +1,138 @@
+"""How far the draws on one basis are from the model's posterior, in closed form.
+
+Given its basis, a draw is an affine function of standard normals. Feeding it zeros gives the mean, and feeding
+it the columns of an identity matrix gives a root of the covariance. No sampling is involved.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .errors import UnsupportedError
+from .maps import BatchToOutputs, Mix
+from .models.description import Description, Process
+from .models.moments import model_moments
+from .sampler import PathSampler
+from .utils.checks import as_tensor
+from .utils.linalg import diagonal
+from .utils.memory import slices
+from .utils.random import Randomness
+
+__all__ = ["Errors", "Moments", "basis_errors", "basis_moments", "exact_moments", "wasserstein"]
+
+
+class Moments(NamedTuple):
+    """A `mean` shaped like one draw's values, and a `covariance` `(..., N * T, N * T)` ordered by point first."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Errors(NamedTuple):
+    """Errors of one basis, each with the model's batch shape.
+
+    Attributes:
+        mean: The root-mean-square error of the mean, in posterior standard deviations.
+        variance: The average of `|log(variance of draws / true variance)|`.
+        wasserstein: The 2-Wasserstein distance between the two Gaussians, in the units of the outputs.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    wasserstein: Tensor
+
+
+class _Identity(Randomness):
+    """Deals out the rows of an identity matrix in place of normals, from column `start` on."""
+
+    def __init__(self, like: Tensor, start: int, apart: bool) -> None:
+        super().__init__(None, like)
+        self.start, self.apart, self.dealt = start, apart, 0
+
+    def weights(self, *shape: int) -> Tensor:
+        rows = torch.Size(shape[:-1] if self.apart else shape[-2:-1])
+        index = self.dealt + torch.arange(rows.numel(), device=self.device).view(*rows, 1)
+        self.dealt += rows.numel()
+        return (index == self.start + torch.arange(shape[-1], device=self.device)).to(self.dtype).expand(shape)
+
+
+def _is_affine(description: Description) -> bool:
+    if isinstance(description, Process):
+        return all(step.affine for step in description.layout.steps)
+    return description.affine and all(map(_is_affine, description.parts))
+
+
+@torch.no_grad()
+def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
+    """The mean and covariance at `X`, `(N, d)`, of draws that share one basis.
+
+    `options` are those of `PathSampler`. The basis is the one that `sample_posterior` draws from the same seed.
+    """
+    if options.get("independent_bases") or options.get("prior") == "exact":
+        raise ValueError("With independent_bases or prior='exact', the draws have the moments of exact_moments.")
+    sampler = PathSampler(model, **options)
+    prepared = sampler._prepared()
+    if not _is_affine(prepared.description):
+        raise UnsupportedError(
+            f"Draws of {type(model).__name__} are not Gaussian, so they have no closed form. Remove its nonlinear "
+            "outcome transform, or pass a single layer."
+        )
+    like, one = prepared.like, torch.Size([1])
+    features = prepared.features(1, Randomness(sampler.generator, like))
+    # Members of a batch can share columns, unless they end up as outputs of one another's points.
+    steps = [step for source in prepared.sources for step in source.process.layout.steps]
+    apart = any(isinstance(step, (BatchToOutputs, Mix)) for step in steps)
+    zeros = _Identity(like, -1, apart)
+    paths = prepared.paths(features, one, zeros)
+    mean, event = paths(X)[0], -1 if paths.num_outputs is None else -2
+    offset = prepared.paths(features, one, _Identity(like, -1, apart), centred=True)(X)
+    covariance = like.new_zeros((), dtype=torch.float64)
+    for columns in slices(zeros.dealt, 1024):
+        shape = torch.Size([columns.stop - columns.start])
+        values = prepared.paths(features, shape, _Identity(like, columns.start, apart), centred=True)(X)
+        root = (values - offset).flatten(event).movedim(0, -1).double()
+        covariance = covariance + root @ root.mT
+    return Moments(mean, covariance.to(mean.dtype))
+
+
+def exact_moments(model: nn.Module, X: Any) -> Moments:
+    """The model's own posterior mean and covariance at `X`, with exact solves. The model is left as it is."""
+    like = next(tensor for tensor in (*model.parameters(), *model.buffers()) if tensor.is_floating_point())
+    x = as_tensor(X, "X", like)
+    return Moments(*model_moments(model, x.unsqueeze(-1) if x.dim() == 1 else x))
+
+
+def wasserstein(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
+    """The 2-Wasserstein distance between two Gaussians, each given as `(mean, covariance)`.
+
+    Its square is `|m1 - m2|^2 + tr(C1) + tr(C2) - 2 tr((C1^1/2 C2 C1^1/2)^1/2)`.
+    """
+    (mean1, covariance1), (mean2, covariance2) = first, second
+    if covariance1.shape[-2:] != covariance2.shape[-2:] or mean1.shape != mean2.shape:
+        raise ValueError(
+            f"first and second must describe the same points, but their means have shapes {tuple(mean1.shape)} "
+            f"and {tuple(mean2.shape)}, and their covariances {tuple(covariance1.shape)} and {tuple(covariance2.shape)}."
+        )
+
+    def root(covariance: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(covariance.double())
+        return vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+
+    root1, root2 = root(covariance1), root(covariance2)
+    left, _, right = torch.linalg.svd(root2.mT @ root1)
+    spread = (root1 - root2 @ left @ right).square().sum((-2, -1))  # the same as the traces, without cancelling
+    gap = (mean1 - mean2).double().reshape(*spread.shape, -1).square().sum(-1)
+    return (gap + spread).sqrt().to(mean1.dtype)
+
+
+def basis_errors(model: nn.Module, X: Any, **options: Any) -> Errors:
+    """Compare `basis_moments` with `exact_moments`. Raise `num_features` until the errors are small enough."""
+    ours, exact = basis_moments(model, X, **options), exact_moments(model, X)
+    variances = diagonal(exact.covariance).clamp_min(torch.finfo(exact.covariance.dtype).tiny)
+    gaps = (ours.mean - exact.mean).reshape(variances.shape)
+    return Errors(
+        (gaps.square() / variances).mean(-1).sqrt(),
+        (diagonal(ours.covariance) / variances).log().abs().mean(-1),
+        wasserstein(ours, exact),
+    )

@@ -1,0 +1,45 @@
+"""The radial spectrum of a compactly supported kernel, by a numerical Hankel transform."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from ..bases.profiles import Compact
+
+_REACH, _STEP, _NODES = 400.0, 0.05, 400
+
+
+@cache
+def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, int] | None:
+    """Log tail masses, rising, with their radii, and the power by which the tail falls beyond the table.
+
+    None if the profile is not a valid kernel in `width` dimensions, or the transform loses its digits.
+    """
+    series = np.polynomial.Polynomial([1, -1]) ** profile.power * np.polynomial.Polynomial(profile.coefficients)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    r = (nodes + 1) / 2
+    values = (1 - r) ** profile.power * np.polynomial.Polynomial(profile.coefficients)(r) * weights / 2
+    radii = np.arange(_STEP / 2, _REACH, _STEP)
+    phases, half = radii[:, None] * r, width / 2
+    parts = values * special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
+    density = parts.sum(1)
+    smooth = np.convolve(np.abs(density), np.ones(128) / 128, "same")  # over one period of its ripple
+    sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
+    count = len(radii) if sound.all() else int(sound.argmin())
+    # The first odd power of r sets the tail.
+    power = next(i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * abs(series.coef).max())
+    size = series.coef[power] * 2 ** (power + 1) * special.poch(half, power / 2) / special.gamma(-power / 2)
+    masses = density[:count] * _STEP
+    rest = size / power * (count * _STEP) ** -power
+    if rest <= 0 or masses.clip(max=0).sum() < -1e-6 or abs(masses.sum() + rest - 1) > 2e-3:
+        return None
+    tails = rest + np.concatenate([[0.0], masses.clip(min=0)[::-1].cumsum()])
+    return np.log(tails / tails[-1]), _STEP * np.arange(count, -1, -1), power
+
+
+def radii(tails: np.ndarray, table: tuple[np.ndarray, np.ndarray, int]) -> np.ndarray:
+    """The lengths of a frequency that are exceeded with probabilities `tails`."""
+    logs, lengths, power = table
+    return np.interp(np.log(tails), logs, lengths) * np.exp((logs[0] - np.log(tails)).clip(min=0) / power)

@@ -1,0 +1,146 @@
+"""BoTorch models. Each is known by its `posterior` method, which says how it wraps its GP."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from botorch.models import approximate_gp, fully_bayesian, fully_bayesian_multitask, gpytorch, map_saas, multitask
+from botorch.models.pairwise_gp import PairwiseGP
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ApproximateGP, ExactGP
+from torch import Tensor, nn
+
+from ..errors import UnsupportedError
+from ..maps import AffineInputs, BatchToOutputs, NewBatch, TaskRows
+from ..updates.evidence import Evidence, Whitening, inverse_root
+from ..utils import private
+from ..utils.linalg import diagonal
+from .description import Layout, Process, Reading
+from .exact import prior_batch, read_exact, require_unchanged
+from .tracing import read_prior
+from .transforms import input_steps, outcome_steps
+from .variational import read_variational
+
+
+def _core(model: Any, reading: Reading, likelihood: Any = None) -> Process:
+    if isinstance(model, ApproximateGP):
+        require_unchanged(model, ApproximateGP, ("__call__",))
+        return read_variational(model, reading, likelihood)
+    if not isinstance(model, ExactGP):
+        raise UnsupportedError(f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model.")
+    original = private.original_train_inputs(model) if hasattr(model, "input_transform") else None
+    if original is not None and any(tensor.requires_grad for tensor in model.input_transform.buffers()):
+        live = model.input_transform.preprocess_transform(original)  # BoTorch's copy is cut off from autograd
+        if live.shape == model.train_inputs[0].shape and torch.allclose(live, model.train_inputs[0]):
+            model.train_inputs = (live,)
+    return read_exact(model, reading)
+
+
+def _transformed(model: Any, process: Process, outcome: bool = True) -> Process:
+    """Put the model's transforms around `process`."""
+    steps, anchors = input_steps(model), process.anchors
+    if steps:
+        original = private.original_train_inputs(model)
+        if original is not None:
+            anchors = original.detach().reshape(-1, *original.shape[-2:])[0].to(anchors)
+        with suppress(NotImplementedError, AttributeError), torch.no_grad():
+            if original is None or len(anchors) != len(process.anchors):
+                anchors = model.input_transform.untransform(process.anchors).flatten(0, -2)
+    steps = [step.to(process.like) for step in (*steps, *(outcome_steps(model) if outcome else ()))]
+    widths = (anchors.shape[-1],)
+    if steps and not isinstance(steps[0], AffineInputs) and hasattr(model, "input_transform"):
+        widths = _accepted_widths(model.input_transform, anchors, process.layout.widths[0])
+    process = dataclasses.replace(process, anchors=anchors if anchors.shape[-1] == widths[0] else anchors.new_zeros(0, widths[0]))
+    return process.wrapped(*steps, widths=widths, outputs=process.layout.outputs or 1)
+
+
+def _accepted_widths(transform: nn.Module, anchors: Tensor, inner: int) -> tuple[int, ...]:
+    """A transform may add or drop columns, at prediction time only, so find the width that it takes."""
+    rows = anchors[:2] if len(anchors) else anchors.new_zeros(2, anchors.shape[-1])
+    for width in (anchors.shape[-1], *range(1, 2 * inner + 64)):
+        with suppress(Exception), torch.no_grad():  # whatever the transform raises for a wrong width
+            if transform(nn.functional.pad(rows, (0, width - rows.shape[-1]))).shape[-1] == inner:
+                return (width,)
+    return (anchors.shape[-1],)
+
+
+def _plain(model: Any, reading: Reading) -> Process:
+    return _transformed(model, _core(model, reading))
+
+
+def _approximate(model: Any, reading: Reading) -> Process:
+    process = _core(model.model, reading, model.likelihood)
+    if model.num_outputs > 1 and process.layout.input_rank > len(process.layout.batch):
+        process = process.wrapped(NewBatch(), input_rank=process.layout.input_rank - 1)
+    return _transformed(model, process)
+
+
+def _batched_outputs(model: Any, reading: Reading) -> Process:
+    process = _core(model, reading)
+    if model.num_outputs > 1:
+        batch = process.batch[:-1]
+        process = process.wrapped(NewBatch(), BatchToOutputs(), batch=batch, input_rank=len(batch), outputs=model.num_outputs)
+    return _transformed(model, process)
+
+
+def _task_column(model: Any, reading: Reading) -> Process:
+    process = _transformed(model, _core(model, reading), outcome=False)
+    (column, tasks), width = private.task_layout(model), process.layout.widths[0]
+    rows = TaskRows(torch.tensor(tasks, device=process.like.device), column, width)
+    anchors = torch.cat([process.anchors[:, : rows.column], process.anchors[:, rows.column + 1 :]], -1)
+    steps = [step.to(process.like) for step in outcome_steps(model)]
+    process = dataclasses.replace(process, anchors=anchors)
+    return process.wrapped(*steps, rows, widths=(width - 1, width), outputs=len(tasks))
+
+
+def _ensemble(read: Callable[[Any, Reading], Process]) -> Callable[[Any, Reading], Process]:
+    def read_members(model: Any, reading: Reading) -> Process:
+        if getattr(model, "covar_module", None) is None:
+            raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
+        process = read(model, reading)
+        return process.wrapped(NewBatch(), input_rank=max(process.layout.input_rank - 1, 0), ensemble=True)
+
+    return read_members
+
+
+class _PairwisePrior(nn.Module):
+    def __init__(self, model: PairwiseGP) -> None:
+        super().__init__()
+        self.mean_module, self.covar_module = model.mean_module, model.covar_module
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def _pairwise(model: Any, reading: Reading) -> Process:
+    """Laplace's approximation is `q(u) = N(utility, (K^-1 + H)^-1)` at the compared points."""
+    require_unchanged(model, PairwiseGP, ("forward", "__call__"))
+    if model.datapoints is None or model.utility is None:
+        raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
+    x = model.transform_inputs(model.datapoints)
+    prior = read_prior(_PairwisePrior(model), [x], x, reading.verify)
+    covariance, evidence = prior.form.covariance, Evidence.none(x)
+    if reading.posterior:
+        jitter = (diagonal(model.covar) - covariance.variances(x)).detach().mean(-1, keepdim=True)
+        # The stored matrix dates from the last fit, so only a tiny difference can be jitter.
+        whitening = Whitening(covariance, x, torch.where(jitter.abs() < 1e-3 * covariance.variances(x), jitter, 0).clamp_min(0))
+        root = inverse_root(whitening.factor.mT @ model.likelihood_hess.detach() @ whitening.factor)
+        evidence = whitening.evidence(whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
+    batch = prior_batch(prior)
+    layout = Layout((model.datapoints.shape[-1],), batch, len(batch), 1, tuple(input_steps(model)))
+    return Process(prior.form, prior.encoder, batch, evidence, layout, prior.origin, model.datapoints.detach().flatten(0, -2))
+
+
+READERS: dict[Any, Callable[[Any, Reading], Process]] = {
+    gpytorch.GPyTorchModel.posterior: _plain,
+    multitask.KroneckerMultiTaskGP.posterior: _plain,
+    approximate_gp.ApproximateGPyTorchModel.posterior: _approximate,
+    gpytorch.BatchedMultiOutputGPyTorchModel.posterior: _batched_outputs,
+    gpytorch.MultiTaskGPyTorchModel.posterior: _task_column,
+    fully_bayesian.AbstractFullyBayesianSingleTaskGP.posterior: _ensemble(_batched_outputs),
+    map_saas.EnsembleMapSaasSingleTaskGP.posterior: _ensemble(_batched_outputs),
+    fully_bayesian_multitask.SaasFullyBayesianMultiTaskGP.posterior: _ensemble(_task_column),
+    PairwiseGP.posterior: _pairwise,
+}

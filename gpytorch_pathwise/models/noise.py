@@ -1,0 +1,79 @@
+"""Ask a likelihood for its whole noise."""
+
+from typing import Any
+
+import torch
+from gpytorch import likelihoods
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import (
+    DiagLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    ZeroLinearOperator,
+)
+from torch import Tensor
+
+from ..errors import UnsupportedError
+from ..solvers import Noise
+from ..utils.checks import require, require_finite
+from ..utils.linalg import diagonal
+
+
+class _Absent(LinearOperator):
+    """Stands for the kernel matrix in `K + noise`, and leaves the noise, with all its digits."""
+
+    def __init__(self, variances: Tensor) -> None:
+        super().__init__(variances)
+        self.variances = variances
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.variances.shape, self.variances.shape[-1]])
+
+    def _diagonal(self) -> Tensor:
+        return self.variances
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        raise UnsupportedError("The likelihood does more than add noise. Use a Gaussian one, or an ApproximateGP.")
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def __add__(self, other: Any) -> Any:
+        return other
+
+
+def training_noise(likelihood: Any, variances: Tensor, multitask: bool, arguments: list[Tensor]) -> Noise:
+    """The noise that `likelihood` adds at training inputs where the prior has `variances`, `(*B, n, T)`."""
+    if likelihood is None:
+        return Noise.independent(torch.zeros_like(variances).flatten(-2))
+    name, mean, absent = type(likelihood).__name__, torch.zeros_like(variances), _Absent(variances.flatten(-2))
+    prior = MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
+    marginal = likelihood(prior, arguments)
+    if not isinstance(marginal, MultivariateNormal) or bool(marginal.mean.any()):
+        raise UnsupportedError(f"{name} does more than add Gaussian noise. Use it in an ApproximateGP.")
+    matrix = marginal.lazy_covariance_matrix
+    if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != absent.shape[-1]:
+        raise ValueError(f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each.")
+    parts = matrix.linear_ops if isinstance(matrix, KroneckerProductLinearOperator) else ()
+    if isinstance(matrix, DiagLinearOperator):
+        noise = Noise.independent(matrix.diagonal())
+    elif len(parts) == 2 and isinstance(parts[0], DiagLinearOperator):
+        noise = Noise(parts[0].diagonal()[..., None, None] * parts[1].to_dense().unsqueeze(-3))
+    else:
+        dense = matrix.to_dense()
+        if bool((dense != torch.diag_embed(diagonal(dense))).any()):
+            raise UnsupportedError(f"{name} correlates the noise of different points. Make that part a kernel.")
+        noise = Noise.independent(diagonal(dense))
+    require_finite(noise.variances, "The likelihood's noise")
+    require(noise.variances >= 0, lambda at: f"The likelihood's noise variance is negative at index {list(at)}.")
+    return Noise(noise.blocks.to(variances.dtype))
+
+
+def uniform_noise(likelihood: Any) -> Tensor | None:
+    """The noise variance `(*B, 1, T)` of any new observation, if the likelihood has just one."""
+    if type(likelihood) is likelihoods.GaussianLikelihood:
+        return likelihood.noise.unsqueeze(-1)
+    if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
+        total = likelihood.noise if likelihood.has_global_noise else 0
+        return (total + likelihood.task_noises if likelihood.has_task_noise else total).unsqueeze(-2)
+    return None

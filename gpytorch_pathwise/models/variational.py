@@ -1,0 +1,105 @@
+"""Sparse variational GPs."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import torch
+from gpytorch import variational
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..errors import UnsupportedError
+from ..maps import BatchToOutputs, Mix, NewBatch
+from ..solvers import Noise
+from ..updates.evidence import Evidence, Whitening
+from ..utils import private
+from ..utils.checks import require_finite
+from ..utils.modules import find_rule
+from .description import Layout, Process, Reading
+from .exact import prior_batch
+from .noise import uniform_noise
+from .pseudo_data import PseudoDataStrategy
+from .tracing import Prior, read_prior
+
+_KINDS = {
+    variational.VariationalStrategy: "whitened",
+    variational.LargeBatchVariationalStrategy: "whitened",
+    variational.UnwhitenedVariationalStrategy: "plain",
+    PseudoDataStrategy: "pseudo-data",
+    variational.IndependentMultitaskVariationalStrategy: "independent",
+    variational.LMCVariationalStrategy: "mixed",
+}
+
+
+def _kind(strategy: Any, allowed: tuple[str, ...] = tuple(_KINDS.values())) -> str:
+    kind = find_rule(strategy, _KINDS)
+    if kind is None or kind not in allowed:
+        raise UnsupportedError(
+            f"{type(strategy).__name__} cannot be drawn from. Use VariationalStrategy, "
+            "UnwhitenedVariationalStrategy or pw.PseudoDataStrategy, alone or inside "
+            "IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
+        )
+    return kind
+
+
+def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
+    z, mean, jitter = prior.trace.z, prior.trace.mean, strategy.jitter_val + prior.nugget
+    if kind == "pseudo-data":
+        noise = Noise.independent(strategy.pseudo_noise + jitter)
+        return Evidence.observed(z, strategy.pseudo_targets.unsqueeze(-1) - mean, noise)
+    parameters = private.variational_parameters(strategy)
+    q = parameters()
+    centre: Tensor = q.mean.unsqueeze(-1)
+    root = q.lazy_covariance_matrix.cholesky().to_dense() if isinstance(q, MultivariateNormal) else centre[..., :0]
+    require_finite(torch.cat([centre, root.expand(*centre.shape[:-1], -1)], -1), "The variational parameters")
+    whitened = kind == "whitened" and bool(strategy.updated_strategy)
+    if not bool(strategy.variational_params_initialized):
+        if bool(centre.any()):
+            warnings.warn(
+                "The variational parameters have been changed, but GPyTorch will reset them when the model is "
+                "first called. Call the model once, on any input, before training it through rsample.",
+                stacklevel=2,
+            )
+        elif not whitened and isinstance(parameters, variational.MeanFieldVariationalDistribution):
+            centre, root = centre + mean, root * prior.form.covariance.variances(z).sqrt().unsqueeze(-1)
+        else:  # GPyTorch will start q(u) at the prior
+            whitened = True
+    if whitened:
+        return Whitening(prior.form.covariance, z, jitter).evidence(centre, root)
+    return Evidence(z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
+
+
+def read_variational(model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None) -> Process:
+    """The process of an `ApproximateGP`. `outputs` asks for that many, along the last batch dimension."""
+    outer = strategy = model.variational_strategy
+    wrapping = kind = _kind(outer)
+    if wrapping in ("independent", "mixed"):
+        strategy = outer.base_variational_strategy
+        kind = _kind(strategy, ("whitened", "plain", "pseudo-data"))
+    points = strategy.inducing_points
+    require_finite(points, "The inducing points")
+    prior = read_prior(model, [points], points, reading.verify)
+    if prior.trace.multitask or prior.inducing is not None:
+        raise UnsupportedError(
+            f"{type(model).__name__}.forward must return a single-output prior without InducingPointKernel. For "
+            "several outputs, use IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
+        )
+    evidence = _evidence(strategy, kind, prior) if reading.posterior else Evidence.none(prior.trace.z)
+    batch = torch.broadcast_shapes(prior_batch(prior), private.variational_parameters(strategy).batch_shape)
+    noise = uniform_noise(getattr(model, "likelihood", None) if likelihood is None else likelihood)
+    anchors = points.detach().flatten(0, -2)
+    layout = Layout((points.shape[-1],), batch, len(batch))
+    if wrapping == "independent" and not batch:  # independent copies of one process
+        outputs = outer.num_tasks
+    if outputs is not None:
+        batch = torch.broadcast_shapes(batch, (outputs,))
+        layout = Layout(layout.widths, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
+    elif wrapping in ("independent", "mixed"):
+        dim = (outer.task_dim if wrapping == "independent" else outer.latent_dim) % len(batch) - len(batch)
+        step = BatchToOutputs(dim) if wrapping == "independent" else Mix(outer.lmc_coefficients, dim)
+        rest = torch.Size(size for i, size in enumerate(batch) if i != len(batch) + dim)
+        layout = dataclasses.replace(layout, batch=rest, outputs=outer.num_tasks, steps=(step,))
+    if noise is not None and layout.steps and isinstance(step := layout.steps[-1], BatchToOutputs):
+        noise = step.restore(noise.expand(*layout.batch, 1, -1), points)
+    return Process(prior.form, prior.encoder, batch, evidence, layout, prior.origin, anchors, noise)

@@ -1,0 +1,79 @@
+"""What a solver is given, and what it returns."""
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ..utils.linalg import diagonal, jittered_cholesky
+from ..utils.modules import Shared
+
+
+class Noise:
+    """A block-diagonal noise covariance, from its blocks `(..., n / t, t, t)`. Usually `t` is 1."""
+
+    def __init__(self, blocks: Tensor) -> None:
+        self.blocks = blocks
+
+    @classmethod
+    def independent(cls, variances: Tensor, block: int = 1) -> "Noise":
+        """Uncorrelated noise with variances `(..., n)`."""
+        return cls(torch.diag_embed(variances.unflatten(-1, (variances.shape[-1] // block, block))))
+
+    @property
+    def variances(self) -> Tensor:
+        """The diagonal, `(..., n)`."""
+        return diagonal(self.blocks).flatten(-2)
+
+    def plus(self, variances: Tensor) -> "Noise":
+        """This noise with `(..., n)` added to its diagonal."""
+        return Noise(self.blocks + Noise.independent(variances, self.blocks.shape[-1]).blocks)
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        if self.blocks.shape[-1] == 1:
+            return self.blocks[..., 0] * values
+        return (self.blocks @ values.unflatten(-2, self.blocks.shape[-3:-1])).flatten(-3, -2)
+
+    def colour(self, normals: Tensor) -> Tensor:
+        """Turn standard normals `(..., n, C)` into draws of the noise."""
+        if self.blocks.shape[-1] == 1:
+            return Noise(self.blocks.clamp_min(torch.finfo(normals.dtype).tiny).sqrt()) @ normals
+        return Noise(jittered_cholesky(self.blocks.clone())[0]) @ normals
+
+    def add_to(self, matrix: Tensor) -> Tensor:
+        """`matrix + noise`, for a dense `(..., n, n)`, which this may overwrite."""
+        batch = torch.broadcast_shapes(matrix.shape[:-2], self.blocks.shape[:-3])
+        if batch != matrix.shape[:-2] or matrix.requires_grad or not matrix.is_contiguous():
+            matrix = matrix.expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
+        tiled = matrix.view(*batch, *self.blocks.shape[-3:-1], *self.blocks.shape[-3:-1])
+        tiled.diagonal(dim1=-4, dim2=-2).add_(self.blocks.movedim(-3, -1))
+        return matrix
+
+
+class Factorization(Shared):
+    """`K + noise`, ready for many solves.
+
+    Attributes:
+        noise: The noise of the system that `solve` really solves, jitter included. Draws use this.
+        direct: Whether `solve` is exact to round-off and cheap to repeat. Only then do paths keep it.
+    """
+
+    direct = False
+
+    def __init__(self, noise: Noise) -> None:
+        self.noise = noise
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """`(K + noise)^-1 rhs`, for `(..., n, C)`. Differentiable, and free of random numbers."""
+        raise NotImplementedError
+
+
+class Solver(Shared):
+    """A way to solve the system of a Gaussian update. A subclass needs only `factorize`."""
+
+    def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
+        """Do the work that does not depend on the right-hand side. `kernel` is `(..., n, n)`."""
+        raise NotImplementedError
+
+    def share(self, tensor: Tensor) -> Tensor:
+        """Make the processes that solve together agree on `tensor`. For one process, return it."""
+        return tensor

@@ -1,0 +1,265 @@
+"""The iterative solver."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from linear_operator import settings
+from linear_operator.operators import LinearOperator
+from linear_operator.utils.linear_cg import linear_cg
+from torch import Tensor
+
+from ..errors import ConvergenceError
+from ..utils.checks import as_choice, as_count, as_positive
+from ..utils.linalg import eye
+from ..utils.memory import free_bytes, require_memory
+from ..utils.precision import FullPrecision
+from .base import Factorization, Noise, Solver
+from .cholesky import report_jitter
+from .operator import KernelOperator
+from .preconditioners import Preconditioner
+from .team import Team
+
+_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than reading it
+
+
+def least_noise(prior: Tensor) -> Tensor:
+    """The smallest noise variance at which a residual can be resolved, given the prior variances."""
+    return prior * (1e-10 if prior.dtype == torch.float64 else 1e-5)
+
+
+class ConjugateGradients(Solver):
+    """Solve by preconditioned conjugate gradients, all draws at once, in O(n^2) time per iteration.
+
+    Args:
+        tolerance: The largest root-mean-square residual of any draw, in standard deviations of the noise:
+            a draw is exact for data moved by this much. It is checked on the true residual.
+        max_iterations: After this many, raise `ConvergenceError`.
+        preconditioner: `"vecchia"` (pivoted Cholesky, then a sparse factor for the rest),
+            `"pivoted_cholesky"` or None.
+        rank: The rank of the pivoted Cholesky factor.
+        neighbours: The number of points on which each conditions in the Vecchia factor.
+        memory_budget: Store the kernel matrix if it takes at most this many bytes on each rank; otherwise
+            recompute it in tiles. By default half the free memory, and at most 2 GiB on a CPU.
+        compile: Whether recomputed tiles use fused kernels, as after `paths.compile()`.
+        cache_inverse: Solve for the whole inverse once (the paper's CG+), so that later draws cost one
+            product. That takes O(n^2) memory and amplifies round-off, so every solve is still checked, and
+            iterates further if it must.
+        progress: Whether to show a bar. By default, for long solves on a terminal or in a notebook.
+        group: A `torch.distributed` process group whose ranks split the kernel's rows. Every rank must
+            make the same calls with the same model, and all get the first rank's draws.
+
+    Attributes:
+        iterations: The number of iterations that the last solve took.
+        residual: Its largest residual, in the units of `tolerance`.
+    """
+
+    def __init__(
+        self,
+        tolerance: float = 0.01,
+        max_iterations: int = 1000,
+        *,
+        preconditioner: str | None = "vecchia",
+        rank: int = 500,
+        neighbours: int = 32,
+        memory_budget: float | None = None,
+        compile: bool = False,
+        cache_inverse: bool = False,
+        progress: bool | None = None,
+        group: Any = None,
+    ) -> None:
+        self.tolerance = as_positive(tolerance, "tolerance")
+        self.max_iterations = as_count(max_iterations, "max_iterations")
+        self.preconditioner = as_choice(preconditioner, "preconditioner", ("vecchia", "pivoted_cholesky", None))
+        self.rank, self.neighbours = as_count(rank, "rank", 0), as_count(neighbours, "neighbours")
+        if memory_budget is not None and not memory_budget >= 0:
+            raise ValueError(f"memory_budget must be a number of bytes, zero or more, but is {memory_budget!r}.")
+        self.memory_budget, self.compile = memory_budget, compile
+        self.cache_inverse, self.progress = cache_inverse, progress
+        self._team = Team(group)
+        self.iterations: int | None = None
+        self.residual: float | None = None
+
+    def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
+        return _System(self, kernel, noise)
+
+    def share(self, tensor: Tensor) -> Tensor:
+        return self._team.share(tensor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_team": Team()}  # a process group does not outlive its processes
+
+    def __repr__(self) -> str:
+        return f"ConjugateGradients(tolerance={self.tolerance}, preconditioner={self.preconditioner!r})"
+
+
+class _System(Factorization):
+    def __init__(self, solver: ConjugateGradients, kernel: LinearOperator, noise: Noise) -> None:
+        self.solver, self.kernel, self.team = solver, kernel, solver._team
+        self.batch = torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3])
+        with torch.no_grad():
+            prior = kernel.diagonal().expand(*self.batch, -1)
+            jitter = (least_noise(prior) - noise.variances).clamp_min(0)
+        report_jitter(jitter, prior)
+        super().__init__(noise.plus(jitter))
+        with torch.no_grad():
+            variances = self.noise.variances.expand_as(prior).clamp_min(torch.finfo(prior.dtype).tiny ** 0.5)
+            self.unit = variances.sqrt().unsqueeze(-1)
+            summary = [prior.new_tensor(prior.numel()), prior.sum(), variances.sum()]
+            self.team.require_same(torch.stack(summary), "kernels or noise")
+            self.product = self._product(prior)
+            self.precondition: Callable[[Tensor], Tensor] = torch.clone
+            if solver.preconditioner is not None:
+                neighbours = solver.neighbours if solver.preconditioner == "vecchia" else 0
+                self.precondition = Preconditioner(kernel, prior, variances, solver.rank, neighbours, self.team)
+            self.inverse: Tensor | None = None
+            if solver.cache_inverse:
+                size = prior.shape[-1]
+                require_memory(10 * prior.numel() * size, prior, "cache_inverse=True", "Leave it out.")
+                # Each column is as long as a draw's right-hand side, so that the tolerance means the same.
+                length = (prior + variances).sum(-1).sqrt()[..., None, None]
+                self.inverse = self._refine(eye(size, prior) * length) / length
+
+    def _product(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with the kernel matrix. Each rank computes its own rows."""
+        kernel, size = self.kernel, self.kernel.shape[-1]
+        if not isinstance(kernel, KernelOperator):
+            return kernel.matmul
+        if (native := kernel.covariance.operator(kernel.x)) is not None:
+            return native.matmul
+        points, outputs = self.team.shard(kernel.x.shape[-2]), kernel.covariance.outputs
+        budget = self.solver.memory_budget
+        if budget is None:
+            budget = min(free_bytes(like.device) / 2, _CPU_BUDGET if like.device.type == "cpu" else math.inf)
+        needed = kernel.batch_shape.numel() * size * size * like.element_size() / self.team.size
+        stored = None
+        if needed <= budget and not kernel.covariance.structured:
+            stored = kernel.covariance.matrix(kernel.x[..., points, :], kernel.x)
+        fused: dict | None = {} if self.solver.compile else None
+
+        def product(values: Tensor) -> Tensor:
+            rows = kernel.rows_times(points, values, fused) if stored is None else stored @ values
+            return self.team.assemble(rows, points.start * outputs, size)
+
+        return product
+
+    def _times(self, values: Tensor) -> Tensor:
+        return (self.noise @ values).add_(self.product(values))
+
+    def _error(self, residual: Tensor) -> float:
+        return float(self.team.share((residual / self.unit).square().mean(-2).amax().sqrt()))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        rhs = rhs.expand(*torch.broadcast_shapes(self.batch, rhs.shape[:-2]), -1, -1)
+        if not rhs.numel():
+            return rhs
+        with torch.no_grad():
+            self.team.require_same(rhs.square().sum(), "data")
+            solution = self._refine(rhs)
+        tracked = self.kernel.differentiable if isinstance(self.kernel, KernelOperator) else self.kernel.requires_grad
+        if torch.is_grad_enabled() and (tracked or rhs.requires_grad or self.noise.blocks.requires_grad):
+            # Implicit differentiation: dv = (K + noise)^-1 (d rhs - d(K + noise) v).
+            residual = rhs - self.noise @ solution
+            residual = residual - self.kernel.matmul(solution) if tracked else residual
+            return solution + _Adjoint.apply(residual, self)
+        return solution
+
+    def _refine(self, rhs: Tensor) -> Tensor:
+        """Iterate, and restart from the true residual for as long as that helps."""
+        from tqdm.auto import tqdm  # importing it is slow
+
+        solver, columns = self.solver, rhs.shape
+        if rhs.shape[:-2] != self.batch:  # members that share the matrix become further columns
+            shape = (1,) * (rhs.dim() - 2 - len(self.batch)) + tuple(self.batch)
+            extra = [i for i, size in enumerate(shape) if size != columns[i]]
+            places = list(range(rhs.dim() - 1 - len(extra), rhs.dim() - 1))
+            moved = rhs.movedim(extra, places)
+            solution = self._refine(moved.reshape(*self.batch, columns[-2], -1))
+            return solution.reshape(moved.shape).movedim(places, extra)
+        solution = torch.zeros_like(rhs) if self.inverse is None else self.inverse @ rhs
+        residual = rhs if self.inverse is None else rhs - self._times(solution)
+        error, before, used = self._error(residual), math.inf, 0
+        hidden = True if self.team.rank else None if solver.progress is None else not solver.progress
+        with tqdm(desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False) as bar:
+            while error > solver.tolerance and used < solver.max_iterations and error < 0.9 * before:
+                step, count = self._iterate(residual, solver.max_iterations - used, bar)
+                solution, used = self.team.share(solution + step), used + count
+                residual = rhs - self._times(solution)
+                error, before = self._error(residual), error
+        solver.iterations, solver.residual = used, error
+        if not error <= solver.tolerance:
+            remedy = (
+                "Raise max_iterations, rank or neighbours"
+                if used >= solver.max_iterations
+                else f"Round-off in {rhs.dtype} stops further progress. Use float64 or more noise"
+            )
+            raise ConvergenceError(
+                f"Conjugate gradients reached a residual of {error:.3g} noise standard deviations after {used} "
+                f"iterations, but the tolerance is {solver.tolerance:g}. {remedy}, loosen tolerance, or pass "
+                "solver=pw.solvers.Cholesky()."
+            )
+        return solution
+
+    def _iterate(self, rhs: Tensor, most: int, bar: Any) -> tuple[Tensor, int]:
+        """One run of `linear_cg`, stopped by this solver's rule.
+
+        Its own rule, on the average relative residual, is disarmed by a threshold of zero. The preconditioner
+        sees every residual, and raises the threshold once all columns are done. The iterations that
+        `linear_cg` then insists on get products of zero, which cost and change nothing.
+        """
+        lengths = rhs.norm(dim=-2, keepdim=True)  # linear_cg works on columns of length 1
+        threshold, count, done, started = rhs.new_zeros(()), 0, False, False
+
+        def times(values: Tensor) -> Tensor:
+            nonlocal count
+            if done or not started:  # the first product is with the initial guess, zero
+                return torch.zeros_like(values)
+            count += 1
+            bar.update()
+            return self._times(values)
+
+        def precondition(residual: Tensor) -> Tensor:
+            nonlocal done, started
+            started = True
+            if not done:
+                error = self._error(residual * lengths)
+                bar.set_postfix_str(f"residual {error:.2g}, target {self.solver.tolerance:g}", refresh=False)
+                done = not error > 0.95 * self.solver.tolerance
+            if done:
+                threshold.fill_(math.inf)
+                return torch.zeros_like(residual)
+            return self.precondition(residual)
+
+        with warnings.catch_warnings(), settings.terminate_cg_by_size(False):
+            warnings.filterwarnings("ignore", "CG terminated")  # _refine checks, and raises
+            step = linear_cg(
+                times,
+                rhs,
+                tolerance=threshold,
+                eps=torch.finfo(rhs.dtype).tiny,
+                stop_updating_after=0.0,
+                max_iter=most,
+                max_tridiag_iter=0,
+                preconditioner=precondition,
+            )
+        return step, count
+
+
+class _Adjoint(torch.autograd.Function):
+    """Zero going forward, and a solve going backward."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, system: _System) -> Tensor:
+        ctx.system = system
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        # A gradient has no units, so ask for a residual of a hundredth of the tolerance, relative to its size.
+        size = (grad / ctx.system.unit).square().mean(-2, keepdim=True).sqrt() / 100
+        size = torch.where(size > 0, size, 1.0)
+        with FullPrecision(grad):
+            return ctx.system._refine(grad / size) * size, None

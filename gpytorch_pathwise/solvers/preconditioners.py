@@ -1,0 +1,141 @@
+"""Approximate inverses of `K + noise`: a low-rank part, and a sparse factor for what that leaves.
+
+With `K ~ L L'` and `(K - L L' + noise)^-1 ~ U U'`, Woodbury's identity gives `U (I - Q Q') U'`, where
+`Q = W (I + W'W)^(-1/2)` and `W = U' L`. All of it is in float64, since `I - Q Q'` cancels.
+"""
+
+import torch
+from linear_operator import pivoted_cholesky
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ..utils.linalg import diagonal, eye, jittered_cholesky
+from ..utils.memory import slices, tile_entries
+from .operator import entries
+from .team import Team
+
+_BLOCK = 100  # pivots taken in each round, from twice as many candidates
+
+
+def _submatrix(kernel: LinearOperator, batch: torch.Size, rows: Tensor, columns: Tensor) -> Tensor:
+    return entries(kernel, rows.expand(1, *batch, -1), columns.expand(1, *batch, -1))[0]
+
+
+def low_rank(kernel: LinearOperator, prior: Tensor, noise: Tensor, rank: int, generator: torch.Generator) -> Tensor:
+    """A partial Cholesky factor `(*batch, n, at most rank)` of the kernel, whose diagonal is `prior`.
+
+    Candidates are drawn in proportion to the variance left, which finds the dense regions that greedy
+    pivots miss. `pivoted_cholesky` then weeds out those that repeat each other.
+    """
+    batch, size = prior.shape[:-1], prior.shape[-1]
+    factor = prior.new_zeros(*batch, size, min(rank, size))
+    left, used, every = prior.clone(), 0, torch.arange(size, device=prior.device)
+    ridge = 100 * torch.finfo(kernel.dtype).eps * prior.amax(-1, keepdim=True) + 1e-3 * noise.amin(-1, keepdim=True)
+    while used < factor.shape[-1] and bool(((left / noise).sum(-1) > 1).any()):
+        odds = (left / noise).clamp_min(1e-30).reshape(-1, size)
+        odds = (odds / odds.sum(-1, keepdim=True)).sum(0)
+        clocks = torch.rand(size, generator=generator, dtype=odds.dtype, device="cpu").to(odds.device)
+        candidates = (clocks.log() / odds).topk(min(2 * _BLOCK, size)).indices
+        known = factor[..., :used]
+        columns = _submatrix(kernel, batch, every, candidates) - known @ known[..., candidates, :].mT
+        block = columns[..., candidates, :] + torch.diag_embed(ridge.expand(*batch, len(candidates)))
+        count = min(_BLOCK, factor.shape[-1] - used)
+        small, order = pivoted_cholesky(block, count, error_tol=1e-9, return_pivots=True)
+        pivots = order[..., : small.shape[-1]]
+        triangle = small.take_along_dim(pivots.unsqueeze(-1), -2)
+        fresh = torch.linalg.solve_triangular(
+            triangle.mT, columns.take_along_dim(pivots.unsqueeze(-2), -1), upper=True, left=False
+        )
+        if not bool(fresh.isfinite().all()):  # what is left is round-off
+            break
+        factor[..., used : used + fresh.shape[-1]] = fresh
+        left, used = left - fresh.square().sum(-1), used + fresh.shape[-1]
+    return factor[..., :used].contiguous()
+
+
+def vecchia(
+    kernel: LinearOperator, factor: Tensor, left: Tensor, order: Tensor, neighbours: int, team: Team
+) -> tuple[Tensor, Tensor]:
+    """The rows of `U'`, as columns and values `(*batch, n, neighbours + 1)`.
+
+    Each point conditions on the predecessors in `order` that are most correlated with it under
+    `K - factor factor' + noise`, whose diagonal is `left`.
+    """
+    batch, size = left.shape[:-1], left.shape[-1]
+    neighbours = min(neighbours, size - 1)
+    # Ranking neighbours needs few digits, and this product is most of the set-up's cost.
+    ranked, weight = factor[..., order, :].float(), left[..., order].rsqrt().unsqueeze(-2).float()
+    columns = order.new_zeros(*batch, size, neighbours + 1)
+    values = left.new_zeros(columns.shape)
+    table = factor.flatten(0, -2)
+    offsets = size * torch.arange(batch.numel(), device=order.device).view(*batch, 1)
+    step = max(min(64 * tile_entries(left.device) // size, tile_entries(left.device) // 1024) // batch.numel(), 16)
+    for tile in slices(size, step)[team.rank :: team.size]:
+        seen = slice(max(tile.stop, neighbours))
+        rows = order[tile]
+        scores = _submatrix(kernel, batch, rows, order[seen]).float()
+        scores = scores.sub_(ranked[..., tile, :] @ ranked[..., seen, :].mT).abs_().mul_(weight[..., seen])
+        later = scores[..., tile.start :]
+        later.masked_fill_(torch.ones_like(later, dtype=torch.bool).triu_(), -1.0)
+        best = scores.topk(neighbours, sorted=False)
+        index = torch.cat([order[best.indices], rows.unsqueeze(-1).expand(*batch, -1, 1)], -1).movedim(-2, 0)
+        real = torch.nn.functional.pad(best.values >= 0, (0, 1), value=True).movedim(-2, 0)
+        near = table.index_select(0, (index + offsets).flatten()).view(*index.shape, -1 if table.numel() else 0)
+        block = entries(kernel, index, index) - near @ near.mT
+        block *= real.unsqueeze(-1) & real.unsqueeze(-2)  # the first points have too few predecessors
+        diagonal(block).copy_(left.flatten()[index + offsets])
+        root = jittered_cholesky(block, limit=1.0)[0]
+        row = torch.linalg.solve_triangular(root.mT, eye(neighbours + 1, root)[:, -1:], upper=True)
+        columns[..., rows, :], values[..., rows, :] = index.movedim(0, -2), row.squeeze(-1).movedim(0, -2)
+    return team.total(columns), team.total(values)
+
+
+class Preconditioner:
+    """`residual -> U (I - Q Q') U' residual`. With no neighbours, `U` is diagonal.
+
+    Args:
+        kernel: The operator `K`.
+        prior: Its diagonal, `(*batch, n)`.
+        noise: The noise variances, of the same shape.
+    """
+
+    def __init__(self, kernel: LinearOperator, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team) -> None:
+        generator = torch.Generator("cpu").manual_seed(0)  # private, so that solvers leave the user's seeds alone
+        batch, size = prior.shape[:-1], prior.shape[-1]
+        prior = prior.double()
+        # Any positive noise gives a valid preconditioner; too little lets round-off make it indefinite.
+        floor = max(100 * size * torch.finfo(prior.dtype).eps, 100 * torch.finfo(kernel.dtype).eps)
+        noise = noise.double().maximum(floor * prior.amax(-1, keepdim=True))
+        factor = low_rank(kernel, prior, noise, rank, generator)
+        if team.size > 1:  # round-off could make the ranks pick different pivots
+            used = int(team.share(torch.tensor(factor.shape[-1], device=prior.device)))
+            factor = team.share(torch.nn.functional.pad(factor, (0, used - factor.shape[-1])))
+        if neighbours and size > 1:
+            left = (prior - factor.square().sum(-1)).clamp_min(0) + noise
+            order = torch.randperm(size, generator=generator, device="cpu").to(prior.device)
+            columns, values = vecchia(kernel, factor, left, order, neighbours, team)
+        else:
+            columns = torch.arange(size, device=prior.device).expand(*batch, size).unsqueeze(-1)
+            values = noise.rsqrt().unsqueeze(-1)
+        offsets = size * torch.arange(batch.numel(), device=prior.device).view(*batch, 1, 1)
+        columns, values = (columns + offsets).flatten(0, -2), values.flatten(0, -2)
+        targets, entry = columns.flatten().sort(stable=True)
+        starts = torch.searchsorted(targets, torch.arange(len(columns), device=prior.device))
+        self.down = (columns, None, values)
+        self.up = (entry // columns.shape[-1], starts, values.flatten()[entry])
+        whitened = self._sparse(self.down, factor)
+        root = jittered_cholesky(whitened.mT @ whitened + eye(factor.shape[-1], factor))[0]
+        self.basis = torch.linalg.solve_triangular(root.mT, whitened, upper=True, left=False)
+
+    @staticmethod
+    def _sparse(matrix: tuple[Tensor, Tensor | None, Tensor], values: Tensor) -> Tensor:
+        if not values.numel():
+            return values
+        columns, starts, weights = matrix
+        table = values.flatten(0, -2).contiguous()
+        return embedding_bag(columns, table, starts, mode="sum", per_sample_weights=weights).view(values.shape)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        white = self._sparse(self.down, residual.double())
+        return self._sparse(self.up, white - self.basis @ (self.basis.mT @ white)).to(residual.dtype)

@@ -1,0 +1,1 @@
+"""From a prior draw and evidence to the update that makes it a posterior draw."""

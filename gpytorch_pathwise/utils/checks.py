@@ -1,0 +1,86 @@
+"""Turn input as people give it into tensors and sizes, or say what is wrong with it."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import private
+
+Shape = int | Sequence[int]
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Return `value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """Return `value` as a finite float above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above zero, but is {value!r}.")
+    return float(value)
+
+
+def as_shape(value: Any, name: str = "sample_shape") -> torch.Size:
+    """Return an int or a sequence of ints as a `torch.Size`."""
+    sizes = value if isinstance(value, (tuple, list)) else (value,)
+    return torch.Size([as_count(size, f"Each size in {name}", least=0) for size in sizes])
+
+
+def as_choice(value: Any, name: str, choices: Sequence[Any]) -> Any:
+    """Return `value` if it is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+    return value
+
+
+def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
+    """Return a tensor, array or nested list in the dtype of `like`. Arrays go to its device too."""
+    if not isinstance(value, Tensor):
+        try:
+            # The copy also cures negative strides and read-only memory, which torch rejects.
+            value = torch.from_numpy(np.array(value, order="C")).to(like.device)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+    if value.device != like.device:
+        raise ValueError(
+            f"{name} is on {value.device}, but is needed on {like.device}. Move one side with .to()."
+        )
+    if value.dtype == like.dtype:
+        return value
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")
+    return value.to(like.dtype)
+
+
+def require(ok: Tensor, message: Callable[[tuple[int, ...]], str]) -> None:
+    """Raise `ValueError(message(index))` for the first false entry of `ok`."""
+    values = private.concrete(ok)
+    if values is not None and not bool(values.all()):
+        index = tuple((~values).nonzero()[0].tolist())
+        raise ValueError(message(index[len(index) - ok.dim() :]))
+
+
+def require_finite(value: Tensor, name: str) -> None:
+    """Refuse NaN and infinity."""
+    require(
+        value.isfinite(),
+        lambda at: f"{name} must be finite, but there is a NaN or inf at index {list(at)}. Drop or fill it.",
+    )
+
+
+def describe_row(x: Tensor, index: tuple[int, ...]) -> str:
+    """Format one row of `x` for an error message."""
+    values = private.concrete(x.detach())
+    assert values is not None
+    row = values.reshape(-1, *x.shape)[0][index].reshape(-1)
+    return "(" + ", ".join(f"{v:.6g}" for v in row.tolist()) + ")"

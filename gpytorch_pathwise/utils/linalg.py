@@ -1,0 +1,67 @@
+"""Dense linear algebra shared by solvers, features and models."""
+
+import torch
+from torch import Tensor
+
+from ..errors import ConvergenceError
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """An identity matrix with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """A view of the diagonals of `(..., n, n)`."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
+    """Concatenate along a negative `dim`, broadcasting all but the last `event_dims` dimensions."""
+    batch = torch.broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))
+    return torch.cat([tensor.expand(*batch, *tensor.shape[-event_dims:]) for tensor in tensors], dim)
+
+
+def kron(left: Tensor, right: Tensor) -> Tensor:
+    """The Kronecker product of the last two dimensions."""
+    return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+
+def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float | None = None) -> tuple[Tensor, Tensor]:
+    """Factorise `matrix + diag(jitter)` with the least jitter that gives sound pivots.
+
+    linear_operator's `psd_safe_cholesky` does not report its jitter, which draws must account for.
+
+    Args:
+        matrix: `(..., n, n)`, symmetric. Its diagonal is overwritten if jitter is needed.
+        scale: `(..., n)`, the variances that set the size of round-off. The diagonal by default.
+        limit: The largest jitter to try, relative to `scale`. By default, what round-off can explain.
+
+    Returns:
+        The lower factor and the jitter `(..., n)`.
+    """
+    scale = (diagonal(matrix) if scale is None else scale).detach().abs()
+    jitter = torch.zeros_like(diagonal(matrix).detach())
+    if not matrix.numel():
+        return matrix, jitter
+    eps = torch.finfo(matrix.dtype).eps
+    peak = scale.amax(-1, keepdim=True)
+    scale = torch.where(peak > 0, scale.maximum(eps * peak), 1.0)
+    level = 8 * eps
+    while True:
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        failed = (info > 0) | ~(diagonal(factor).detach().square() >= 4 * eps * scale).all(-1)
+        if not bool(failed.any()):
+            return factor, jitter
+        if level > (limit or 100 * eps**0.5):
+            raise ConvergenceError(
+                f"A covariance matrix is not positive definite, even with a jitter of {level / 4:.1g} times "
+                "its diagonal. Check that the kernel is valid for these inputs and that its parameters "
+                "are finite, or use float64."
+            )
+        del factor
+        step = (level * scale - jitter) * failed.unsqueeze(-1)
+        matrix = matrix.clone() if matrix.requires_grad else matrix
+        diagonal(matrix).add_(step)
+        jitter = jitter + step
+        level *= 4

@@ -1,0 +1,116 @@
+"""Every use of a private name of torch, GPyTorch, BoTorch or linear_operator.
+
+Each is pinned by a test in `test_private.py`. Hooks that those libraries document for subclasses
+(`_matmul`, `_load_from_state_dict`, ...) are overridden where they are needed.
+"""
+
+from typing import Any
+
+import torch
+from gpytorch.variational import _VariationalDistribution
+from torch import Tensor, nn
+
+VariationalDistribution: Any = _VariationalDistribution
+
+# Attributes in which GPyTorch and BoTorch keep derived values or closures, and what a copy gets instead.
+RESET: dict[str, Any] = {
+    "prediction_strategy": lambda: None,
+    "variational_strategy": lambda: None,  # a DeepGP's, which is no module and only lists its layers' own
+    "_memoize_cache": dict,
+    "_priors": dict,
+    "_compiled_call_impl": lambda: None,
+    "_load_state_dict_pre_hooks": dict,
+}
+CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache")
+# Methods by which a subclass of ExactGP can change what its predictions mean.
+PREDICTION_HOOKS = ("__call__", "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+
+
+def transforms_active() -> bool:
+    """Whether code runs under `torch.func`, forward-mode differentiation or a tracer."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch._C._is_tracing()
+    )
+
+
+def is_batched(x: Tensor) -> bool:
+    """Whether `x` is a batch of output gradients from a vectorised `torch.autograd` call."""
+    return torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+def concrete(x: Tensor) -> Tensor | None:
+    """The values behind `x`, looking through `torch.func`; None for a meta or fake tensor."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return None if x.is_meta or isinstance(x, torch._subclasses.FakeTensor) else x
+
+
+def mark_dynamic(x: Tensor, dim: int) -> None:
+    """Ask the compiler not to specialise on one size."""
+    torch._dynamo.maybe_mark_dynamic(x, dim)
+
+
+def tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """A module's own parameters, buffers and children, as the dictionaries that hold them."""
+    return module._parameters, module._buffers, module._modules
+
+
+def forget_losses(module: nn.Module) -> None:
+    """Drop the extra loss terms of a GPyTorch module, which hold the graph of its last call."""
+    if "_added_loss_terms" in vars(module):
+        vars(module)["_added_loss_terms"] = dict.fromkeys(vars(module)["_added_loss_terms"])
+
+
+def persist_buffers(module: nn.Module) -> None:
+    """Make every buffer of `module` part of its `state_dict`."""
+    module._non_persistent_buffers_set = set()
+
+
+def is_interleaved(distribution: Any) -> bool:
+    """Whether a multitask normal orders its covariance by point first."""
+    return distribution._interleaved
+
+
+def variational_parameters(strategy: Any) -> Any:
+    """The module that holds a strategy's q(u)."""
+    return strategy._variational_distribution
+
+
+def grid_covariance(kernel: Any) -> Any:
+    """The Kronecker product that a `GridInterpolationKernel` uses on its grid."""
+    return kernel._inducing_forward(last_dim_is_batch=False)
+
+
+def original_train_inputs(model: Any) -> Tensor | None:
+    """A BoTorch model's training inputs before its input transform, if it has applied that."""
+    return model._original_train_inputs if model._has_transformed_inputs else None
+
+
+def task_layout(model: Any) -> tuple[int, list[int]]:
+    """The task column of a `MultiTaskGP`, and the tasks that its posterior reports."""
+    return model._task_feature, list(model._output_tasks)
+
+
+def is_linear(transform: Any) -> bool:
+    """Whether a BoTorch outcome transform is affine."""
+    return transform._is_linear
+
+
+def data_copies(model: Any) -> list[Any]:
+    """The further copies of the training data that BoTorch models keep."""
+    return [getattr(model, name, None) for name in ("_original_train_inputs", "_original_X", "_original_Y")]
+
+
+def drop_empty_entries(module: nn.Module) -> None:
+    """Turn children and buffers that are None into plain attributes, so that torch passes over them."""
+    for table in tables(module)[1:]:
+        for name in [name for name, value in table.items() if value is None]:
+            vars(module)[name] = table.pop(name)
+
+
+def was_modified(x: Tensor) -> bool:
+    """Whether a fresh tensor has been written to in place."""
+    return x._version > 0
