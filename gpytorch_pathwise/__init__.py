@@ -1,6 +1,11 @@
 """Draw functions from Gaussian process posteriors by Matheron's rule."""
 
 from . import diagnostics, solvers
+from .bo.acquisition import ThompsonSampling
+from .bo.model import PathModel
+from .bo.search import maximize
+from .bo.thompson import thompson_sample
+from .dynamics import rollout
 from .errors import ConvergenceError, UnsupportedError
 from .features.form import register_features
 from .models.pseudo_data import PseudoDataStrategy
@@ -22,4 +27,9 @@ __all__ = [
     "sample_posterior",
     "sample_prior",
     "solvers",
+    "PathModel",
+    "ThompsonSampling",
+    "maximize",
+    "thompson_sample",
+    "rollout",
 ]

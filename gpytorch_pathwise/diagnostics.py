@@ -1,22 +1,21 @@
 """How far the draws on one basis are from the model's posterior, in closed form.
 
-Given its basis, a draw is an affine function of standard normals. Feeding it zeros gives the mean, and feeding
-it the columns of an identity matrix gives a root of the covariance. No sampling is involved.
+Given its basis, a draw at `X` is `mean + J @ normals`. Zeros give the mean, a backward pass gives `J'`, and
+feeding that in gives `J J'`. No sampling is involved.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .errors import UnsupportedError
-from .maps import BatchToOutputs, Mix
 from .models.description import Description, Process
 from .models.moments import model_moments
 from .sampler import PathSampler
 from .utils.checks import as_tensor
 from .utils.linalg import diagonal
-from .utils.memory import slices
 from .utils.random import Randomness
 
 __all__ = ["Errors", "Moments", "basis_errors", "basis_moments", "exact_moments", "wasserstein"]
@@ -43,18 +42,19 @@ class Errors(NamedTuple):
     wasserstein: Tensor
 
 
-class _Identity(Randomness):
-    """Deals out the rows of an identity matrix in place of normals, from column `start` on."""
+class _Given(Randomness):
+    """Deals out the given tensors in place of normals, or else zeros that autograd follows."""
 
-    def __init__(self, like: Tensor, start: int, apart: bool) -> None:
+    def __init__(self, like: Tensor, given: Iterable[Tensor] | None = None) -> None:
         super().__init__(None, like)
-        self.start, self.apart, self.dealt = start, apart, 0
+        self.given = None if given is None else iter(given)
+        self.dealt: list[Tensor] = []
 
     def weights(self, *shape: int) -> Tensor:
-        rows = torch.Size(shape[:-1] if self.apart else shape[-2:-1])
-        index = self.dealt + torch.arange(rows.numel(), device=self.device).view(*rows, 1)
-        self.dealt += rows.numel()
-        return (index == self.start + torch.arange(shape[-1], device=self.device)).to(self.dtype).expand(shape)
+        if self.given is not None:
+            return next(self.given)
+        self.dealt.append(torch.zeros(shape, dtype=self.dtype, device=self.device, requires_grad=True))
+        return self.dealt[-1]
 
 
 def _is_affine(description: Description) -> bool:
@@ -78,22 +78,23 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
             f"Draws of {type(model).__name__} are not Gaussian, so they have no closed form. Remove its nonlinear "
             "outcome transform, or pass a single layer."
         )
-    like, one = prepared.like, torch.Size([1])
+    if len({source.process.layout.batch for source in prepared.sources}) > 1:
+        raise UnsupportedError("The models in the list have different batch shapes. Pass one at a time.")
+    like = prepared.like
     features = prepared.features(1, Randomness(sampler.generator, like))
-    # Members of a batch can share columns, unless they end up as outputs of one another's points.
-    steps = [step for source in prepared.sources for step in source.process.layout.steps]
-    apart = any(isinstance(step, (BatchToOutputs, Mix)) for step in steps)
-    zeros = _Identity(like, -1, apart)
-    paths = prepared.paths(features, one, zeros)
-    mean, event = paths(X)[0], -1 if paths.num_outputs is None else -2
-    offset = prepared.paths(features, one, _Identity(like, -1, apart), centred=True)(X)
-    covariance = like.new_zeros((), dtype=torch.float64)
-    for columns in slices(zeros.dealt, 1024):
-        shape = torch.Size([columns.stop - columns.start])
-        values = prepared.paths(features, shape, _Identity(like, columns.start, apart), centred=True)(X)
-        root = (values - offset).flatten(event).movedim(0, -1).double()
-        covariance = covariance + root @ root.mT
-    return Moments(mean, covariance.to(mean.dtype))
+    paths = prepared.paths(features, torch.Size(), _Given(like))
+    x = paths._inputs(X).detach()
+    if x.dim() != 2 or not len(x):
+        raise ValueError(f"X must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
+    mean, event = paths(x), -1 if paths.num_outputs is None else -2
+    shape, zeros = mean.flatten(event).shape[-1:], _Given(like)
+    with torch.enable_grad():  # draw i answers for value i
+        values = prepared.paths(features, shape, zeros)(x).flatten(event).movedim(0, -1)
+        rows = torch.autograd.grad(diagonal(values).sum(), zeros.dealt, materialize_grads=True)
+    large = 2.0**30  # so that subtracting the mean costs no digits
+    values = prepared.paths(features, shape, _Given(like, (large * row for row in rows)))(x)
+    covariance = (values - mean).flatten(event).movedim(0, -1) / large
+    return Moments(mean, (covariance + covariance.mT) / 2)
 
 
 def exact_moments(model: nn.Module, X: Any) -> Moments:

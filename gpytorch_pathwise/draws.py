@@ -5,6 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
+from .bases.basis import Basis
 from .bases.evaluator import Evaluator, as_columns
 from .errors import UnsupportedError
 from .maps import Folding, Mix, Step
@@ -14,6 +15,7 @@ from .updates.kernel import KernelUpdate
 from .updates.location_scale import LocationScale
 from .updates.weighted import FeatureDraw
 from .utils import private
+from .utils.linalg import compact
 from .utils.memory import require_memory
 from .utils.random import Randomness
 
@@ -39,6 +41,8 @@ class GaussianPaths(Paths):
         self.latent_outputs = process.form.covariance.outputs
         self.steps, self.encoder = nn.ModuleList(layout.steps), process.encoder
         self.prior_draw, self.update_draw = prior, update
+        self.kernel_width = len(process.origin)
+        self.remembers = isinstance(prior, LocationScale)
         self.register_buffer("anchors", process.anchors)
         self.register_buffer("noise", process.noise)
 
@@ -55,16 +59,12 @@ class GaussianPaths(Paths):
         return evaluator
 
     def _latent(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For `(*B, P, N, d)`, the kernel's inputs `(*B, P * N, d')` and the values `(*B, draws, N, T)`."""
-        rows = x.flatten(-3, -2)
-        z, mean = self.encoder.forward(rows)
-        spread = x if z is rows else z.unflatten(-2, x.shape[-3:-1])
-        values = self._evaluator()(spread, self.fused)
-        if isinstance(prior := self.prior_draw, LocationScale):
-            values = values + prior(spread)
-        if mean is not None:
-            values = values + (mean.unsqueeze(-2) if mean.shape[-2] == 1 else mean.unflatten(-2, x.shape[-3:-1]))
-        return z, values
+        """For `(*B, P, N, d)`, the kernel's inputs, shaped likewise, and the values `(*B, draws, N, T)`."""
+        z, mean = self.encoder.forward(x)
+        values = self._evaluator()(z, self.fused)
+        if self.remembers:
+            values = values + self.prior_draw(z)
+        return z, values if mean is None else values + mean
 
     def _steps(self) -> list[Step]:
         return list(self.steps)  # type: ignore[arg-type]
@@ -76,17 +76,25 @@ class GaussianPaths(Paths):
         for step in self._steps():
             seen.append((step, x))
             x = step.inputs(x)
-        x = pad_batch(x if paired else x.unsqueeze(0), len(self.latent_batch), True)
-        folding = _folding(x.shape, self.latent_batch)
-        count = self.sample_shape.numel() * self.latent_batch.numel() * folding.folded[-1] * self.latent_outputs
+        batch = self.latent_batch
+        x = pad_batch(x if paired else x.unsqueeze(0), len(batch), True)
+        count = self.sample_shape.numel() * batch.numel() * x.shape[-2] * self.latent_outputs
+        folding = _folding(x.shape, batch) if x.dim() > 3 else None
+        count *= 1 if folding is None else folding.repeats
         require_memory(2 * count, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
-        values = folding.unfold(self._latent(folding.fold(x))[1])
+        values = self._latent(x)[1] if folding is None else folding.unfold(self._latent(folding.fold(x))[1])
         for step, x in reversed(seen):
             values = step.outputs(values, x)
-        return values.contiguous()
+        return compact(values)
 
-    def _anchors(self) -> Tensor:
-        return self.anchors
+    def _anchors(self, width: int) -> Tensor:
+        return self.anchors if self.anchors.shape[-1] == width else super()._anchors(width)
+
+    def _label_columns(self, width: int) -> list[int]:
+        if width != self.kernel_width:  # the kernel's columns are not the user's
+            return []
+        found = (basis.label_columns() for basis in self.prior_draw.modules() if isinstance(basis, Basis))
+        return [column for columns in found for column in columns]
 
     def _drop_update(self) -> None:
         update = self.update_draw
@@ -106,7 +114,7 @@ class GaussianPaths(Paths):
             mix = step if isinstance(step, Mix) else mix
         x = pad_batch(x.unsqueeze(0), len(batch), True)
         folding = _folding(x.shape, batch)
-        if folding.folded[-1] != x.shape[-2] or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
+        if folding.repeats > 1 or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
             raise ValueError(
                 f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "
                 "further batch dimensions. For fantasies, give y one value per draw."
@@ -123,5 +131,5 @@ class GaussianPaths(Paths):
         variances = self.noise if noise is None else inward(noise).squeeze(-3)
         assert variances is not None
         variances = variances.expand(*variances.shape[:-2], *misfit.shape[-2:]).flatten(-2)
-        self.update_draw.extend(z, as_columns(misfit), variances, mix, rng)
+        self.update_draw.extend(z.squeeze(-3), as_columns(misfit), variances, mix, rng)
         self.cache = {}

@@ -7,3 +7,7 @@ class UnsupportedError(NotImplementedError):
 
 class ConvergenceError(RuntimeError):
     """A linear solve missed its tolerance. The message gives the figure reached and what to change."""
+
+
+class MissingFeaturesError(UnsupportedError):
+    """A kernel has no feature map, which landmarks would mend."""

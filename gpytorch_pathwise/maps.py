@@ -184,7 +184,7 @@ class Encoder(Part):
         super().__init__(constant=constant)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Map `(*B, N, d)` to the kernel's inputs and a mean that broadcasts to `(*B, N, T)`, or None."""
+        """Map `(*B, P, N, d)` to the kernel's inputs and a mean that broadcasts to `(*B, P, N, T)`, or None."""
         return x, self.constant
 
 
@@ -204,6 +204,7 @@ class Folding:
         self.order = (*kept, 0, *loose, len(shape) - 2, len(shape) - 1)
         self.back = tuple(sorted(range(len(shape)), key=self.order.__getitem__))
         self.rows = (*(shape[i] for i in loose), shape[-2])
+        self.repeats = torch.Size(self.rows[:-1]).numel()
         self.kept = tuple(size for size in batch if size != 1)
         aligned = given[len(given) - len(batch) :]
         self.folded = (*(a if b != 1 else 1 for a, b in zip(aligned, batch)), shape[0], torch.Size(self.rows).numel())

@@ -68,12 +68,12 @@ class Paths(Part):
             values = self._evaluate(x, paired)
         return values if len(self.sample_shape) == 1 else values.reshape(self.sample_shape + values.shape[1:])
 
-    def _inputs(self, X: Any, more: tuple[Any, ...] = (), rank: int = 0) -> Tensor:
+    def _inputs(self, X: Any, more: tuple[Any, ...] = (), rank: int = 0, name: str = "X") -> Tensor:
         """`X` as a tensor `(..., N, d)`, where it has `rank` leading dimensions for draws."""
         like = self.like
         if like.dtype not in (torch.float32, torch.float64):
             raise UnsupportedError(f"Paths need float32 or float64, but are {like.dtype}. Call .float().")
-        x = as_tensor(X, "X", like)
+        x = as_tensor(X, name, like)
         if more:
             parts = [x, *(as_tensor(value, "X", like) for value in more)]
             x = join([part.unsqueeze(-1) if part.dim() == rank + 1 else part for part in parts], -1)
@@ -81,7 +81,7 @@ class Paths(Part):
             x = x.unsqueeze(-1)
         if x.dim() < 2 or x.shape[-1] not in self.widths:
             raise ValueError(
-                f"X must have shape (..., N, d) with d = {' or '.join(map(str, self.widths))} input columns, "
+                f"{name} must have shape (..., N, d) with d = {' or '.join(map(str, self.widths))} input columns, "
                 f"like the model's inputs, but has shape {tuple(x.shape)}."
             )
         return x
@@ -90,9 +90,13 @@ class Paths(Part):
         """Values with one leading dimension for all draws. If `paired`, `x` has that dimension too."""
         raise NotImplementedError
 
-    def _anchors(self) -> Tensor:
-        """Inputs `(n, d)` near which the draws have been fitted to data. There may be none."""
-        return self.like.new_zeros(0, self.widths[0])
+    def _anchors(self, width: int) -> Tensor:
+        """Inputs `(n, width)` near which the draws have been fitted to data. There may be none."""
+        return self.like.new_zeros(0, width)
+
+    def _label_columns(self, width: int) -> list[int]:
+        """Which of `width` input columns are known to hold categories or indices."""
+        return []
 
     def _family(self) -> list["Paths"]:
         return [module for module in self.modules() if isinstance(module, Paths)]
@@ -253,9 +257,11 @@ class Stack(Paths):
         values = [part._evaluate(x, paired) for part in self._parts()]
         return join([v if p.num_outputs else v.unsqueeze(-1) for v, p in zip(values, self._parts())], -1)
 
-    def _anchors(self) -> Tensor:
-        found = [part._anchors() for part in self._parts()]
-        return torch.cat([super()._anchors(), *(x for x in found if x.shape[-1] == self.widths[0])])
+    def _anchors(self, width: int) -> Tensor:
+        return torch.cat([part._anchors(width) for part in self._parts()])
+
+    def _label_columns(self, width: int) -> list[int]:
+        return [column for part in self._parts() for column in part._label_columns(width)]
 
     def _absorb(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         with torch.no_grad():

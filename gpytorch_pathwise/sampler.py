@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .bases.evaluator import apply, as_columns
 from .draws import GaussianPaths
-from .errors import UnsupportedError
+from .errors import MissingFeaturesError, UnsupportedError
 from .features.form import Features, Request
 from .features.landmarks import landmark_features
 from .features.prior import draw_features
@@ -51,7 +51,7 @@ class Source:
         self.process, self.options = process, options
         self.needs_features = options.prior == "features" or options.update == "weight_space"
         if process.form.missing and options.landmarks is None and self.needs_features:
-            raise UnsupportedError(
+            raise MissingFeaturesError(
                 f"{process.form.missing}. Pass landmarks=, the points at which the draws must be exact (such as a "
                 "candidate set), or give the kernel features with pw.register_features."
             )
@@ -72,7 +72,7 @@ class Source:
         require_finite(x, "landmarks")
         for step in process.layout.steps:
             x = step.inputs(x)
-        z = process.encoder(pad_batch(x, len(process.batch), False))[0]
+        z = process.encoder(pad_batch(x, len(process.batch), False).unsqueeze(-3))[0].squeeze(-3)
         return landmark_features(process.form.covariance, join([process.evidence.centres, z], -2))
 
     def features(self, draws: int, rng: Randomness) -> list[Features]:
@@ -91,14 +91,12 @@ class Source:
         what = f"A sample_shape of {draws:,} draws with num_features={self.options.num_features:,}"
         require_memory(entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler.")
 
-    def paths(self, features: list[Features], sample_shape: torch.Size, rng: Randomness, centred: bool = False) -> Paths:
-        """Draw weights for a basis, and update them. If `centred`, take the evidence's mean to be zero."""
+    def paths(self, features: list[Features], sample_shape: torch.Size, rng: Randomness) -> Paths:
+        """Draw weights for a basis, and update them."""
         process, options, draws = self.process, self.options, sample_shape.numel()
         batch, covariance, evidence = process.batch, process.form.covariance, process.evidence
         size = evidence.targets.shape[-2]
         self._require_memory(batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws)
-        if centred:
-            evidence = dataclasses.replace(evidence, targets=torch.zeros_like(evidence.targets))
         prior: FeatureDraw | LocationScale
         if options.prior == "exact":
             prior = LocationScale(covariance, evidence.centres, batch, draws, rng.seed())
@@ -135,10 +133,10 @@ class Prepared:
         with FullPrecision(self.like):
             return [source.features(draws, rng) for source in self.sources]
 
-    def paths(self, features: list[list[Features]], shape: torch.Size, rng: Randomness, centred: bool = False) -> Paths:
+    def paths(self, features: list[list[Features]], shape: torch.Size, rng: Randomness) -> Paths:
         """Draws on those bases."""
         with FullPrecision(self.like):
-            drawn = [source.paths(part, shape, rng, centred) for source, part in zip(self.sources, features)]
+            drawn = [source.paths(part, shape, rng) for source, part in zip(self.sources, features)]
             return _assemble(self.description, iter(drawn), shape)
 
     def draw(self, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:

@@ -1,12 +1,17 @@
 """The interface of a basis, and the bases that need no mathematics of their own."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..utils.checks import describe_row, require
+from ..utils.linalg import compact, window
 from ..utils.modules import Part
+
+
+ALL = slice(None)
 
 
 class Basis(Part):
@@ -36,6 +41,10 @@ class Basis(Part):
         """`forward(x).mT @ values`."""
         return self.forward(x).mT @ values
 
+    def label_columns(self) -> list[int]:
+        """The input columns that this basis reads as categories or indices."""
+        return []
+
     def plan(self, weights: Tensor) -> "Plan":
         """Prepare to evaluate fixed `weights`, `(*B, P, F, C)`, many times."""
         return Plan(self, weights)
@@ -51,7 +60,7 @@ class Term(NamedTuple):
 class Plan:
     """Evaluates tiles of one term outside autograd, with the batch flattened to `G`.
 
-    Tuned bases override both methods. `fused` holds the options of `torch.compile`, or None.
+    Tuned bases override these methods. `fused` holds the options of `torch.compile`, or None.
     """
 
     def __init__(self, basis: Basis, weights: Tensor) -> None:
@@ -64,23 +73,43 @@ class Plan:
     def values(self, x: Tensor, draws: slice, fused: dict | None) -> Tensor:
         """Map `(G, P, N, d)` to `(G, P, N, C)`, with the weights of `draws`."""
         x = x.reshape(*self.weights.shape[:-3], *x.shape[1:])
-        values = self.basis.combine(x, self.weights[..., draws, :, :])
+        values = self.basis.combine(x, window(self.weights, -3, draws))
         return values.reshape(-1, *values.shape[-3:])
 
-    def pullback(self, x: Tensor, grad: Tensor, draws: slice, fused: dict | None) -> Tensor:
-        """The gradient `(G, P, N, d)` of `(values * grad).sum()`."""
+    def _with_gradient(self, x: Tensor, grad: Tensor | None, draws: slice) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = Plan.values(self, x, draws, None)
         if not values.requires_grad:
-            return torch.zeros_like(x)
-        return torch.autograd.grad(values, x, grad.reshape(values.shape), materialize_grads=True)[0]
+            return values, torch.zeros_like(x)
+        grad = torch.ones_like(values) if grad is None else grad.reshape(values.shape)
+        return values.detach(), torch.autograd.grad(values, x, grad, materialize_grads=True)[0]
+
+    def pullback(self, x: Tensor, grad: Tensor, draws: slice) -> Tensor:
+        """The gradient `(G, P, N, d)` of `(values * grad).sum()`."""
+        return self._with_gradient(x, grad, draws)[1]
+
+    def linearize(self, x: Tensor, draws: slice, fused: dict | None) -> tuple[Tensor, Tensor]:
+        """The values and their gradient, when each point has a single value."""
+        return self._with_gradient(x, None, draws)
+
+
+def pick(tensor: Tensor, draws: slice) -> Tensor:
+    """`tensor[:, draws]`."""
+    return window(tensor, 1, draws)
+
+
+def weigh(features: Tensor, weights: Tensor) -> Tensor:
+    """Row sums of `(G, P, N, F)` under weights `(G, P, 1, F)`, as `(G, P, N, 1)`. May overwrite `features`."""
+    if features.shape[2] >= 64:
+        return features @ weights.mT
+    return features.mul_(weights).sum(-1, keepdim=True)  # faster than many tiny matrix products
 
 
 def flatten_batch(tensor: Tensor, batch: torch.Size, event_dims: int) -> Tensor:
     """Broadcast the leading dimensions to `batch` and merge them, contiguously."""
     event = tensor.shape[tensor.dim() - event_dims :]
-    return tensor.expand(*batch, *event).reshape(batch.numel(), *event).contiguous()
+    return compact(tensor.expand(*batch, *event).reshape(batch.numel(), *event))
 
 
 class Monomials(Basis):
@@ -97,10 +126,7 @@ class Monomials(Basis):
 
     def forward(self, x: Tensor) -> Tensor:
         x = nn.functional.pad(x, (0, 1), value=1.0)
-        values = x.index_select(-1, self.powers[:, 0])
-        for column in self.powers.unbind(1)[1:]:
-            values = values * x.index_select(-1, column)
-        return values
+        return functools.reduce(torch.mul, (x.index_select(-1, column) for column in self.powers.unbind(1)))
 
 
 class Indicators(Basis):
@@ -115,6 +141,9 @@ class Indicators(Basis):
     @property
     def size(self) -> int:
         return self.count
+
+    def label_columns(self) -> list[int]:
+        return self.column.tolist()
 
     def forward(self, x: Tensor) -> Tensor:
         label = x.index_select(-1, self.column)

@@ -35,9 +35,9 @@ class Covariance(Part):
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
         """Terms that sum to `k(., centres) @ weights`, for weights `(*B, M * T, C)`."""
-        blocks = slices(centres.shape[-2], tile_entries(centres.device) // 128)  # keeps tiles near square
-        shares = weights.unsqueeze(-2).split([(b.stop - b.start) * self.outputs for b in blocks], -3)
-        return [Term(self.sections(centres[..., block, :]), share) for block, share in zip(blocks, shares)]
+        step = max(tile_entries(centres.device) // 256, 4)  # keeps tiles near square
+        shares = weights.unsqueeze(-2).split(step * self.outputs, -3)
+        return [Term(self.sections(block), share) for block, share in zip(centres.split(step, -2), shares)]
 
     def sections(self, centres: Tensor) -> Basis:
         """The basis `k(., centres)`."""

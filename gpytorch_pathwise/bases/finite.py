@@ -1,5 +1,7 @@
 """Kernels of finite rank: a basis, and a square root of the covariance of its weights."""
 
+import functools
+
 import torch
 from torch import Tensor, nn
 
@@ -80,7 +82,7 @@ class CirculantRoot(Root):
 
     def _filter(self, values: Tensor, gain: Tensor) -> Tensor:
         filtered = torch.fft.irfft(torch.fft.rfft(values, self.rank, dim=-2) * gain, self.rank, dim=-2)
-        return filtered[..., : self.spectrum.shape[-2], :]
+        return filtered.narrow(-2, 0, self.spectrum.shape[-2])
 
     def forward(self, normals: Tensor) -> Tensor:
         return self._filter(normals, self.spectrum.clamp_min(torch.finfo(normals.dtype).tiny).sqrt())
@@ -141,9 +143,6 @@ class Finite(Covariance):
         return torch.cat(blocks, -1)
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
-        tiles = slices(centres.shape[-2], 32 * tile_entries(centres.device) // self.basis.cost(1))
-        first, *rest = tiles
-        total = self.basis.project(centres[..., first, :], weights[..., first, :])
-        for rows in rest:
-            total = total + self.basis.project(centres[..., rows, :], weights[..., rows, :])
+        step = max(32 * tile_entries(centres.device) // self.basis.cost(1), 1)
+        total = functools.reduce(torch.add, map(self.basis.project, centres.split(step, -2), weights.split(step, -2)))
         return [Term(self.basis, self.root.gram(total).unsqueeze(-2))]

@@ -1,12 +1,14 @@
 """Sine-cosine pairs."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..utils.linalg import compact
 from . import fused as fusion
-from .basis import Basis, Plan, flatten_batch
+from .basis import Basis, Plan, flatten_batch, pick, weigh
 
 DIGITS = 8  # hexadecimal digits of a float32
 
@@ -36,6 +38,9 @@ class Fourier(Basis):
     def size(self) -> int:
         return 2 * self.frequencies.shape[-1]
 
+    def label_columns(self) -> list[int]:
+        return [] if self.labels is None else self.labels.tolist()
+
     def keep_draws(self, index: Tensor) -> None:
         if self.per_draw:
             self.frequencies = self.frequencies.index_select(-3, index)
@@ -58,10 +63,10 @@ def _lift(x: Tensor, origin: Tensor, labels: Tensor | None) -> Tensor:
 
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:
-    """`(G, P, N, a) @ (G, 1 or P, a, b)`, as one product when the draws share the matrix."""
-    if matrix.shape[1] > 1 or x.shape[1] == 1:
+    """`(G, P, N, a)` times one matrix `(a, b)`, one for each member `(G, a, b)`, or each draw `(G, P, a, b)`."""
+    if matrix.dim() != 3:
         return x @ matrix
-    return torch.bmm(x.flatten(1, 2), matrix[:, 0]).unflatten(1, x.shape[1:3])
+    return torch.bmm(x.flatten(1, 2), matrix).view(*x.shape[:3], -1)
 
 
 class _Tuned(Plan):
@@ -69,35 +74,36 @@ class _Tuned(Plan):
         super().__init__(basis, weights)
         batch = weights.shape[:-3]
         self.origin, self.labels = basis.origin, basis.labels
-        self.frequencies = flatten_batch(basis.frequencies, batch, 3)
-        self.turns = self.frequencies / (2 * math.pi)
-        self.width = self.frequencies.shape[-2]
+        frequencies = flatten_batch(basis.frequencies, batch, 3)
+        self.frequencies = frequencies if basis.per_draw else frequencies.squeeze(1).squeeze(0)
+        self.turns = frequencies / (2 * math.pi)
+        self.width = frequencies.shape[-2]
         self.stacked = flatten_batch(weights, batch, 3)
         self.cosines, self.sines = self.stacked.chunk(2, -2)
 
-    def fusable(self, x: Tensor, fused: dict | None) -> bool:
-        return fused is not None and self.width <= fusion.MAX_UNROLLED and x.shape[1] * x.shape[2] > 1
+    def fuse(self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor) -> Tensor | None:
+        if fused is None or not fusion.suits(self.width, x):
+            return None
+        return fusion.run(function, fused, self.width, x, self.turns, *more)
 
 
 class _Pairs(_Tuned):
     """Many columns of weights: two matrix products."""
 
     def tile_scale(self, fused: dict | None) -> int:
-        return 4 if fused is not None and self.width <= fusion.MAX_UNROLLED else 2
+        return 2
 
     def values(self, x: Tensor, draws: slice, fused: dict | None) -> Tensor:
         x = _lift(x, self.origin, self.labels)
-        if fused is not None and self.fusable(x, fused):
-            features = fusion.run(_fused_features, fused, self.width, x, self.turns)
-            if features is not None:
-                return features.flatten(-2) @ self.stacked[:, draws]
+        if (features := self.fuse(_fused_features, x, fused)) is not None:
+            return features.flatten(-2) @ pick(self.stacked, draws)
         phases = _times(x, self.frequencies)
-        return (phases.cos() @ self.cosines[:, draws]).add_(phases.sin_() @ self.sines[:, draws])
+        return (phases.cos() @ pick(self.cosines, draws)).add_(phases.sin_() @ pick(self.sines, draws))
 
-    def pullback(self, x: Tensor, grad: Tensor, draws: slice, fused: dict | None) -> Tensor:
+    def pullback(self, x: Tensor, grad: Tensor, draws: slice) -> Tensor:
         phases = _times(_lift(x, self.origin, self.labels), self.frequencies)
-        slopes = (grad @ self.sines[:, draws].mT).mul_(phases.cos())
-        slopes.addcmul_(grad @ self.cosines[:, draws].mT, phases.sin_(), value=-1)
+        slopes = (grad @ pick(self.sines, draws).mT).mul_(phases.cos())
+        slopes.addcmul_(grad @ pick(self.cosines, draws).mT, phases.sin_(), value=-1)
         return _times(slopes, self.frequencies.mT)[..., : x.shape[-1]]
 
 
@@ -106,39 +112,27 @@ class _Folded(_Tuned):
 
     def __init__(self, basis: Fourier, weights: Tensor) -> None:
         super().__init__(basis, weights)
-        self.amplitudes = torch.hypot(self.cosines, self.sines).mT.contiguous()
-        self.shifts = torch.atan2(-self.sines, self.cosines).mT.contiguous()
+        self.amplitudes = compact(torch.hypot(self.cosines, self.sines).mT)
+        self.shifts = compact(torch.atan2(-self.sines, self.cosines).mT)
         self.shift_turns = self.shifts / (2 * math.pi)
+        self.downhill = -self.frequencies.mT
 
     def tile_scale(self, fused: dict | None) -> int:
-        return 16 if fused is not None and self.width <= fusion.MAX_UNROLLED else 2
+        return 8 if fused is not None and self.width <= fusion.MAX_UNROLLED else 3
 
     def values(self, x: Tensor, draws: slice, fused: dict | None) -> Tensor:
-        x = _lift(x, self.origin, self.labels)
-        amplitudes = self.amplitudes[:, draws]
-        if fused is not None and self.fusable(x, fused):
-            shifts = self.shift_turns[:, draws]
-            values = fusion.run(_fused_values, fused, self.width, x, self.turns, shifts, amplitudes)
-            if values is not None:
-                return values
-        return weigh(_times(x, self.frequencies).add_(self.shifts[:, draws]).cos_(), amplitudes)
+        x, amplitudes = _lift(x, self.origin, self.labels), pick(self.amplitudes, draws)
+        if (values := self.fuse(_fused_values, x, fused, pick(self.shift_turns, draws), amplitudes)) is not None:
+            return values
+        return weigh(_times(x, self.frequencies).add_(pick(self.shifts, draws)).cos_(), amplitudes)
 
-    def pullback(self, x: Tensor, grad: Tensor, draws: slice, fused: dict | None) -> Tensor:
-        lifted, amplitudes, slopes = _lift(x, self.origin, self.labels), self.amplitudes[:, draws], None
-        if fused is not None and self.fusable(x, fused):
-            shifts = self.shift_turns[:, draws]
-            slopes = fusion.run(_fused_slopes, fused, self.width, lifted, self.turns, shifts, amplitudes)
-        if slopes is None:
-            sines = _times(lifted, self.frequencies).add_(self.shifts[:, draws]).sin_().mul_(amplitudes)
-            slopes = _times(sines, self.frequencies.mT)
-        return slopes[..., : x.shape[-1]] * -grad
-
-
-def weigh(features: Tensor, weights: Tensor) -> Tensor:
-    """Row sums of `(G, P, N, F)` under weights `(G, P, 1, F)`, as `(G, P, N, 1)`. May overwrite `features`."""
-    if features.shape[0] * features.shape[1] == 1:
-        return features @ weights.mT
-    return features.mul_(weights).sum(-1, keepdim=True)  # faster than many tiny matrix products
+    def linearize(self, x: Tensor, draws: slice, fused: dict | None) -> tuple[Tensor, Tensor]:
+        lifted, amplitudes = _lift(x, self.origin, self.labels), pick(self.amplitudes, draws)
+        if (both := self.fuse(_fused_both, lifted, fused, pick(self.shift_turns, draws), amplitudes)) is not None:
+            return both[..., :1], both[..., 1 : 1 + x.shape[-1]]
+        phases = _times(lifted, self.frequencies).add_(pick(self.shifts, draws))
+        slopes = _times(phases.sin().mul_(amplitudes), self.downhill)
+        return weigh(phases.cos_(), amplitudes), slopes[..., : x.shape[-1]]
 
 
 def _phase_turns(width: int, x: Tensor, turns: Tensor) -> Tensor:
@@ -158,6 +152,8 @@ def _fused_values(width: int, x: Tensor, turns: Tensor, shifts: Tensor, amplitud
     return (fusion.cos_turns(_phase_turns(width, x, turns) + shifts) * amplitudes).sum(-1, keepdim=True)
 
 
-def _fused_slopes(width: int, x: Tensor, turns: Tensor, shifts: Tensor, amplitudes: Tensor) -> Tensor:
-    sines = fusion.cos_turns(_phase_turns(width, x, turns) + (shifts - 0.25)) * amplitudes
-    return torch.stack([(sines * turns[..., i : i + 1, :]).sum(-1) for i in range(width)], -1) * (2 * math.pi)
+def _fused_both(width: int, x: Tensor, turns: Tensor, shifts: Tensor, amplitudes: Tensor) -> Tensor:
+    phases = _phase_turns(width, x, turns) + shifts
+    falls = fusion.cos_turns(phases + 0.25) * amplitudes
+    slopes = [(falls * turns[..., i : i + 1, :]).sum(-1) * (2 * math.pi) for i in range(width)]
+    return torch.stack([(fusion.cos_turns(phases) * amplitudes).sum(-1), *slopes], -1)

@@ -18,6 +18,11 @@ MAX_UNROLLED = 12
 _compiled: dict[Any, Callable[..., Tensor] | None] = {}
 
 
+def suits(width: int, x: Tensor) -> bool:
+    """Whether to fuse a tile `(G, P, N, width)`. The compiler would build a variant for a lone point."""
+    return width <= MAX_UNROLLED and x.shape[1] * x.shape[2] > 1
+
+
 def run(function: Callable[..., Tensor], options: dict, width: int, *args: Any) -> Tensor | None:
     """Call the compiled `function`. Return None, with a warning the first time, if compiling fails.
 

@@ -72,8 +72,8 @@ class CubicGrid(nn.Module):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Indices and weights, both `(..., N, 4 ** d)`, of the nodes around `x`."""
-        index = torch.zeros_like(x[..., :1], dtype=torch.long)
-        values = torch.ones_like(x[..., :1])
+        values = x.new_ones(*x.shape[:-1], 1)
+        index = torch.zeros_like(values, dtype=torch.long)
         for position, size in zip(((x - self.start) / self.spacing).split(1, -1), self.sizes):
             require(
                 ((position > -1e-3) & (position < size - 1 + 1e-3)).squeeze(-1),

@@ -47,6 +47,11 @@ class Profile:
             s = s.detach().requires_grad_()
             return torch.autograd.grad(self.value(s).sum(), s)[0]
 
+    def weighted_(self, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The row sums of `weights * k(s)`, and `weights * k'(s)`."""
+        slopes = self.slope_(s.clone()).mul_(weights)
+        return self.value_(s).mul_(weights).sum(-1, keepdim=True), slopes
+
     def fused_value(self, s: Tensor) -> Tensor:
         """`k(s)` for `s >= 0`, in the form that compiles best."""
         return self.value(s)
@@ -74,6 +79,10 @@ class Gaussian(Profile):
 
     def slope_(self, s: Tensor) -> Tensor:
         return self.value_(s).neg_()
+
+    def weighted_(self, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = self.value_(s).mul_(-weights)
+        return -slopes.sum(-1, keepdim=True), slopes
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,16 @@ class Matern(Profile):
         if self.order == 0:
             return super().slope_(s)
         return Matern(self.order - 1).value_(s).mul_(1 / (2 - 4 * self.order))
+
+    def weighted_(self, s: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        if self.order == 0:
+            return super().weighted_(s, weights)
+        r = s.clamp_(0, _FAR[s.dtype] ** 2).sqrt()
+        decay = r.neg().exp_().mul_(weights / (2 - 4 * self.order))
+        first = torch.addcmul(decay, decay, r, out=r)
+        if self.order == 1:
+            return -2 * first.sum(-1, keepdim=True), decay
+        return -6 * torch.addcmul(first, decay, s, value=1 / 3, out=s).sum(-1, keepdim=True), first
 
     def fused_value(self, s: Tensor) -> Tensor:
         r = s.clamp_max(_FAR[s.dtype] ** 2).sqrt()

@@ -2,25 +2,27 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..utils import private
-from ..utils.linalg import eye
+from ..utils.linalg import compact, eye
 from . import fused as fusion
-from .basis import Basis, Plan, flatten_batch
+from .basis import Basis, Plan, flatten_batch, pick, weigh
 from .covariance import Covariance, Sections
-from .fourier import weigh
 from .profiles import Gaussian, Matern, Profile
+
+_FEW = 2**14  # differences up to which a call is all overhead
 
 
 def _left(z: Tensor) -> Tensor:
-    return torch.cat([z, z.square().sum(-1, keepdim=True), torch.ones_like(z[..., :1])], -1)
+    return torch.cat([z, z.square().sum(-1, keepdim=True), z.new_ones(*z.shape[:-1], 1)], -1)
 
 
 def _right(z: Tensor) -> Tensor:
-    return torch.cat([-2 * z, torch.ones_like(z[..., :1]), z.square().sum(-1, keepdim=True)], -1).mT
+    return torch.cat([-2 * z, z.new_ones(*z.shape[:-1], 1), z.square().sum(-1, keepdim=True)], -1).mT
 
 
 def _by_differences(z1: Tensor, z2: Tensor) -> Tensor:
@@ -94,7 +96,7 @@ class RadialWithGradient(Distance):
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         z1, z2 = self.scaled(x1, x2)
         gaps = (z1.unsqueeze(-2) - z2.unsqueeze(-3)).to(x1.dtype)
-        s = gaps.square().sum(-1)[..., None, None]
+        s = gaps.square().sum(-1, keepdim=True).unsqueeze(-1)
         rates = self.rates.unsqueeze(-2)
         pull = (2 * gaps * rates).unsqueeze(-1)  # ds / dx1
         slope = self.profile.slope(s)
@@ -115,62 +117,80 @@ class _RadialPlan(Plan):
     def __init__(self, basis: _RadialSections, weights: Tensor) -> None:
         super().__init__(basis, weights)
         kernel, batch = basis.covariance, weights.shape[:-3]
-        self.profile, self.columns = kernel.profile, kernel.columns
+        self.profile, self.width = kernel.profile, len(kernel.columns)
+        every, columns = torch.arange(basis.centres.shape[-1], device=weights.device), private.concrete(kernel.columns)
+        self.columns = None if columns is not None and torch.equal(columns, every) else kernel.columns
         self.rates = flatten_batch(kernel.rates, batch, 2).unsqueeze(1)
-        raw = flatten_batch(basis.centres.index_select(-1, self.columns), batch, 2).unsqueeze(1)
-        self.raw, self.origin = raw.mT.contiguous(), raw.double().mean(-2, keepdim=True)
-        self.centres = ((raw - self.origin) * self.rates).squeeze(1)
-        self.right, self.narrow = _right(self.centres).contiguous(), self.centres.to(weights.dtype)
+        raw = flatten_batch(basis.centres.index_select(-1, kernel.columns), batch, 2).unsqueeze(1)
+        self.raw, self.origin = compact(raw.mT), raw.double().mean(-2, keepdim=True)
+        centres = ((raw - self.origin) * self.rates).squeeze(1)
+        self.right, self.centres = compact(_right(centres)), centres.to(weights.dtype)
+        self.metric = self.rates.square().unsqueeze(-1)
         self.stacked = flatten_batch(weights, batch, 3)
-        self.row = self.stacked.mT.contiguous() if weights.shape[-1] == 1 else None
-        self.width = len(self.columns)
+        self.row = compact(self.stacked.mT) if weights.shape[-1] == 1 else None
         self.compiles = isinstance(self.profile, (Gaussian, Matern))
-        self.unrolls = self.compiles and self.width <= fusion.MAX_UNROLLED
 
     def tile_scale(self, fused: dict | None) -> int:
-        return 1 if fused is None or not self.unrolls else 4 if self.row is None else 16
+        unrolled = fused is not None and self.compiles and self.width <= fusion.MAX_UNROLLED
+        return 8 if unrolled and self.row is not None else 2
 
-    def _squares(self, picked: Tensor) -> tuple[Tensor, Tensor]:
-        z = ((picked - self.origin) * self.rates).flatten(1, 2)
-        s = _by_differences(z, self.centres) if self.profile.kinked else torch.bmm(_left(z), self.right)
-        return z, s.to(picked.dtype).unflatten(1, picked.shape[1:3])
+    def _select(self, x: Tensor) -> Tensor:
+        return x if self.columns is None else x.index_select(-1, self.columns)
 
-    def _fuse(self, function: object, picked: Tensor, fused: dict | None, *more: Tensor) -> Tensor | None:
-        if fused is None or not self.unrolls or picked.shape[1] * picked.shape[2] == 1:
+    def _squares(self, x: Tensor) -> Tensor:
+        if x.numel() * self.raw.shape[-1] <= _FEW:  # the fewest operations
+            return (x.unsqueeze(-1) - self.raw.unsqueeze(2)).square_().mul_(self.metric).sum(-2)
+        if self.profile.kinked:
+            return _gaps(self.width, x, self.raw, self.rates)[1]
+        z = ((x - self.origin) * self.rates).flatten(1, 2)
+        return torch.bmm(_left(z), self.right).to(x.dtype).view(*x.shape[:3], -1)
+
+    def _fuse(self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor) -> Tensor | None:
+        if fused is None or not (self.compiles and fusion.suits(self.width, x)):
             return None
-        return fusion.run(function, fused, self.width, picked, self.raw, self.rates, self.profile, *more)  # type: ignore[arg-type]
+        return fusion.run(function, fused, self.width, x, self.raw, self.rates, self.profile, *more)
+
+    def _features(self, x: Tensor, fused: dict | None) -> Tensor:
+        s = self._squares(x)
+        if fused is not None and self.compiles and self.width > fusion.MAX_UNROLLED:
+            features = fusion.run(_fused_profile, fused, 0, s.view(-1), self.profile)
+            if features is not None:
+                return features.view_as(s)
+        return self.profile.value_(s)
 
     def values(self, x: Tensor, draws: slice, fused: dict | None) -> Tensor:
-        picked = x.index_select(-1, self.columns)
+        x = self._select(x)
         if self.row is None:
-            features = self._fuse(_fused_features, picked, fused)
-        elif (values := self._fuse(_fused_values, picked, fused, self.row[:, draws])) is not None:
-            return values
-        else:
-            features = None
-        if features is None:
-            s = self._squares(picked)[1]
-            if fused is not None and self.compiles and not self.unrolls:
-                features = fusion.run(_fused_profile, fused, 0, s.view(-1), self.profile)
-            features = self.profile.value_(s) if features is None else features.view_as(s)
-        return features @ self.stacked[:, draws] if self.row is None else weigh(features, self.row[:, draws])
+            features = self._fuse(_fused_features, x, fused)
+            return (self._features(x, fused) if features is None else features) @ pick(self.stacked, draws)
+        values = self._fuse(_fused_values, x, fused, pick(self.row, draws))
+        return weigh(self._features(x, fused), pick(self.row, draws)) if values is None else values
 
-    def pullback(self, x: Tensor, grad: Tensor, draws: slice, fused: dict | None) -> Tensor:
-        picked, total = x.index_select(-1, self.columns), None
-        if self.row is not None and not self.profile.kinked:
-            total = self._fuse(_fused_slopes, picked, fused, self.row[:, draws])
-        if total is None:
-            z, s = self._squares(picked)
-            shares = grad @ self.stacked[:, draws].mT if self.row is None else self.row[:, draws]
-            slopes = self.profile.slope_(s).mul_(shares).flatten(1, 2)
-            total = z.to(x.dtype) * slopes.sum(-1, keepdim=True) - torch.bmm(slopes, self.narrow)
-            total = total.view_as(picked)
-        total = total * (2 * self.rates) if self.row is None else total * (2 * self.rates * grad)
-        return torch.zeros_like(x).index_add_(-1, self.columns, total)
+    def _pull(self, picked: Tensor, slopes: Tensor) -> Tensor:
+        """The sum over centres of `slopes` times the scaled gap to each."""
+        z = ((picked - self.origin) * self.rates).to(picked.dtype)
+        return z * slopes.sum(-1, keepdim=True) - torch.bmm(slopes.flatten(1, 2), self.centres).view_as(z)
+
+    def _chain(self, x: Tensor, pull: Tensor) -> Tensor:
+        gradient = 2 * pull * self.rates
+        return gradient if self.columns is None else torch.zeros_like(x).index_add_(-1, self.columns, gradient)
+
+    def pullback(self, x: Tensor, grad: Tensor, draws: slice) -> Tensor:
+        picked = self._select(x)
+        slopes = self.profile.slope_(self._squares(picked)).mul_(grad @ pick(self.stacked, draws).mT)
+        return self._chain(x, self._pull(picked, slopes))
+
+    def linearize(self, x: Tensor, draws: slice, fused: dict | None) -> tuple[Tensor, Tensor]:
+        assert self.row is not None
+        picked, row = self._select(x), pick(self.row, draws)
+        if (both := self._fuse(_fused_both, picked, None if self.profile.kinked else fused, row)) is not None:
+            return both[..., :1], self._chain(x, both[..., 1:])
+        values, slopes = self.profile.weighted_(self._squares(picked), row)
+        return values, self._chain(x, self._pull(picked, slopes))
 
 
 def _gaps(width: int, x: Tensor, centres: Tensor, rates: Tensor) -> tuple[list[Tensor], Tensor]:
-    gaps = [(x[..., i : i + 1] - centres[..., i : i + 1, :]) * rates[..., i : i + 1] for i in range(width)]
+    gaps = [(x.narrow(-1, i, 1) - centres.narrow(-2, i, 1)) * rates.narrow(-1, i, 1) for i in range(width)]
     s = gaps[0] * gaps[0]
     for gap in gaps[1:]:
         s = s + gap * gap
@@ -189,7 +209,7 @@ def _fused_values(width: int, x: Tensor, centres: Tensor, rates: Tensor, profile
     return (profile.fused_value(_gaps(width, x, centres, rates)[1]) * row).sum(-1, keepdim=True)
 
 
-def _fused_slopes(width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor) -> Tensor:
+def _fused_both(width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor) -> Tensor:
     gaps, s = _gaps(width, x, centres, rates)
     slopes = profile.fused_slope(s) * row
-    return torch.stack([(slopes * gap).sum(-1) for gap in gaps], -1)
+    return torch.stack([(profile.fused_value(s) * row).sum(-1), *((slopes * gap).sum(-1) for gap in gaps)], -1)

@@ -37,8 +37,11 @@ class Inputs:
 
     @property
     def origin(self) -> Tensor:
-        """A point amid the data, `(width,)`."""
-        return self.points.mean(0)
+        """A point amid the data, `(width,)`. It is rounded, so that it stays put as inducing points move."""
+        centre = self.points.mean(0)
+        spread = (self.points.amax(0) - self.points.amin(0)).maximum(2.0**-20 * centre.abs()).clamp_min(1e-30)
+        step = spread.log2().floor().exp2()
+        return (centre / step).round() * step
 
     def select(self, dims: Tensor | list[int]) -> "Inputs":
         """Some of these columns."""

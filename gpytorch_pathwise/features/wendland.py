@@ -8,7 +8,7 @@ from scipy import special
 
 from ..bases.profiles import Compact
 
-_REACH, _STEP, _NODES = 400.0, 0.05, 400
+_REACH, _STEP, _NODES = 200.0, 0.1, 160
 
 
 @cache
@@ -25,7 +25,7 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
     phases, half = radii[:, None] * r, width / 2
     parts = values * special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
     density = parts.sum(1)
-    smooth = np.convolve(np.abs(density), np.ones(128) / 128, "same")  # over one period of its ripple
+    smooth = np.convolve(np.abs(density), np.ones(64) / 64, "same")  # over one period of its ripple
     sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
     count = len(radii) if sound.all() else int(sound.argmin())
     # The first odd power of r sets the tail.

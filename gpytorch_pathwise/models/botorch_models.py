@@ -13,7 +13,7 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
-from ..maps import AffineInputs, BatchToOutputs, NewBatch, TaskRows
+from ..maps import BatchToOutputs, NewBatch, TaskRows
 from ..updates.evidence import Evidence, Whitening, inverse_root
 from ..utils import private
 from ..utils.linalg import diagonal
@@ -38,32 +38,30 @@ def _core(model: Any, reading: Reading, likelihood: Any = None) -> Process:
     return read_exact(model, reading)
 
 
+def _raw_anchors(model: Any, anchors: Tensor) -> Tensor:
+    """The training inputs before the input transform, with the width that it takes at prediction time."""
+    transform, original = model.input_transform, private.original_train_inputs(model)
+    raw = anchors if original is None else original.detach().reshape(-1, *original.shape[-2:])[0].to(anchors)
+    if original is None or len(raw) != len(anchors):
+        with suppress(Exception):  # many transforms have no inverse, and anchors are only a hint
+            raw = transform.untransform(anchors).flatten(0, -2)
+    stages = [stage for stage in transform.modules() if hasattr(stage, "transform_on_eval")]
+    if original is not None and all(stage.transform_on_train == stage.transform_on_eval for stage in stages):
+        return raw
+    for width in (raw.shape[-1], *range(1, 2 * anchors.shape[-1] + 64)):
+        with suppress(Exception):  # whatever the transform raises for a wrong width
+            if transform(raw.new_zeros(2, width)).shape[-1] == anchors.shape[-1]:
+                return raw if width == raw.shape[-1] else raw.new_zeros(0, width)
+    return raw
+
+
 def _transformed(model: Any, process: Process, outcome: bool = True) -> Process:
     """Put the model's transforms around `process`."""
-    steps, anchors = input_steps(model), process.anchors
-    if steps:
-        original = private.original_train_inputs(model)
-        if original is not None:
-            anchors = original.detach().reshape(-1, *original.shape[-2:])[0].to(anchors)
-        with suppress(NotImplementedError, AttributeError), torch.no_grad():
-            if original is None or len(anchors) != len(process.anchors):
-                anchors = model.input_transform.untransform(process.anchors).flatten(0, -2)
+    if steps := input_steps(model):
+        with torch.no_grad():
+            process = dataclasses.replace(process, anchors=_raw_anchors(model, process.anchors))
     steps = [step.to(process.like) for step in (*steps, *(outcome_steps(model) if outcome else ()))]
-    widths = (anchors.shape[-1],)
-    if steps and not isinstance(steps[0], AffineInputs) and hasattr(model, "input_transform"):
-        widths = _accepted_widths(model.input_transform, anchors, process.layout.widths[0])
-    process = dataclasses.replace(process, anchors=anchors if anchors.shape[-1] == widths[0] else anchors.new_zeros(0, widths[0]))
-    return process.wrapped(*steps, widths=widths, outputs=process.layout.outputs or 1)
-
-
-def _accepted_widths(transform: nn.Module, anchors: Tensor, inner: int) -> tuple[int, ...]:
-    """A transform may add or drop columns, at prediction time only, so find the width that it takes."""
-    rows = anchors[:2] if len(anchors) else anchors.new_zeros(2, anchors.shape[-1])
-    for width in (anchors.shape[-1], *range(1, 2 * inner + 64)):
-        with suppress(Exception), torch.no_grad():  # whatever the transform raises for a wrong width
-            if transform(nn.functional.pad(rows, (0, width - rows.shape[-1]))).shape[-1] == inner:
-                return (width,)
-    return (anchors.shape[-1],)
+    return process.wrapped(*steps, widths=process.anchors.shape[-1:], outputs=process.layout.outputs or 1)
 
 
 def _plain(model: Any, reading: Reading) -> Process:

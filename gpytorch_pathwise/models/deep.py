@@ -128,7 +128,7 @@ def read_deep(model: Any, reading: Reading) -> Composite:
         for layer, draws in zip([m for m in network.modules() if isinstance(m, DeepGPLayer)], parts):
             layer.__class__ = _drawn_class(type(layer))
             layer.draws = draws
-            private.drop_empty_entries(layer)
+            private.drop_children(layer, ("variational_strategy",))
         return DeepPaths(network, parts[0].like, sample_shape, widths)
 
     return Composite([read_layer(layer, reading) for layer in layers], join, affine=False)

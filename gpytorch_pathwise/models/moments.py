@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.modules import snapshot
+from ..utils.modules import replicate
 from .reader import exact_settings
 
 
@@ -19,7 +19,7 @@ from .reader import exact_settings
 def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, shaped like a sample, and the covariance `(..., N * T, N * T)` ordered by point first."""
     with exact_settings():
-        model = snapshot(model).eval()
+        model = replicate(model, Tensor.clone, keep_parameters=True).eval()
         if isinstance(model, KroneckerMultiTaskGP):  # its posterior reports variances only
             posterior = GPyTorchPosterior(model(model.transform_inputs(x)))
             if hasattr(model, "outcome_transform"):

@@ -97,7 +97,7 @@ class Tap(nn.Module):
         if x2 is not None and x2 is not x1 and not torch.equal(x1, x2):
             raise TypeError("it calls a kernel on two different inputs")
         kernel, x = self.tapped, x1.unsqueeze(-1) if x1.dim() == 1 else x1
-        seen = x[..., :1, kernel.active_dims] if called and kernel.active_dims is not None else x
+        seen = x.index_select(-1, kernel.active_dims) if called and kernel.active_dims is not None else x
         size = x.shape[-2] * kernel.num_outputs_per_input(seen, seen)
         batch = torch.broadcast_shapes(x.shape[:-2], kernel.batch_shape)
         return Symbol("call", (kernel, x, called), torch.Size([*batch, size, size]), x)

@@ -59,12 +59,12 @@ class Traced(Encoder):
             spare = [getattr(model, name, None) for name in (*_NOT_PRIOR, "train_inputs", "train_targets")]
             swaps.update((id(value), None) for value in (*spare, *private.data_copies(model)) if value is not None)
         self.model = replicate(model, swaps=swaps)
-        private.drop_empty_entries(self.model)
+        private.drop_children(self.model, () if keep_data else _NOT_PRIOR)  # a forward that needs one then fails, and gets keep_data
 
     def arguments(self, x: Tensor) -> list[Tensor]:
         """`x` as `forward` expects it: with the training inputs' batch shape, split, and in fresh memory."""
         while x.dim() > self.examples.dim() and len(x) == 1:
-            x = x[0]
+            x = x.squeeze(0)
         x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.examples.shape[:-2]), -1, -1)
         parts = zip(x.split(self.splits, -1), self.integral)
         return [part.long() if whole else part.clone(memory_format=torch.contiguous_format) for part, whole in parts]
@@ -93,11 +93,16 @@ class Traced(Encoder):
         return Trace(z, mean.to(z.dtype), symbol, columns, tasks, multitask)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        z, mean = self.encode(x.flatten(-3, -2))
+        return z.unflatten(-2, x.shape[-3:-1]), mean.unflatten(-2, x.shape[-3:-1])
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel's inputs and the mean at `(*B, N, d)`."""
         count = x.shape[-2]
         if count < 2:  # GPyTorch never shows a model fewer points, and a squeeze() in it would misfire
             x = join([x, self.examples, self.examples], -2)
         trace = self.trace(self.arguments(x))
-        z, mean = trace.z[..., :count, :], trace.mean[..., :count, :]
+        z, mean = trace.z.narrow(-2, 0, count), trace.mean.narrow(-2, 0, count)
         return (z, mean.squeeze(-1).mT) if self.coupled else (z, mean)
 
 
@@ -155,7 +160,7 @@ def _constant_mean(encoder: Traced, x: Tensor) -> Encoder | None:
     module, mean = found[0]
     if trace.multitask or mean.data_ptr() != trace.mean.data_ptr() or private.was_modified(mean):
         return None
-    return Encoder(mean[..., :1, None].clone() if mean.dim() > 1 or isinstance(module, means.ConstantMean) else None)
+    return Encoder(mean[..., :1, None, None].clone() if mean.dim() > 1 or isinstance(module, means.ConstantMean) else None)
 
 
 def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: bool, has_data: bool = True) -> Prior:
@@ -204,13 +209,20 @@ def _verify(model: nn.Module, prior: Prior, traced: Traced, x: Tensor, probes: T
         raise ValueError(f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms.")
     if isinstance(prior.encoder, Traced):
         for rows in ([x.shape[-2] - 1] * 2, [x.shape[-2] // 2, 0, 0]):
-            for part, whole in zip(traced(x[..., rows, :]), (trace.z, trace.mean)):
+            for part, whole in zip(traced.encode(x[..., rows, :]), (trace.z, trace.mean)):
                 if _differs(part, whole[..., rows, :], 1e3 * torch.finfo(x.dtype).eps * whole.abs().max()):
                     raise UnsupportedError(
                         f"What {name}.forward gives for a point depends on the other points, or on chance, so a "
                         "draw would not be a function. Replace batch statistics by stored ones."
                     )
-    z = traced(probes)[0]
+    z, mean = prior.encoder(probes.unsqueeze(-3))
+    z, actual = z.squeeze(-3), model.forward(*traced.arguments(probes)).mean.to(x.dtype)
+    actual = actual.mT.unsqueeze(-1) if trace.tasks else actual if trace.multitask else actual.unsqueeze(-1)
+    if _differs(actual.new_zeros(()) if mean is None else mean.squeeze(-3), actual):
+        raise UnsupportedError(
+            f"The mean of {name}.forward changes when its kernels are not evaluated or its data are absent. "
+            "Compute the mean from the inputs and the model's own modules alone."
+        )
     try:
         ours = prior.form.covariance(z, z)
     except ValueError:

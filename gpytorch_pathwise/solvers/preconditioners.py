@@ -4,11 +4,12 @@ With `K ~ L L'` and `(K - L L' + noise)^-1 ~ U U'`, Woodbury's identity gives `U
 `Q = W (I + W'W)^(-1/2)` and `W = U' L`. All of it is in float64, since `I - Q Q'` cancels.
 """
 
+import warnings
+
 import torch
 from linear_operator import pivoted_cholesky
 from linear_operator.operators import LinearOperator
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..utils.linalg import diagonal, eye, jittered_cholesky
 from ..utils.memory import slices, tile_entries
@@ -118,23 +119,20 @@ class Preconditioner:
         else:
             columns = torch.arange(size, device=prior.device).expand(*batch, size).unsqueeze(-1)
             values = noise.rsqrt().unsqueeze(-1)
-        offsets = size * torch.arange(batch.numel(), device=prior.device).view(*batch, 1, 1)
-        columns, values = (columns + offsets).flatten(0, -2), values.flatten(0, -2)
-        targets, entry = columns.flatten().sort(stable=True)
-        starts = torch.searchsorted(targets, torch.arange(len(columns), device=prior.device))
-        self.down = (columns, None, values)
-        self.up = (entry // columns.shape[-1], starts, values.flatten()[entry])
+        columns = columns + size * torch.arange(batch.numel(), device=prior.device).view(*batch, 1, 1)
+        rows = torch.arange(prior.numel(), device=prior.device).repeat_interleave(columns.shape[-1])
+        index, shape = torch.stack([rows, columns.flatten()]), (prior.numel(),) * 2
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            matrix = torch.sparse_coo_tensor(index, values.flatten(), shape, device=prior.device, check_invariants=False)
+            self.down, self.up = matrix.coalesce().to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
         whitened = self._sparse(self.down, factor)
         root = jittered_cholesky(whitened.mT @ whitened + eye(factor.shape[-1], factor))[0]
         self.basis = torch.linalg.solve_triangular(root.mT, whitened, upper=True, left=False)
 
     @staticmethod
-    def _sparse(matrix: tuple[Tensor, Tensor | None, Tensor], values: Tensor) -> Tensor:
-        if not values.numel():
-            return values
-        columns, starts, weights = matrix
-        table = values.flatten(0, -2).contiguous()
-        return embedding_bag(columns, table, starts, mode="sum", per_sample_weights=weights).view(values.shape)
+    def _sparse(matrix: Tensor, values: Tensor) -> Tensor:
+        return (matrix @ values.flatten(0, -2).contiguous()).view(values.shape) if values.numel() else values
 
     def __call__(self, residual: Tensor) -> Tensor:
         white = self._sparse(self.down, residual.double())

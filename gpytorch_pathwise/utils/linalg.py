@@ -16,6 +16,16 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def compact(tensor: Tensor) -> Tensor:
+    """`tensor.contiguous()`. That method, like indexing, cannot run on fake CUDA tensors in a CPU build."""
+    return tensor if tensor.is_contiguous() else tensor.clone(memory_format=torch.contiguous_format)
+
+
+def window(tensor: Tensor, dim: int, part: slice) -> Tensor:
+    """A slice along `dim`. Small calls are all overhead, so the whole is returned as it is."""
+    return tensor if part.start is None else tensor.narrow(dim, part.start, part.stop - part.start)
+
+
 def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting all but the last `event_dims` dimensions."""
     batch = torch.broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))

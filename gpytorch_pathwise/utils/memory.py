@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 # Entries of a tile. On a CPU it should stay in the cache; a GPU needs enough work to fill it.
-TILE_ENTRIES = {"cpu": 2**17, "accelerator": 2**25}
+TILE_ENTRIES = {"cpu": 2**18, "accelerator": 2**25}
 
 
 def tile_entries(device: torch.device) -> int:

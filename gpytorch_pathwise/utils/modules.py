@@ -47,13 +47,14 @@ class Part(nn.Module):
 
 
 def replicate(
-    module: M, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor, swaps: dict[int, Any] | None = None
+    module: M, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor, swaps: dict[int, Any] | None = None, keep_parameters: bool = False
 ) -> M:
     """Copy a module's structure, with `convert(tensor)` as a buffer in place of each tensor.
 
     By default the tensors are shared, which is safe because draws replace tensors and never write
     to them. Unlike `deepcopy`, this keeps tensors in the autograd graph and leaves caches behind.
-    `swaps` maps the `id` of a submodule to what the copy gets in its place.
+    `swaps` maps the `id` of a submodule to what the copy gets in its place. With `keep_parameters`,
+    `parameters()` still lists what it did.
     """
     memo = dict(swaps or {})
 
@@ -91,8 +92,9 @@ def replicate(
             else:
                 state[name] = visit(value)
         parameters, buffers, _ = private.tables(new)
-        buffers.update(parameters)
-        parameters.clear()
+        if not keep_parameters:
+            buffers.update(parameters)
+            parameters.clear()
         for name in [name for name, value in state.items() if isinstance(value, Tensor)]:
             buffers[name] = state.pop(name)  # so that .to() and state_dict() see loose tensors too
         private.persist_buffers(new)

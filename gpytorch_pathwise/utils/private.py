@@ -104,11 +104,10 @@ def data_copies(model: Any) -> list[Any]:
     return [getattr(model, name, None) for name in ("_original_train_inputs", "_original_X", "_original_Y")]
 
 
-def drop_empty_entries(module: nn.Module) -> None:
-    """Turn children and buffers that are None into plain attributes, so that torch passes over them."""
-    for table in tables(module)[1:]:
-        for name in [name for name, value in table.items() if value is None]:
-            vars(module)[name] = table.pop(name)
+def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
+    """Remove those of the named children that exist."""
+    for name in names:
+        module._modules.pop(name, None)
 
 
 def was_modified(x: Tensor) -> bool:

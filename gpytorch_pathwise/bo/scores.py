@@ -1,0 +1,121 @@
+"""Draws as objectives and constraints."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..paths import Paths
+from ..utils.random import Randomness
+
+
+class Functions:
+    """Draws as a flat list of functions with values `(count, N, outputs)`.
+
+    For a batched model, function `i` is member `members[i]` of draw `i`.
+    """
+
+    def __init__(self, paths: Paths, members: Tensor | None = None) -> None:
+        self.paths, self.members = paths, members
+
+    @classmethod
+    def every_member(cls, paths: Paths) -> "Functions":
+        """One function for each draw and each member of the batch."""
+        shape, size = paths.sample_shape, paths.batch_shape.numel()
+        index = torch.arange(shape.numel() * size, device=paths.like.device)
+        if len(shape) != 1 or size > 1:
+            paths = paths[torch.unravel_index(index // size, shape)] if shape else paths[None][index * 0]
+        return cls(paths, index % size if paths.batch_shape else None)
+
+    @classmethod
+    def one_member(cls, paths: Paths, rng: Randomness) -> "Functions":
+        """One function for each of a flat list of draws. In an ensemble, each keeps a random member."""
+        if paths.batch_shape[: len(paths.batch_shape) - paths.ensemble].numel() > 1:
+            raise ValueError(
+                f"model has the batch shape {tuple(paths.batch_shape)}, so a draw has no one maximiser. "
+                "Use pw.maximize(pw.sample_posterior(model, q), bounds), which answers for each member."
+            )
+        size = paths.batch_shape.numel()
+        return cls(paths, (rng.uniform(len(paths)) * size).long() if paths.batch_shape else None)
+
+    def __getitem__(self, index: slice) -> "Functions":
+        return Functions(self.paths[index], None if self.members is None else self.members[index])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Evaluate at shared `(N, d)` or at each function's own `(count, N, d)`."""
+        values = self.paths(x, paired=x.dim() == 3)
+        values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
+        if self.members is None:
+            return values
+        return values.flatten(1, -3)[torch.arange(len(values), device=x.device), self.members]
+
+
+def apply_transform(transform: Any, values: Tensor, x: Tensor) -> Tensor:
+    """A BoTorch posterior transform on samples, which keep their last dimension for outputs."""
+    if transform is None:
+        return values
+    result = transform.evaluate(values, X=x)
+    return result.unsqueeze(-1) if result.dim() < values.dim() else result
+
+
+def apply_objective(objective: Callable[..., Tensor] | None, values: Tensor, x: Tensor) -> Tensor:
+    """Map values `(..., N, outputs)` to `(..., N)`."""
+    if objective is None:
+        if values.shape[-1] > 1:
+            raise ValueError(
+                f"The model has {values.shape[-1]} outputs, so objective is needed: a function from values "
+                "(..., N, outputs) to (..., N), or a BoTorch MCAcquisitionObjective."
+            )
+        return values.squeeze(-1)
+    try:
+        takes_x = "X" in inspect.signature(objective.forward if isinstance(objective, nn.Module) else objective).parameters
+    except ValueError:  # a built-in
+        takes_x = False
+    return objective(values, X=x) if takes_x else objective(values)
+
+
+class Scores:
+    """What to maximise for each function, and constraint values that must not exceed zero."""
+
+    def __init__(
+        self,
+        functions: Functions,
+        objective: Callable[..., Tensor] | None,
+        minimize: bool,
+        constraints: Sequence[Functions | Callable[[Tensor], Tensor]],
+    ) -> None:
+        self.functions, self.objective, self.minimize, self.constraints = functions, objective, minimize, constraints
+
+    def __len__(self) -> int:
+        return len(self.functions.paths)
+
+    def __getitem__(self, index: slice) -> "Scores":
+        constraints = [c[index] if isinstance(c, Functions) else c for c in self.constraints]
+        return Scores(self.functions[index], self.objective, self.minimize, constraints)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The scores `(count, N)` and the constraint values `(count, N, k)`."""
+        values = self.functions(x)
+        scores = apply_objective(self.objective, values, x)
+        parts = [c(x) if isinstance(c, Functions) else c(values).unsqueeze(-1) for c in self.constraints]
+        expected = (len(values), x.shape[-2])
+        for name, shape in (("objective", scores.shape), *(("Each of constraints", p.shape[:-1]) for p in parts)):
+            if shape != expected:
+                raise ValueError(f"{name} must map {tuple(values.shape)} to {expected}, but gives {tuple(shape)}.")
+        return -scores if self.minimize else scores, torch.cat([values[..., :0], *parts], -1)
+
+
+def rank(scores: Tensor, constraints: Tensor) -> Tensor:
+    """Indices along the last dimension, best first: feasible points by score, then the rest by violation."""
+    order = scores.nan_to_num(-torch.inf).argsort(dim=-1, descending=True, stable=True)
+    if not constraints.shape[-1]:
+        return order
+    violations = constraints.clamp_min(0).sum(-1).nan_to_num(torch.inf).gather(-1, order)
+    return order.gather(-1, violations.argsort(dim=-1, stable=True))
+
+
+def take(index: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """From each of `(count, N, ...)`, the entries `index`, `(count, K)`."""
+    return [t.take_along_dim(index.view(*index.shape, *(1,) * (t.dim() - 2)), 1) for t in tensors]

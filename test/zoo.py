@@ -1,0 +1,309 @@
+"""Every supported kernel and model. An entry here inherits the whole conformance suite.
+
+The part of a name before the colon must stand in docs/support.md.
+"""
+
+import gpytorch
+import torch
+from botorch import models as bm
+from botorch.models import kernels as bk
+from botorch.models import transforms as bt
+from botorch.models.approximate_gp import SingleTaskVariationalGP
+from botorch.models.fully_bayesian import FullyBayesianLinearSingleTaskGP, FullyBayesianSingleTaskGP, SaasFullyBayesianSingleTaskGP
+from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.kernels.positive_index import PositiveIndexKernel
+from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
+from botorch.models.transforms.input import AppendFeatures, FilterFeatures, InputPerturbation, InputStandardize
+from botorch.models.transforms.outcome import StratifiedStandardize
+from gpytorch import kernels as gk
+from gpytorch import likelihoods as gl
+from gpytorch import means as gm
+from gpytorch import variational as gv
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from helpers import Exact, Sparse, data, shake
+from torch import nn
+
+import gpytorch_pathwise as pw
+
+B = torch.Size([3])
+Scale, RBF, Matern = gk.ScaleKernel, gk.RBFKernel, gk.MaternKernel
+
+
+def labelled(X, column=-1, count=3):
+    X = X.clone()
+    X[..., column] = (torch.arange(X.shape[-2]) % count).to(X)
+    return X
+
+
+# Kernels on three columns. The last holds labels 0, 1, 2 where a name says so.
+KERNELS = {
+    "RBFKernel": lambda: RBF(),
+    "RBFKernel: batch": lambda: Scale(RBF(ard_num_dims=3, batch_shape=B), batch_shape=B),
+    "MaternKernel: 1/2": lambda: Matern(0.5, ard_num_dims=3),
+    "MaternKernel: 3/2": lambda: Scale(Matern(1.5, ard_num_dims=2, active_dims=[2, 0])),
+    "MaternKernel: 5/2": lambda: Matern(2.5, ard_num_dims=3),
+    "RQKernel": lambda: gk.RQKernel(ard_num_dims=3, batch_shape=B),
+    "PeriodicKernel: one column": lambda: gk.PeriodicKernel(active_dims=[1], batch_shape=B),
+    "PeriodicKernel": lambda: gk.PeriodicKernel(ard_num_dims=2, active_dims=[0, 1]),
+    "LinearKernel": lambda: gk.LinearKernel(ard_num_dims=3, batch_shape=B),
+    "ConstantKernel": lambda: gk.ConstantKernel(batch_shape=B) + RBF(),
+    "ScaleKernel": lambda: Scale(Scale(RBF(active_dims=[1])), batch_shape=B),
+    "AdditiveKernel": lambda: Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2]),
+    "ProductKernel": lambda: Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5),
+    "ProductKernel: of sums": lambda: (RBF(batch_shape=B) + gk.ConstantKernel()) * (gk.LinearKernel() + Matern()),
+    "PolynomialKernel": lambda: gk.PolynomialKernel(3, batch_shape=B),
+    "CosineKernel": lambda: gk.CosineKernel(active_dims=[0], batch_shape=B) * RBF(),
+    "SpectralMixtureKernel: one column": lambda: gk.SpectralMixtureKernel(2, active_dims=[1], batch_shape=B),
+    "SpectralMixtureKernel": lambda: gk.SpectralMixtureKernel(2, ard_num_dims=3),
+    "SpectralDeltaKernel": lambda: gk.SpectralDeltaKernel(3, num_deltas=20, batch_shape=B),
+    "RFFKernel": lambda: Scale(gk.RFFKernel(20, num_dims=3, ard_num_dims=3)),
+    **{f"PiecewisePolynomialKernel: q = {q}": lambda q=q: gk.PiecewisePolynomialKernel(q, ard_num_dims=3) for q in range(4)},
+    "IndexKernel: labels": lambda: gk.IndexKernel(3, 2, active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
+    "PositiveIndexKernel: labels": lambda: PositiveIndexKernel(3, 2, active_dims=[2]) * Matern(active_dims=[0, 1]),
+    "CategoricalKernel: labels": lambda: bk.CategoricalKernel(active_dims=[2]) * Matern(active_dims=[0, 1]),
+    "CategoricalKernel: any values": lambda: bk.CategoricalKernel(ard_num_dims=3, batch_shape=B),
+    "DownsamplingKernel": lambda: bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
+    "ExponentialDecayKernel": lambda: bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0]),
+    "LinearTruncatedFidelityKernel": lambda: bk.LinearTruncatedFidelityKernel([2], dimension=3),
+    "GridInterpolationKernel": lambda: Scale(
+        gk.GridInterpolationKernel(RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2])
+    ),
+    "GridInterpolationKernel: circulant": lambda: gk.GridInterpolationKernel(
+        Matern(0.5), 300, grid_bounds=[(0, 1)], active_dims=[1]
+    ),
+    "MultitaskKernel": lambda: gk.MultitaskKernel(Scale(Matern(ard_num_dims=3)) + gk.LinearKernel(), 2),
+    "LCMKernel": lambda: gk.LCMKernel([RBF(), Matern(1.5)], 2, rank=1),
+    "RBFKernelGrad": lambda: Scale(gk.RBFKernelGrad(ard_num_dims=3)),
+    "Matern52KernelGrad": lambda: gk.Matern52KernelGrad(ard_num_dims=3),
+}
+
+
+def around(name):
+    """An exact GP with one of the kernels."""
+    kernel, (X, y), T = KERNELS[name](), data(11, 3), torch.rand(5, 3)
+    if "labels" in name:
+        X, T = labelled(X), labelled(T)
+    if (tasks := kernel.num_outputs_per_input(X, X)) == 1:
+        return Exact(X, y, kernel, gm.ConstantMean(batch_shape=kernel.batch_shape)), T
+    mean, likelihood = gm.MultitaskMean(gm.ConstantMean(), tasks), gl.MultitaskGaussianLikelihood(tasks)
+    return Exact(X, data(11, 3, outputs=tasks)[1], kernel, mean, likelihood), T
+
+
+class Hadamard(gpytorch.models.ExactGP):
+    def __init__(self):
+        X, y = data()
+        super().__init__((X, (torch.arange(11) % 3).unsqueeze(-1)), y, gl.GaussianLikelihood())
+        self.mean, self.of_x, self.of_task = gm.ConstantMean(), RBF(), gk.IndexKernel(3, rank=1)
+
+    def forward(self, x, task):
+        return MultivariateNormal(self.mean(x), self.of_x(x).mul(self.of_task(task)))
+
+
+class BatchOfTasks(gpytorch.models.ExactGP):
+    def __init__(self, rank):
+        super().__init__(*data(outputs=3), gl.MultitaskGaussianLikelihood(3, rank=rank))
+        self.mean, self.kernel = gm.ConstantMean(batch_shape=B), Scale(Matern(batch_shape=B), batch_shape=B)
+
+    def forward(self, x):
+        return MultitaskMultivariateNormal.from_batch_mvn(MultivariateNormal(self.mean(x), self.kernel(x)))
+
+
+class Arithmetic(gpytorch.models.ExactGP):
+    def __init__(self):
+        X, y = data()
+        super().__init__(X, y, gl.GaussianLikelihood())
+        self.first, self.second, self.centre = RBF(), Matern(1.5), X.mean(0)
+        self.gain = nn.Parameter(torch.tensor(0.7))
+
+    def forward(self, x):
+        covariance = self.first(x - self.centre) * self.gain.exp() + self.second(x.narrow(-1, 0, 1).sin())
+        return MultivariateNormal(x.square().sum(-1), covariance)
+
+
+class Custom(Exact, GPyTorchModel):
+    _num_outputs = 1
+
+
+def exact(kernel=None, batch=(), d=2, **options):
+    return Exact(*data(d=d, batch=batch), kernel or Scale(Matern(ard_num_dims=d)), **options), torch.rand(5, d)
+
+
+def multitask(rank, **options):
+    mean, likelihood = gm.MultitaskMean(gm.LinearMean(2), 3), gl.MultitaskGaussianLikelihood(3, rank=rank, **options)
+    return Exact(*data(outputs=3), gk.MultitaskKernel(RBF(), 3, rank=2), mean, likelihood), torch.rand(5, 2)
+
+
+def sgpr():
+    likelihood = gl.GaussianLikelihood()
+    return exact(gk.InducingPointKernel(Scale(Matern()), torch.rand(6, 2), likelihood), likelihood=likelihood)
+
+
+def single(outputs=1, batch=(), cls=bm.SingleTaskGP, **options):
+    X, Y = data(batch=batch, outputs=outputs)
+    return cls(3 * X + 1, 5 * Y + 20, **options), 3 * torch.rand(5, 2) + 1
+
+
+def conditioned(fantasies):
+    model, T = single(2, input_transform=bt.Normalize(2))
+    model.posterior(T)
+    return model.condition_on_observations(1 + 3 * torch.rand(4, 2), 20 + torch.randn(*fantasies, 4, 2)), T
+
+
+def tasks(with_column=False, values=(0, 1, 2), cls=bm.MultiTaskGP, **options):
+    X, Y = data(12, 3, outputs=1)
+    X[:, 1] = torch.tensor(values).repeat(4).to(X)
+    return cls(X, Y + 3, task_feature=1, **options), X[:5] + torch.tensor([0.05, 0, 0.1]) if with_column else torch.rand(5, 2)
+
+
+def mixed():
+    X, Y = data(12, 3, outputs=1)
+    return bm.MixedSingleTaskGP(labelled(X), Y, cat_dims=[2]), labelled(torch.rand(5, 3), count=4)
+
+
+def fidelity(**options):
+    return bm.SingleTaskMultiFidelityGP(*data(11, 4, outputs=1), **options), torch.rand(5, 4)
+
+
+def bayesian(model, T, **more):
+    """Load made-up samples, as fitting would."""
+    d = T.shape[-1]
+    samples = {"lengthscale": 1 + torch.rand(4, 1, d), "outputscale": 1 + torch.rand(4), "mean": torch.randn(4)}
+    model.load_mcmc_samples({**samples, "noise": 0.05 + 0.1 * torch.rand(4, 1), **more})
+    return model.eval(), T
+
+
+def pairwise():
+    X, y = data(8)
+    pairs = torch.tensor([[0, 1], [2, 3], [4, 5], [6, 7], [1, 2], [3, 7], [0, 5]])
+    pairs = torch.where((y[pairs[:, 0]] > y[pairs[:, 1]]).unsqueeze(-1), pairs, pairs.flip(-1))
+    model = bm.PairwiseGP(2 * X, pairs, input_transform=bt.Normalize(2))
+    shake(model.covar_module)(X)
+    model(model.unconsolidated_datapoints)
+    return model.eval().requires_grad_(False), 2 * torch.rand(5, 2)
+
+
+def sparse(strategy=gv.VariationalStrategy, family=gv.CholeskyVariationalDistribution, batch=(), wrap=None):
+    def make(model):
+        Z = torch.rand(*batch, 6, 2)
+        inner = strategy(model, Z) if family is None else strategy(model, Z, family(6, batch_shape=torch.Size(batch)))
+        return inner if wrap is None else wrap(inner)
+
+    model, T = Sparse(make, batch), torch.rand(5, 2)
+    model(T)  # lets GPyTorch initialise q(u)
+    return model, T
+
+
+def variational(outputs):
+    transforms = {"input_transform": bt.Normalize(2), "outcome_transform": bt.Standardize(outputs)}
+    model, T = single(outputs, cls=SingleTaskVariationalGP, num_outputs=outputs, inducing_points=torch.rand(6, 2), **transforms)
+    model(T)
+    return model, T
+
+
+def robust():
+    model, T = single(cls=RobustRelevancePursuitSingleTaskGP)
+    noise = model.likelihood.noise_covar
+    noise.full_support()
+    noise.raw_rho.data.uniform_(0.1, 0.4)
+    return model.requires_grad_(False), T
+
+
+def fixed_noise(**options):
+    return exact(likelihood=gl.FixedNoiseGaussianLikelihood(0.02 + 0.2 * torch.rand(11), **options))
+
+
+def independent(inner):
+    return gv.IndependentMultitaskVariationalStrategy(inner, 3)
+
+
+MODELS = {
+    "ExactGP": exact,
+    "ExactGP: 1-D inputs": lambda: (Exact(torch.rand(11), torch.randn(11), RBF(), gm.ZeroMean()), torch.rand(5, 1)),
+    "ExactGP: linear mean": lambda: exact(mean=gm.LinearMean(2)),
+    "ExactGP: network": lambda: exact(RBF(ard_num_dims=4), network=nn.Sequential(nn.Linear(2, 4), nn.Dropout(), nn.Tanh())),
+    "ExactGP: arithmetic in forward": lambda: (Arithmetic(), torch.rand(5, 2)),
+    "ExactGP: batch of data": lambda: exact(batch=(3,)),
+    "ExactGP: two batch dimensions": lambda: exact(RBF(batch_shape=torch.Size([2, 1])), batch=(2, 3)),
+    "FixedNoiseGaussianLikelihood": fixed_noise,
+    "FixedNoiseGaussianLikelihood: and learned": lambda: fixed_noise(learn_additional_noise=True),
+    "MultitaskGaussianLikelihood": lambda: multitask(0),
+    "MultitaskGaussianLikelihood: correlated": lambda: multitask(2),
+    "MultitaskGaussianLikelihood: global only": lambda: multitask(0, has_task_noise=False),
+    "from_batch_mvn": lambda: (BatchOfTasks(0), torch.rand(5, 2)),
+    "from_batch_mvn: correlated noise": lambda: (BatchOfTasks(1), torch.rand(5, 2)),
+    "IndexKernel: Hadamard with labels": lambda: (Hadamard(), labelled(torch.rand(5, 3))),
+    "InducingPointKernel": sgpr,
+    "GPyTorchModel": lambda: (Custom(*data(), RBF()), torch.rand(5, 2)),
+    "SingleTaskGP": lambda: single(input_transform=bt.Normalize(2)),
+    "SingleTaskGP: outputs": lambda: single(2, input_transform=InputStandardize(2)),
+    "SingleTaskGP: batch and outputs": lambda: single(2, (3,), input_transform=bt.Normalize(2, batch_shape=torch.Size([]))),
+    "SingleTaskGP: fixed noise": lambda: single(2, train_Yvar=0.5 + torch.rand(11, 2)),
+    "SingleTaskGP: chained inputs": lambda: single(
+        input_transform=bt.ChainedInputTransform(a=bt.Normalize(2, bounds=torch.tensor([[0.0] * 2, [5.0] * 2])), b=bt.Warp(2, [0]))
+    ),
+    "SingleTaskGP: filtered inputs": lambda: single(
+        input_transform=FilterFeatures(torch.tensor([1])), covar_module=Matern()
+    ),
+    "SingleTaskGP: conditioned": lambda: conditioned(()),
+    "SingleTaskGP: fantasies": lambda: conditioned((3,)),
+    "ModelListGP": lambda: (bm.ModelListGP(single()[0], single(input_transform=bt.Normalize(2))[0]), single()[1]),
+    "MultiTaskGP": lambda: tasks(),
+    "MultiTaskGP: some tasks": lambda: tasks(values=(1, 4, 6), output_tasks=[6, 1], input_transform=bt.Normalize(3, indices=[0, 2])),
+    "MultiTaskGP: with labels": lambda: tasks(True, outcome_transform=StratifiedStandardize(1, torch.arange(3))),
+    "KroneckerMultiTaskGP": lambda: single(3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)),
+    "MixedSingleTaskGP: labels": mixed,
+    "SingleTaskMultiFidelityGP": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3]),
+    "SingleTaskMultiFidelityGP: product": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3], linear_truncated=False),
+    "AdditiveMapSaasSingleTaskGP": lambda: single(cls=AdditiveMapSaasSingleTaskGP, num_taus=2),
+    "EnsembleMapSaasSingleTaskGP": lambda: single(cls=EnsembleMapSaasSingleTaskGP, num_taus=3),
+    "SaasFullyBayesianSingleTaskGP": lambda: bayesian(*single(cls=SaasFullyBayesianSingleTaskGP, outcome_transform=bt.Standardize(1))),
+    "FullyBayesianSingleTaskGP": lambda: bayesian(
+        *single(cls=FullyBayesianSingleTaskGP, use_input_warping=True, input_transform=bt.Normalize(2)),
+        c0=0.5 + torch.rand(4, 2),
+        c1=0.5 + torch.rand(4, 2),
+    ),
+    "FullyBayesianLinearSingleTaskGP": lambda: bayesian(
+        *single(cls=FullyBayesianLinearSingleTaskGP), weight_variance=torch.rand(4, 2) + 0.5
+    ),
+    "SaasFullyBayesianMultiTaskGP": lambda: bayesian(
+        *tasks(cls=SaasFullyBayesianMultiTaskGP, rank=2),
+        mean=torch.randn(4, 3),
+        task_lengthscale=1 + torch.rand(4, 2),
+        latent_features=torch.randn(4, 3, 2),
+    ),
+    "RobustRelevancePursuitSingleTaskGP": robust,
+    "PairwiseGP": pairwise,
+    "VariationalStrategy": sparse,
+    "VariationalStrategy: batch": lambda: sparse(batch=(3,)),
+    "LargeBatchVariationalStrategy": lambda: sparse(gv.LargeBatchVariationalStrategy),
+    "UnwhitenedVariationalStrategy": lambda: sparse(gv.UnwhitenedVariationalStrategy),
+    "MeanFieldVariationalDistribution": lambda: sparse(family=gv.MeanFieldVariationalDistribution),
+    "NaturalVariationalDistribution": lambda: sparse(family=gv.NaturalVariationalDistribution),
+    "TrilNaturalVariationalDistribution": lambda: sparse(family=gv.TrilNaturalVariationalDistribution),
+    "DeltaVariationalDistribution": lambda: sparse(family=gv.DeltaVariationalDistribution),
+    "IndependentMultitaskVariationalStrategy": lambda: sparse(batch=(3,), wrap=independent),
+    "LMCVariationalStrategy": lambda: sparse(batch=(2,), wrap=lambda inner: gv.LMCVariationalStrategy(inner, 3, 2)),
+    "PseudoDataStrategy": lambda: sparse(pw.PseudoDataStrategy, None),
+    "PseudoDataStrategy: tasks": lambda: sparse(pw.PseudoDataStrategy, None, (3,), independent),
+    "SingleTaskVariationalGP": lambda: variational(1),
+    "SingleTaskVariationalGP: outputs": lambda: variational(2),
+    **{name: lambda name=name: around(name) for name in KERNELS},
+}
+
+# Their input transforms change the number of points, so only their distribution is checked.
+RESHAPING = {
+    "InputPerturbation": lambda: single(input_transform=InputPerturbation(0.1 * torch.randn(3, 2))),
+    "AppendFeatures": lambda: (single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0], 1 + torch.rand(5, 1)),
+}
+
+
+def build(name, device="cpu"):
+    """A model with its parameters off their defaults, and test points."""
+    model, T = {**MODELS, **RESHAPING}[name]()
+    if not (name.endswith(("conditioned", "fantasies")) or name.startswith(("Pairwise", "Robust"))):
+        shake(model)
+        for module in model.modules():  # caches from before the shake
+            getattr(module, "_clear_cache", lambda: None)()
+    return model.to(device), T.to(device)
