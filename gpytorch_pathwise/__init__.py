@@ -1,6 +1,6 @@
 """Draw functions from Gaussian process posteriors by Matheron's rule."""
 
-from . import diagnostics, solvers
+from . import deep, diagnostics, kernels, solvers
 from .bo.acquisition import ThompsonSampling
 from .bo.model import PathModel
 from .bo.search import maximize
@@ -27,6 +27,8 @@ __all__ = [
     "sample_posterior",
     "sample_prior",
     "solvers",
+    "deep",
+    "kernels",
     "PathModel",
     "ThompsonSampling",
     "maximize",

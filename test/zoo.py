@@ -68,7 +68,7 @@ KERNELS = {
     "ExponentialDecayKernel": lambda: bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0]),
     "LinearTruncatedFidelityKernel": lambda: bk.LinearTruncatedFidelityKernel([2], dimension=3),
     "GridInterpolationKernel": lambda: Scale(
-        gk.GridInterpolationKernel(RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2])
+        gk.GridInterpolationKernel(RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2]).double()
     ),
     "GridInterpolationKernel: circulant": lambda: gk.GridInterpolationKernel(
         Matern(0.5), 300, grid_bounds=[(0, 1)], active_dims=[1]

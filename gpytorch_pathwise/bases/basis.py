@@ -171,6 +171,9 @@ class Mapped(Basis):
     def size(self) -> int:
         return self.get_buffer("shape").shape[1]  # in a buffer, so that loading a state can change it
 
+    def label_columns(self) -> list[int]:
+        return self.columns.tolist() if getattr(self.maps[0], "takes_labels", False) else []
+
     def keep_draws(self, index: Tensor) -> None:
         if self.per_draw:
             self.maps = nn.ModuleList(self.maps[i] for i in index.tolist())

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,9 +17,8 @@ from .domain import Categories, Domain, Linear
 from .quasi_newton import ascend
 from .scores import Functions, Scores, rank, take
 
-_POOL = 4  # starts are chosen from this many times their number of best candidates
-_HEATS = (16, 16)  # iterations after each of which only the best quarter of the starts goes on
-_FINALISTS = 8
+_POOL = 2  # starts are chosen from this many times their number of best candidates
+_PENALTIES = (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5)
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,16 @@ class Budget:
     starts: int
     iterations: int
 
+    @property
+    def finalists(self) -> int:
+        """How many starts are followed to the end."""
+        return max(self.starts // 32, 6)
+
     @classmethod
     def of(cls, width: int, candidates: int | None, starts: int | None, iterations: int) -> "Budget":
         return cls(
-            min(max(2048 * width, 4096), 16384) if candidates is None else as_count(candidates, "num_candidates"),
-            min(max(24 * width, 32), 384) if starts is None else as_count(starts, "num_starts"),
+            min(max(2048 * width, 4096), 32768) if candidates is None else as_count(candidates, "num_candidates"),
+            min(max(3 * width**2, 32), 768) if starts is None else as_count(starts, "num_starts"),
             as_count(iterations, "max_iterations", 0),
         )
 
@@ -63,56 +68,60 @@ def _distinct_hills(domain: Domain, x: Tensor, count: int) -> Tensor:
 class _Search:
     """Local searches for a group of draws. Constraints enter by an augmented Lagrangian."""
 
-    def __init__(self, scores: Scores, domain: Domain, sample: Tensor) -> None:
-        self.scores, self.domain = scores, domain
-        values, constraints = (v.nan_to_num(0.0, 0.0, 0.0) for v in scores(sample))
-        # Tolerances and penalties are relative to how much each quantity varies over the domain.
-        spreads = (values.std(1, correction=0, keepdim=True), constraints.var(1, correction=0, keepdim=True) if constraints.numel() else constraints[:, :1])
-        self.unit, self.units = torch.where(spreads[0] > 0, spreads[0], 1.0), torch.where(spreads[1] > 0, spreads[1].sqrt(), 1.0)
-        self.precise = sample.dtype == torch.float64
+    def __init__(self, scores: Scores, domain: Domain, budget: Budget, sample: Tensor) -> None:
+        self.scores, self.domain, self.budget = scores, domain, budget
+        # Tolerances, penalties and first steps are relative to how much each quantity varies over the domain.
+        with torch.enable_grad():
+            x = sample.repeat(len(scores), 1, 1).requires_grad_()
+            values, constraints = scores(x)
+            slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0] if values.requires_grad else 0 * x
+        both = torch.cat([values.unsqueeze(-1), constraints], -1).detach().nan_to_num(0.0, 0.0, 0.0)
+        spread = both.std(1, correction=0, keepdim=True)
+        self.unit, self.units = torch.where(spread > 0, spread, 1.0).tensor_split([1], -1)
+        curvature = (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit).square().mean(1, keepdim=True)
+        self.metric = 0.5 / (curvature + 1e-2 * curvature.mean(-1, keepdim=True) + 1e-2)
         self.constrained = bool(constraints.shape[-1] or len(domain.rows))
+        precise = sample.dtype == torch.float64
+        self.tolerance = 1e-6 if not precise else 1e-12 if self.constrained else 1e-7
+        self.margin = 1e-6 if precise else 1e-3  # the method arrives at a constraint from outside
 
-    def _terms(self, unit: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        values, constraints = self.scores(self.domain.from_unit(unit, x))
+    def _excess(self, unit: Tensor, constraints: Tensor) -> Tensor:
+        return torch.cat([constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1)
+
+    def _merit(self, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor) -> Tensor:
+        values, constraints = self.scores(self.domain.from_unit(unit, take(slot, x)[0]))
+        values = values / self.unit[..., 0]
         if not self.constrained:
-            return values / self.unit, constraints
-        margin = 1e-6 if self.precise else 1e-3  # the method arrives from outside
-        return values / self.unit, torch.cat([constraints / self.units + margin, unit @ self.domain.rows.mT - self.domain.limits], -1)
+            return values
+        forces = (take(slot, multipliers)[0] + penalty * self._excess(unit, constraints)).clamp_min(0)
+        return values - forces.square().sum(-1) / (2 * penalty)
 
-    def climb(self, x: Tensor, iterations: int, penalties: Sequence[float]) -> tuple[Tensor, Tensor]:
-        """Improve `(draws, K, d)`. Returns the points, and their penalised scores."""
-        unit, multipliers = self.domain.to_unit(x), x.new_zeros(*x.shape[:2], 1)
-        for penalty in penalties if self.constrained else penalties[:1]:
-
-            def merit(unit: Tensor, slot: Tensor, penalty: float = penalty, multipliers: Tensor = multipliers) -> Tensor:
-                values, excess = self._terms(unit, take(slot, x)[0])
-                if not self.constrained:
-                    return values
-                return values - (take(slot, multipliers)[0] + penalty * excess).clamp_min(0).square().sum(-1) / (2 * penalty)
-
-            unit, values = ascend(merit, unit, iterations, 1e-12 if self.precise and self.constrained else 1e-8 if self.precise else 1e-6)
+    def climb(self, x: Tensor) -> Tensor:
+        """Improve the starts `(draws, K, d)`, and return the finalists."""
+        unit, multipliers, count = self.domain.to_unit(x), x.new_zeros(*x.shape[:2], 1), self.budget.finalists
+        for penalty in _PENALTIES if self.constrained else _PENALTIES[:1]:
+            merit = partial(self._merit, x, multipliers, penalty)
+            unit, values = ascend(merit, unit, self.metric, self.budget.iterations, self.tolerance, count)
+            unit, x, multipliers = take(values.topk(min(count, x.shape[1])).indices, unit, x, multipliers)
+            x = self.domain.from_unit(unit, x)
             if self.constrained:
-                multipliers = (multipliers + penalty * self._terms(unit, x)[1]).clamp_min(0)
-        return self.domain.from_unit(unit, x), values
+                multipliers = (multipliers + penalty * self._excess(unit, self.scores(x)[1])).clamp_min(0)
+        return self.domain.repair(x)
 
     def best(self, x: Tensor, count: int) -> list[Tensor]:
         """The `count` best of `(draws, K, d)`, with their scores and constraint values."""
         values, constraints = self.scores(x)
         return take(rank(values, constraints)[:, :count], x, values, constraints)
 
-    def run(self, starts: Tensor, iterations: int, rng: Randomness) -> list[Tensor]:
-        x = starts
-        for length in _HEATS:
-            if x.shape[1] > _FINALISTS:
-                x, values = self.climb(x, min(length, iterations), (100.0,))
-                x = take(values.topk(max(x.shape[1] // 4, _FINALISTS)).indices, x)[0]
-        found = self.best(starts, 1)
+    def run(self, x: Tensor, rng: Randomness) -> list[Tensor]:
+        """The best point found from the starts `x`, of which the first is the best, as `best` gives it."""
+        found = [x[:, :1]]
         for _ in range(4 if self.domain.levels else 1):  # alternate with changes of category
-            x = self.domain.repair(self.climb(x, iterations, (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5))[0])
+            x = self.climb(x)
             before, found = found, self.best(torch.cat([found[0], x], 1), 1)
             if not self.domain.levels or torch.equal(before[0], found[0]):
                 break
-            x = self.best(self.domain.relabelled(self.best(x, _FINALISTS)[0], rng), 4 * _FINALISTS)[0]
+            x = self.best(self.domain.relabelled(x, rng), self.budget.starts)[0]
         return found
 
 
@@ -147,7 +156,7 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
         for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
             part = scores if group == slice(0, len(scores)) else scores[group]
             starts = [_distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools]
-            results.append(_Search(part, domain, pools[0][0][:256]).run(torch.cat(starts, 1), budget.iterations, rng))
+            results.append(_Search(part, domain, budget, pools[0][0][:32]).run(torch.cat(starts, 1), rng))
         x, values, constraints = (torch.cat(parts).squeeze(1) for parts in zip(*results))
     if not bool(values.isfinite().all()):
         raise ValueError("objective is NaN or infinite at the best points found. Check it, and the bounds.")
@@ -186,8 +195,8 @@ def maximize(
             within bounds. Columns that the kernel treats as categories or tasks are found without it.
         inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
         equality_constraints: The same, with equality.
-        num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 16,384.
-        num_starts: The number of local searches for each draw. By default it grows with `d`, to 384.
+        num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
+        num_starts: The number of local searches for each draw. By default it grows with `d`, to 768.
         max_iterations: The limit for each local search.
         generator: The source of the candidates.
 

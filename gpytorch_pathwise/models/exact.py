@@ -42,9 +42,9 @@ def made_up_inputs(module: nn.Module, reading: Reading) -> Tensor:
         width = hints.pop() if len(hints) == 1 else None
     if width is None:
         raise ValueError(f"{type(module).__name__} has no data that tells its number of inputs. Pass num_inputs=.")
-    tensors = [tensor for tensor in module.buffers() if tensor.is_floating_point()]
-    # Kernels in float64 may hold a few float32 constants.
-    like = max(tensors, key=Tensor.element_size) if tensors else torch.zeros((), device="cpu")
+    # Hyperparameters tell the dtype best: constraints and geometry may keep their own.
+    tensors = sorted(module.named_buffers(), key=lambda item: not item[0].rpartition(".")[2].startswith("raw_"))
+    like = next((tensor for _, tensor in tensors if tensor.is_floating_point()), torch.zeros((), device="cpu"))
     steps = torch.arange(4 * width, dtype=like.dtype, device=like.device)
     return (steps * 0.618034).frac().view(4, width)
 
@@ -65,7 +65,7 @@ def prior_batch(prior: Prior) -> torch.Size:
     return torch.broadcast_shapes(prior.trace.symbol.batch_shape, prior.trace.mean.shape[:-2])
 
 
-def _summarise(prior: Prior, data: Evidence, variances: Tensor) -> Evidence:
+def _summarise(prior: Prior, data: Evidence) -> Evidence:
     """SGPR's optimal q(u). GPyTorch adds to the noise the variance that the inducing points miss."""
     assert prior.inducing is not None
     covariance = prior.form.covariance
@@ -76,7 +76,7 @@ def _summarise(prior: Prior, data: Evidence, variances: Tensor) -> Evidence:
     jitter = (factor.square().sum(-1) - gram.diagonal(dim1=-2, dim2=-1)).detach().mean(-1, keepdim=True)
     whitening = Whitening(covariance, prior.inducing, jitter.clamp_min(0))
     features = whitening.whiten(covariance.matrix(prior.inducing, data.centres))
-    missed = (variances - features.square().sum(-2)).clamp_min(0)
+    missed = (covariance.variances(data.centres) - features.square().sum(-2)).clamp_min(0)
     weighted = features / (data.noise.variances + missed).unsqueeze(-2)
     root = inverse_root(weighted @ features.mT)
     return whitening.evidence(root @ (root.mT @ (weighted @ data.targets)), root)
@@ -113,9 +113,14 @@ def read_exact(model: Any, reading: Reading) -> Process:
             )
         batch = torch.broadcast_shapes(batch, (*y.shape[:-2], tasks) if tasks else y.shape[:-2])
     if y is not None and reading.posterior:
-        variances = form.covariance.variances(z).expand(*prior_batch(prior), -1)
-        by_point = variances.mT if tasks else variances.unflatten(-1, mean.shape[-2:])
-        observed = training_noise(model.likelihood, by_point, trace.multitask, arguments)
+        zeros = like.new_zeros(*prior_batch(prior), *mean.shape[-2:])
+        zeros = zeros.squeeze(-1).mT if tasks else zeros
+
+        def variances() -> Tensor:
+            values = prior.form.covariance.variances(z).expand(*prior_batch(prior), -1)
+            return values.mT.flatten(-2) if trace.tasks else values
+
+        observed = training_noise(model.likelihood, zeros, variances, trace.multitask, arguments)
         observed = observed.plus(like.new_full(observed.variances.shape[-1:], prior.nugget))
         if tasks and observed.blocks.shape[-1] > 1:  # correlated noise ties the batch together
             if z.dim() > 2 or len(batch) > 1 or prior.inducing is not None:
@@ -131,7 +136,7 @@ def read_exact(model: Any, reading: Reading) -> Process:
         evidence = Evidence.observed(z, (y - mean).flatten(-2).unsqueeze(-1), observed)
         batch = torch.broadcast_shapes(batch, observed.blocks.shape[:-3])
         if prior.inducing is not None:
-            evidence = _summarise(prior, evidence, variances)
+            evidence = _summarise(prior, evidence)
     x = join([argument.to(like.dtype) for argument in arguments], -1).detach()
     anchors = x.reshape(-1, *x.shape[-2:])[0][: 0 if y is None else None]
     layout = Layout((x.shape[-1],), batch, len(batch), form.covariance.outputs if trace.multitask else None)

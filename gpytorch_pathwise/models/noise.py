@@ -1,5 +1,6 @@
 """Ask a likelihood for its whole noise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,15 +23,15 @@ from ..utils.linalg import diagonal
 class _Absent(LinearOperator):
     """Stands for the kernel matrix in `K + noise`, and leaves the noise, with all its digits."""
 
-    def __init__(self, variances: Tensor) -> None:
-        super().__init__(variances)
-        self.variances = variances
+    def __init__(self, mean: Tensor, variances: Callable[[], Tensor]) -> None:
+        super().__init__(mean)
+        self.flat, self.variances = mean.flatten(-2), variances
 
     def _size(self) -> torch.Size:
-        return torch.Size([*self.variances.shape, self.variances.shape[-1]])
+        return torch.Size([*self.flat.shape, self.flat.shape[-1]])
 
     def _diagonal(self) -> Tensor:
-        return self.variances
+        return self.variances()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         raise UnsupportedError("The likelihood does more than add noise. Use a Gaussian one, or an ApproximateGP.")
@@ -42,11 +43,16 @@ class _Absent(LinearOperator):
         return other
 
 
-def training_noise(likelihood: Any, variances: Tensor, multitask: bool, arguments: list[Tensor]) -> Noise:
-    """The noise that `likelihood` adds at training inputs where the prior has `variances`, `(*B, n, T)`."""
+def training_noise(
+    likelihood: Any, mean: Tensor, variances: Callable[[], Tensor], multitask: bool, arguments: list[Tensor]
+) -> Noise:
+    """The noise that `likelihood` adds at the training inputs.
+
+    `mean` is zeros `(*B, n, T)`. Few likelihoods ask for the prior's `variances`, `(*B, n * T)`.
+    """
     if likelihood is None:
-        return Noise.independent(torch.zeros_like(variances).flatten(-2))
-    name, mean, absent = type(likelihood).__name__, torch.zeros_like(variances), _Absent(variances.flatten(-2))
+        return Noise.independent(mean.flatten(-2))
+    name, absent = type(likelihood).__name__, _Absent(mean, variances)
     prior = MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
     marginal = likelihood(prior, arguments)
     if not isinstance(marginal, MultivariateNormal) or bool(marginal.mean.any()):
@@ -66,7 +72,7 @@ def training_noise(likelihood: Any, variances: Tensor, multitask: bool, argument
         noise = Noise.independent(diagonal(dense))
     require_finite(noise.variances, "The likelihood's noise")
     require(noise.variances >= 0, lambda at: f"The likelihood's noise variance is negative at index {list(at)}.")
-    return Noise(noise.blocks.to(variances.dtype))
+    return Noise(noise.blocks.to(mean.dtype))
 
 
 def uniform_noise(likelihood: Any) -> Tensor | None:

@@ -14,15 +14,15 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import eye
-from ..utils.memory import free_bytes, require_memory
+from ..utils.memory import require_memory
 from ..utils.precision import FullPrecision
 from .base import Factorization, Noise, Solver
 from .cholesky import report_jitter
 from .operator import KernelOperator
 from .preconditioners import Preconditioner
+from .products import Products
 from .team import Team
 
-_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than reading it
 
 
 def least_noise(prior: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class ConjugateGradients(Solver):
         tolerance: The largest root-mean-square residual of any draw, in standard deviations of the noise:
             a draw is exact for data moved by this much. It is checked on the true residual.
         max_iterations: After this many, raise `ConvergenceError`.
-        preconditioner: `"vecchia"` (pivoted Cholesky, then a sparse factor for the rest),
+        preconditioner: `"vecchia"` (pivoted Cholesky, then a sparse factor if much variance is left),
             `"pivoted_cholesky"` or None.
         rank: The rank of the pivoted Cholesky factor.
         neighbours: The number of points on which each conditions in the Vecchia factor.
@@ -58,12 +58,12 @@ class ConjugateGradients(Solver):
 
     def __init__(
         self,
-        tolerance: float = 0.01,
+        tolerance: float = 0.02,
         max_iterations: int = 1000,
         *,
         preconditioner: str | None = "vecchia",
         rank: int = 500,
-        neighbours: int = 32,
+        neighbours: int = 64,
         memory_budget: float | None = None,
         compile: bool = False,
         cache_inverse: bool = False,
@@ -109,11 +109,14 @@ class _System(Factorization):
             self.unit = variances.sqrt().unsqueeze(-1)
             summary = [prior.new_tensor(prior.numel()), prior.sum(), variances.sum()]
             self.team.require_same(torch.stack(summary), "kernels or noise")
-            self.product = self._product(prior)
+            # Iterations may use a float32 matrix if its rounding errors are small beside the noise.
+            rounding = torch.finfo(torch.float32).eps * prior.shape[-1] ** 0.5 * prior.amax()
+            rounded = bool(variances.amin() > 30 * rounding) and solver.tolerance >= 1e-3
+            self.products = Products(kernel, self.team, solver.memory_budget, {} if solver.compile else None, rounded)
             self.precondition: Callable[[Tensor], Tensor] = torch.clone
             if solver.preconditioner is not None:
                 neighbours = solver.neighbours if solver.preconditioner == "vecchia" else 0
-                self.precondition = Preconditioner(kernel, prior, variances, solver.rank, neighbours, self.team)
+                self.precondition = Preconditioner(self.products.entries, prior.to(self.products.dtype), variances, solver.rank, neighbours, self.team)
             self.inverse: Tensor | None = None
             if solver.cache_inverse:
                 size = prior.shape[-1]
@@ -122,31 +125,8 @@ class _System(Factorization):
                 length = (prior + variances).sum(-1).sqrt()[..., None, None]
                 self.inverse = self._refine(eye(size, prior) * length) / length
 
-    def _product(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """The product with the kernel matrix. Each rank computes its own rows."""
-        kernel, size = self.kernel, self.kernel.shape[-1]
-        if not isinstance(kernel, KernelOperator):
-            return kernel.matmul
-        if (native := kernel.covariance.operator(kernel.x)) is not None:
-            return native.matmul
-        points, outputs = self.team.shard(kernel.x.shape[-2]), kernel.covariance.outputs
-        budget = self.solver.memory_budget
-        if budget is None:
-            budget = min(free_bytes(like.device) / 2, _CPU_BUDGET if like.device.type == "cpu" else math.inf)
-        needed = kernel.batch_shape.numel() * size * size * like.element_size() / self.team.size
-        stored = None
-        if needed <= budget and not kernel.covariance.structured:
-            stored = kernel.covariance.matrix(kernel.x[..., points, :], kernel.x)
-        fused: dict | None = {} if self.solver.compile else None
-
-        def product(values: Tensor) -> Tensor:
-            rows = kernel.rows_times(points, values, fused) if stored is None else stored @ values
-            return self.team.assemble(rows, points.start * outputs, size)
-
-        return product
-
-    def _times(self, values: Tensor) -> Tensor:
-        return (self.noise @ values).add_(self.product(values))
+    def _residual(self, rhs: Tensor, solution: Tensor) -> Tensor:
+        return rhs - self.noise @ solution - self.products.exact(solution)
 
     def _error(self, residual: Tensor) -> float:
         return float(self.team.share((residual / self.unit).square().mean(-2).amax().sqrt()))
@@ -179,14 +159,14 @@ class _System(Factorization):
             solution = self._refine(moved.reshape(*self.batch, columns[-2], -1))
             return solution.reshape(moved.shape).movedim(places, extra)
         solution = torch.zeros_like(rhs) if self.inverse is None else self.inverse @ rhs
-        residual = rhs if self.inverse is None else rhs - self._times(solution)
+        residual = rhs if self.inverse is None else self._residual(rhs, solution)
         error, before, used = self._error(residual), math.inf, 0
         hidden = True if self.team.rank else None if solver.progress is None else not solver.progress
         with tqdm(desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False) as bar:
             while error > solver.tolerance and used < solver.max_iterations and error < 0.9 * before:
                 step, count = self._iterate(residual, solver.max_iterations - used, bar)
                 solution, used = self.team.share(solution + step), used + count
-                residual = rhs - self._times(solution)
+                residual = self._residual(rhs, solution)
                 error, before = self._error(residual), error
         solver.iterations, solver.residual = used, error
         if not error <= solver.tolerance:
@@ -218,7 +198,7 @@ class _System(Factorization):
                 return torch.zeros_like(values)
             count += 1
             bar.update()
-            return self._times(values)
+            return (self.noise @ values).add_(self.products.quick(values))
 
         def precondition(residual: Tensor) -> Tensor:
             nonlocal done, started

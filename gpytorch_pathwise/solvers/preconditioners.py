@@ -1,53 +1,60 @@
 """Approximate inverses of `K + noise`: a low-rank part, and a sparse factor for what that leaves.
 
 With `K ~ L L'` and `(K - L L' + noise)^-1 ~ U U'`, Woodbury's identity gives `U (I - Q Q') U'`, where
-`Q = W (I + W'W)^(-1/2)` and `W = U' L`. All of it is in float64, since `I - Q Q'` cancels.
+`Q = W (I + W'W)^(-1/2)` and `W = U' L`.
 """
 
 import warnings
+from collections.abc import Callable
 
 import torch
 from linear_operator import pivoted_cholesky
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..utils.linalg import diagonal, eye, jittered_cholesky
 from ..utils.memory import slices, tile_entries
-from .operator import entries
 from .team import Team
 
+# From row and column indices `(R, *batch, a)` and `(R, *batch, b)` to submatrices of the kernel.
+Entries = Callable[[Tensor, Tensor], Tensor]
+
 _BLOCK = 100  # pivots taken in each round, from twice as many candidates
+_WORTH_VECCHIA = 3  # below this ratio of variance left to noise, its set-up outlasts the iterations it saves
 
 
-def _submatrix(kernel: LinearOperator, batch: torch.Size, rows: Tensor, columns: Tensor) -> Tensor:
-    return entries(kernel, rows.expand(1, *batch, -1), columns.expand(1, *batch, -1))[0]
+def _submatrix(kernel: Entries, batch: torch.Size, rows: Tensor, columns: Tensor) -> Tensor:
+    return kernel(rows.expand(1, *batch, -1), columns.expand(1, *batch, -1))[0]
 
 
-def low_rank(kernel: LinearOperator, prior: Tensor, noise: Tensor, rank: int, generator: torch.Generator) -> Tensor:
+def low_rank(kernel: Entries, prior: Tensor, noise: Tensor, rank: int, generator: torch.Generator) -> Tensor:
     """A partial Cholesky factor `(*batch, n, at most rank)` of the kernel, whose diagonal is `prior`.
 
     Candidates are drawn in proportion to the variance left, which finds the dense regions that greedy
-    pivots miss. `pivoted_cholesky` then weeds out those that repeat each other.
+    pivots miss. Where they repeat each other, `pivoted_cholesky` picks among them.
     """
     batch, size = prior.shape[:-1], prior.shape[-1]
     factor = prior.new_zeros(*batch, size, min(rank, size))
     left, used, every = prior.clone(), 0, torch.arange(size, device=prior.device)
-    ridge = 100 * torch.finfo(kernel.dtype).eps * prior.amax(-1, keepdim=True) + 1e-3 * noise.amin(-1, keepdim=True)
+    ridge = 100 * torch.finfo(prior.dtype).eps * prior.amax(-1, keepdim=True) + 1e-2 * noise.amin(-1, keepdim=True)
     while used < factor.shape[-1] and bool(((left / noise).sum(-1) > 1).any()):
         odds = (left / noise).clamp_min(1e-30).reshape(-1, size)
         odds = (odds / odds.sum(-1, keepdim=True)).sum(0)
         clocks = torch.rand(size, generator=generator, dtype=odds.dtype, device="cpu").to(odds.device)
         candidates = (clocks.log() / odds).topk(min(2 * _BLOCK, size)).indices
         known = factor[..., :used]
-        columns = _submatrix(kernel, batch, every, candidates) - known @ known[..., candidates, :].mT
-        block = columns[..., candidates, :] + torch.diag_embed(ridge.expand(*batch, len(candidates)))
+        near = known[..., candidates, :]
+        block = _submatrix(kernel, batch, candidates, candidates) - near @ near.mT
+        block = block + torch.diag_embed(ridge.expand(*batch, len(candidates)))
         count = min(_BLOCK, factor.shape[-1] - used)
-        small, order = pivoted_cholesky(block, count, error_tol=1e-9, return_pivots=True)
-        pivots = order[..., : small.shape[-1]]
-        triangle = small.take_along_dim(pivots.unsqueeze(-1), -2)
-        fresh = torch.linalg.solve_triangular(
-            triangle.mT, columns.take_along_dim(pivots.unsqueeze(-2), -1), upper=True, left=False
-        )
+        triangle, failed = torch.linalg.cholesky_ex(block[..., :count, :count])
+        pivots = every[: triangle.shape[-1]].expand(*batch, -1)
+        if bool(failed.any() | ((diagonal(triangle).square() / diagonal(block)[..., :count]).median() < 0.2)):
+            small, order = pivoted_cholesky(block, count, error_tol=1e-9, return_pivots=True)
+            pivots = order[..., : small.shape[-1]]
+            triangle = small.take_along_dim(pivots.unsqueeze(-1), -2)
+        columns = _submatrix(kernel, batch, candidates[pivots], every).mT
+        columns = columns - known @ near.take_along_dim(pivots.unsqueeze(-1), -2).mT
+        fresh = torch.linalg.solve_triangular(triangle.mT, columns, upper=True, left=False)
         if not bool(fresh.isfinite().all()):  # what is left is round-off
             break
         factor[..., used : used + fresh.shape[-1]] = fresh
@@ -56,7 +63,7 @@ def low_rank(kernel: LinearOperator, prior: Tensor, noise: Tensor, rank: int, ge
 
 
 def vecchia(
-    kernel: LinearOperator, factor: Tensor, left: Tensor, order: Tensor, neighbours: int, team: Team
+    kernel: Entries, factor: Tensor, left: Tensor, order: Tensor, neighbours: int, team: Team
 ) -> tuple[Tensor, Tensor]:
     """The rows of `U'`, as columns and values `(*batch, n, neighbours + 1)`.
 
@@ -83,7 +90,7 @@ def vecchia(
         index = torch.cat([order[best.indices], rows.unsqueeze(-1).expand(*batch, -1, 1)], -1).movedim(-2, 0)
         real = torch.nn.functional.pad(best.values >= 0, (0, 1), value=True).movedim(-2, 0)
         near = table.index_select(0, (index + offsets).flatten()).view(*index.shape, -1 if table.numel() else 0)
-        block = entries(kernel, index, index) - near @ near.mT
+        block = kernel(index, index) - near @ near.mT
         block *= real.unsqueeze(-1) & real.unsqueeze(-2)  # the first points have too few predecessors
         diagonal(block).copy_(left.flatten()[index + offsets])
         root = jittered_cholesky(block, limit=1.0)[0]
@@ -96,44 +103,46 @@ class Preconditioner:
     """`residual -> U (I - Q Q') U' residual`. With no neighbours, `U` is diagonal.
 
     Args:
-        kernel: The operator `K`.
-        prior: Its diagonal, `(*batch, n)`.
+        kernel: Gives the entries of `K`.
+        prior: Its diagonal, `(*batch, n)`, in the dtype of the entries.
         noise: The noise variances, of the same shape.
     """
 
-    def __init__(self, kernel: LinearOperator, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team) -> None:
+    def __init__(self, kernel: Entries, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team) -> None:
         generator = torch.Generator("cpu").manual_seed(0)  # private, so that solvers leave the user's seeds alone
         batch, size = prior.shape[:-1], prior.shape[-1]
-        prior = prior.double()
         # Any positive noise gives a valid preconditioner; too little lets round-off make it indefinite.
-        floor = max(100 * size * torch.finfo(prior.dtype).eps, 100 * torch.finfo(kernel.dtype).eps)
-        noise = noise.double().maximum(floor * prior.amax(-1, keepdim=True))
+        floor = 100 * max(size * torch.finfo(torch.float64).eps, torch.finfo(prior.dtype).eps)
+        noise = noise.to(prior.dtype).maximum(floor * prior.amax(-1, keepdim=True))
         factor = low_rank(kernel, prior, noise, rank, generator)
         if team.size > 1:  # round-off could make the ranks pick different pivots
             used = int(team.share(torch.tensor(factor.shape[-1], device=prior.device)))
             factor = team.share(torch.nn.functional.pad(factor, (0, used - factor.shape[-1])))
-        if neighbours and size > 1:
-            left = (prior - factor.square().sum(-1)).clamp_min(0) + noise
+        left = (prior - factor.square().sum(-1)).clamp_min(0) + noise
+        if neighbours and size > 1 and float(team.share((left / noise).mean())) > _WORTH_VECCHIA:
             order = torch.randperm(size, generator=generator, device="cpu").to(prior.device)
             columns, values = vecchia(kernel, factor, left, order, neighbours, team)
         else:
             columns = torch.arange(size, device=prior.device).expand(*batch, size).unsqueeze(-1)
-            values = noise.rsqrt().unsqueeze(-1)
+            values = left.rsqrt().unsqueeze(-1)
         columns = columns + size * torch.arange(batch.numel(), device=prior.device).view(*batch, 1, 1)
         rows = torch.arange(prior.numel(), device=prior.device).repeat_interleave(columns.shape[-1])
         index, shape = torch.stack([rows, columns.flatten()]), (prior.numel(),) * 2
+        # I - Q Q' cancels down to 1 / |W|^2, so a large W needs float64.
+        if factor.numel() and bool((factor.square() / left.unsqueeze(-1)).sum(-2).amax() > 1e5):
+            factor, values = factor.double(), values.double()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             matrix = torch.sparse_coo_tensor(index, values.flatten(), shape, device=prior.device, check_invariants=False)
             self.down, self.up = matrix.coalesce().to_sparse_csr(), matrix.t().coalesce().to_sparse_csr()
-        whitened = self._sparse(self.down, factor)
-        root = jittered_cholesky(whitened.mT @ whitened + eye(factor.shape[-1], factor))[0]
-        self.basis = torch.linalg.solve_triangular(root.mT, whitened, upper=True, left=False)
+        whitened = self._sparse(self.down, factor).double()
+        root = jittered_cholesky(whitened.mT @ whitened + eye(factor.shape[-1], whitened))[0]
+        self.basis = torch.linalg.solve_triangular(root.mT, whitened, upper=True, left=False).to(factor.dtype)
 
     @staticmethod
     def _sparse(matrix: Tensor, values: Tensor) -> Tensor:
         return (matrix @ values.flatten(0, -2).contiguous()).view(values.shape) if values.numel() else values
 
     def __call__(self, residual: Tensor) -> Tensor:
-        white = self._sparse(self.down, residual.double())
+        white = self._sparse(self.down, residual.to(self.basis.dtype))
         return self._sparse(self.up, white - self.basis @ (self.basis.mT @ white)).to(residual.dtype)

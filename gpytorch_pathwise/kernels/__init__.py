@@ -1,0 +1,9 @@
+"""Matern kernels on bounded and curved domains. Each is an ordinary GPyTorch kernel."""
+
+from .box import BoxMaternKernel
+from .graph import GraphMaternKernel
+from .mesh import MeshMaternKernel
+from .spde import SPDEMaternKernel
+from .sphere import SphereMaternKernel
+
+__all__ = ["BoxMaternKernel", "GraphMaternKernel", "MeshMaternKernel", "SPDEMaternKernel", "SphereMaternKernel"]
