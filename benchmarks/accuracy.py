@@ -8,7 +8,13 @@ from common import fixed_gp, header, parser, row, smooth_data, start
 
 import gpytorch_pathwise as pw
 
-ROWS = [(2.5, 2, 256, 0.3, 1e-4), (2.5, 4, 1024, 1.0, 1e-4), (1.5, 2, 1024, 0.5, 1e-4), (2.5, 8, 512, 2.0, 1e-4), (None, 6, 512, 1.0, 1e-6)]
+ROWS = [
+    (2.5, 2, 256, 0.3, 1e-4),
+    (2.5, 4, 1024, 1.0, 1e-4),
+    (1.5, 2, 1024, 0.5, 1e-4),
+    (2.5, 8, 512, 2.0, 1e-4),
+    (None, 6, 512, 1.0, 1e-6),
+]
 
 
 def botorch_variances(model, X, T, noise):
@@ -40,5 +46,7 @@ if __name__ == "__main__":
             f"{f'Matern-{2 * nu:.0f}/2' if nu else 'RBF'}, {d}, {n}, {lengthscale}, {noise:.0e}",
             summary((botorch_variances(model, X, T, noise) for _ in bases), truth),
             summary((pw.diagnostics.basis_moments(model, T).covariance.diagonal() for _ in bases), truth),
-            summary((pw.sample_posterior(single, 20000)(T).var(0)[:, 0] for _ in bases), truth) if noise >= 1e-4 else "",
+            summary((pw.sample_posterior(single, 20000)(T).var(0)[:, 0] for _ in bases), truth)
+            if noise >= 1e-4
+            else "",
         )

@@ -13,7 +13,13 @@ from gpytorch import settings
 
 import gpytorch_pathwise as pw
 
-PUBLISHED = {"pol": (0.081, -1.17), "elevators": (0.352, 0.38), "bike": (0.037, -2.62), "protein": (0.503, 0.62), "keggdirected": (0.084, -0.92)}
+PUBLISHED = {
+    "pol": (0.081, -1.17),
+    "elevators": (0.352, 0.38),
+    "bike": (0.037, -2.62),
+    "protein": (0.503, 0.62),
+    "keggdirected": (0.084, -0.92),
+}
 MEDIUM = ("pol", "elevators", "bike")
 
 
@@ -25,7 +31,14 @@ def load(folder, name, device, rows=None):
     table = torch.as_tensor((table - table[~test].mean(0)) / np.where(spread > 0, spread, 1), device=device)
     fitted, train = json.loads((folder / "matern32_hyperparameters.json").read_text())[name], table[~test]
     train = train if rows is None else train[torch.randperm(len(train), generator=seeded())[:rows]]
-    model = fixed_gp(train[:, :-1], train[:, -1:], fitted["lengthscale"], fitted["noise_sd"] ** 2, 1.5, fitted["signal_sd"] ** 2)
+    model = fixed_gp(
+        train[:, :-1],
+        train[:, -1:],
+        fitted["lengthscale"],
+        fitted["noise_sd"] ** 2,
+        1.5,
+        fitted["signal_sd"] ** 2,
+    )
     return model, table[test, :-1], table[test, -1]
 
 
@@ -56,7 +69,11 @@ class Stock(pw.solvers.Solver):
             def solve(self, rhs):
                 def work():
                     matrix = model.likelihood(model.forward(model.train_inputs[0])).lazy_covariance_matrix
-                    with settings.cg_tolerance(settings.eval_cg_tolerance.value()), settings.fast_computations(True, True, True), settings.max_cholesky_size(800):
+                    with (
+                        settings.cg_tolerance(settings.eval_cg_tolerance.value()),
+                        settings.fast_computations(True, True, True),
+                        settings.max_cholesky_size(800),
+                    ):
                         return matrix.evaluate_kernel().solve(rhs)
 
                 solver.seconds, solution = timed(work)
@@ -70,7 +87,11 @@ def whole(args, name):
     solver = pw.solvers.ConjugateGradients(compile=args.compile)
     seconds, paths = timed(lambda: draw(model, solver))
     values = paths(X)[..., 0]
-    peak = torch.cuda.max_memory_allocated() if X.is_cuda else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = (
+        torch.cuda.max_memory_allocated()
+        if X.is_cuda
+        else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    )
     gap = error(values, draw(model, pw.solvers.Cholesky())(X)[..., 0]) if name in MEDIUM else ""
     miss, variance = (values.mean(0) - y).square(), values.var(0) + model.likelihood.noise
     rmse, nll = miss.mean().sqrt(), (miss / variance + (2 * math.pi * variance).log()).mean() / 2
@@ -84,7 +105,15 @@ def against_stock(args, name):
     solver = pw.solvers.ConjugateGradients(compile=args.compile)
     runs = [timed(lambda: draw(model, solver)) for _ in range(3)]
     seconds, theirs = sorted(run[0] for run in runs)[1], draw(model, stock)(X)
-    row(name, stock.seconds, error(theirs, reference), seconds, error(runs[0][1](X), reference), solver.iterations, f"{stock.seconds / seconds:.1f}x")
+    row(
+        name,
+        stock.seconds,
+        error(theirs, reference),
+        seconds,
+        error(runs[0][1](X), reference),
+        solver.iterations,
+        f"{stock.seconds / seconds:.1f}x",
+    )
 
 
 if __name__ == "__main__":
@@ -92,14 +121,33 @@ if __name__ == "__main__":
     arguments.add_argument("part", choices=["whole", "stock"])
     arguments.add_argument("--sets", nargs="+", choices=list(PUBLISHED))
     arguments.add_argument("--compile", action="store_true")
-    arguments.add_argument("--child", help="run this one set in this process, so that its peak memory is its own")
+    arguments.add_argument(
+        "--child", help="run this one set in this process, so that its peak memory is its own"
+    )
     if (args := arguments.parse_args()).child:
         whole(args, args.child)
     elif start(arguments).part == "whole":
-        header("set", "rows", "iterations", "error, sd", "seconds", "peak GB", "RMSE (published)", "NLL (published)")
+        header(
+            "set",
+            "rows",
+            "iterations",
+            "error, sd",
+            "seconds",
+            "peak GB",
+            "RMSE (published)",
+            "NLL (published)",
+        )
         for name in args.sets or PUBLISHED:
             subprocess.run([sys.executable, *sys.argv, "--child", name], check=True)
     else:
-        header("8,000 rows", "linear_operator, s", "its error, sd", "ours, s", "our error, sd", "iterations", "ratio")
+        header(
+            "8,000 rows",
+            "linear_operator, s",
+            "its error, sd",
+            "ours, s",
+            "our error, sd",
+            "iterations",
+            "ratio",
+        )
         for name in args.sets or MEDIUM:
             against_stock(args, name)

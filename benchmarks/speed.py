@@ -24,7 +24,13 @@ def three_ways(model, draws):
 
 def report(name, peer, ours, fused=None, floor=None):
     compiled = "" if fused is None else f"{1e3 * fused:.3g} ({peer / fused:.1f}x)"
-    row(name, f"{1e3 * peer:.4g}", f"{1e3 * ours:.3g} ({peer / ours:.1f}x)", compiled, 1e3 * floor if floor else "")
+    row(
+        name,
+        f"{1e3 * peer:.4g}",
+        f"{1e3 * ours:.3g} ({peer / ours:.1f}x)",
+        compiled,
+        1e3 * floor if floor else "",
+    )
 
 
 def evaluation(dtype, device):
@@ -34,7 +40,10 @@ def evaluation(dtype, device):
         features, weights = torch.rand(16384, 2048, **like), torch.rand(2048, draws, **like)
         works = [lambda paths=paths: paths(X) for paths in three_ways(model, draws)]
         with torch.no_grad():
-            report(f"evaluate {draws} at 16,384 points, n = 1,024", *medians(*works, lambda: features @ weights, rounds=7))  # noqa: B023
+            report(
+                f"evaluate {draws} at 16,384 points, n = 1,024",
+                *medians(*works, lambda: features @ weights, rounds=7),
+            )  # noqa: B023
 
 
 def drawing(dtype, device):
@@ -62,7 +71,9 @@ def conditioning(dtype, device):
     model = model_of(2048, dtype, device)
     paths, (X, y) = pw.sample_posterior(model, 64), smooth_data(1, 4, dtype, device)
     afresh, online = medians(lambda: pw.sample_posterior(model, 64), lambda: paths.condition(X, y), rounds=7)
-    print(f"\nn = 2,048, 64 draws: afresh {1e3 * afresh:.0f} ms, one more point {1e3 * online:.1f} ms ({afresh / online:.0f}x)")
+    print(
+        f"\nn = 2,048, 64 draws: afresh {1e3 * afresh:.0f} ms, one more point {1e3 * online:.1f} ms ({afresh / online:.0f}x)"
+    )
 
 
 if __name__ == "__main__":

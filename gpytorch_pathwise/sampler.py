@@ -59,7 +59,9 @@ class Source:
     @cached_property
     def system(self) -> Factorization:
         evidence = self.process.evidence
-        return self.options.solver.factorize(KernelOperator(evidence.centres, self.process.form.covariance), evidence.noise)
+        return self.options.solver.factorize(
+            KernelOperator(evidence.centres, self.process.form.covariance), evidence.noise
+        )
 
     @cached_property
     def landmark_features(self) -> Features:
@@ -68,7 +70,9 @@ class Source:
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.dim() != 2 or not len(x) or x.shape[-1] not in process.layout.widths:
             width = process.layout.widths[0]
-            raise ValueError(f"landmarks must have shape (m, {width}) with m > 0, but has shape {tuple(x.shape)}.")
+            raise ValueError(
+                f"landmarks must have shape (m, {width}) with m > 0, but has shape {tuple(x.shape)}."
+            )
         require_finite(x, "landmarks")
         for step in process.layout.steps:
             x = step.inputs(x)
@@ -82,21 +86,25 @@ class Source:
             return []
         if options.landmarks is not None:
             return [self.landmark_features]
-        bases = max(draws, 1) if options.independent_bases else 1
+        bases = draws if options.independent_bases else 1
         entries = process.batch.numel() * options.num_features * (2 * draws + 4 * bases * len(process.origin))
         self._require_memory(entries, draws)
         return draw_features(process.form, Request(options.num_features, bases, process.origin, rng))
 
     def _require_memory(self, entries: int, draws: int) -> None:
         what = f"A sample_shape of {draws:,} draws with num_features={self.options.num_features:,}"
-        require_memory(entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler.")
+        require_memory(
+            entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler."
+        )
 
     def paths(self, features: list[Features], sample_shape: torch.Size, rng: Randomness) -> Paths:
         """Draw weights for a basis, and update them."""
         process, options, draws = self.process, self.options, sample_shape.numel()
         batch, covariance, evidence = process.batch, process.form.covariance, process.evidence
         size = evidence.targets.shape[-2]
-        self._require_memory(batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws)
+        self._require_memory(
+            batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws
+        )
         prior: FeatureDraw | LocationScale
         if options.prior == "exact":
             prior = LocationScale(covariance, evidence.centres, batch, draws, rng.seed())
@@ -105,7 +113,7 @@ class Source:
             prior = weigh(features, [rng.weights(*batch, part.root.rank, draws) for part in features])
             at_centres = apply(prior.terms(), evidence.centres, batch, covariance.outputs, draws)
         update: FeatureDraw | KernelUpdate
-        if not (size and draws):
+        if not size:
             update = KernelUpdate(covariance, evidence, at_centres, options.solver, None)
         elif options.update == "weight_space":
             update = weight_space_update(features, evidence, at_centres, covariance.outputs, rng)
@@ -122,7 +130,9 @@ class Prepared:
     def __init__(self, model: nn.Module, reading: Reading, options: Options) -> None:
         like = next((t for t in held_values(model) if isinstance(t, Tensor) and t.is_floating_point()), None)
         if like is not None and like.dtype not in (torch.float32, torch.float64):
-            raise UnsupportedError(f"The model must be in float32 or float64, but is in {like.dtype}. Call .float().")
+            raise UnsupportedError(
+                f"The model must be in float32 or float64, but is in {like.dtype}. Call .float()."
+            )
         with FullPrecision(torch.zeros((), device="cpu") if like is None else like):
             self.description = read(model, reading)
         self.sources = [Source(process, options) for process in processes(self.description)]
@@ -140,6 +150,9 @@ class Prepared:
             return _assemble(self.description, iter(drawn), shape)
 
     def draw(self, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
+        if not sample_shape.numel():
+            some = self.draw(torch.Size(max(size, 1) for size in sample_shape), generator)
+            return some[tuple(map(slice, sample_shape))]
         rng = Randomness(generator, self.like, self.share)
         return self.paths(self.features(sample_shape.numel(), rng), sample_shape, rng)
 
@@ -147,7 +160,9 @@ class Prepared:
 def _assemble(description: Description, drawn: Iterator[Paths], sample_shape: torch.Size) -> Paths:
     if isinstance(description, Process):
         return next(drawn)
-    return description.join([_assemble(part, drawn, sample_shape) for part in description.parts], sample_shape)
+    return description.join(
+        [_assemble(part, drawn, sample_shape) for part in description.parts], sample_shape
+    )
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -195,9 +210,13 @@ class PathSampler(nn.Module):
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a GPyTorch or BoTorch model, but is a {type(model).__name__}.")
         if solver is not None and not isinstance(solver, Solver):
-            raise TypeError(f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}.")
+            raise TypeError(
+                f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}."
+            )
         if update == "weight_space" and (solver is not None or independent_bases):
-            raise ValueError("update='weight_space' takes neither a solver nor independent_bases. Leave them out.")
+            raise ValueError(
+                "update='weight_space' takes neither a solver nor independent_bases. Leave them out."
+            )
         if prior == "exact" and (independent_bases or (landmarks is not None and update == "kernel")):
             raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
         self.model, self.generator = model, generator
@@ -209,7 +228,9 @@ class PathSampler(nn.Module):
             as_choice(independent_bases, "independent_bases", (False, True)),
             landmarks,
         )
-        self._reading = Reading(self._posterior, None if num_inputs is None else as_count(num_inputs, "num_inputs"))
+        self._reading = Reading(
+            self._posterior, None if num_inputs is None else as_count(num_inputs, "num_inputs")
+        )
         self._frozen: tuple[list[Any], Prepared] | None = None
         widths = [source.process.layout.widths for source in self._prepared().sources]
         if num_inputs is not None and len(widths) == 1 and num_inputs not in widths[0]:

@@ -65,7 +65,11 @@ def check(paths: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
     stored, own = json.loads(bytes(state[prefix + "build"].to(torch.uint8).tolist())), describe(paths)
     # Attributes that only one side has come from other versions of GPyTorch or BoTorch. Modules are
     # compared through their tensors, below.
-    faults = [f"{key} is {stored[key]} there and {own[key]} here" for key in own if stored.get(key, own[key]) != own[key]]
+    faults = [
+        f"{key} is {stored[key]} there and {own[key]} here"
+        for key in own
+        if stored.get(key, own[key]) != own[key]
+    ]
     ours = set(paths.state_dict())
     theirs = {key[len(prefix) :] for key in state if key.startswith(prefix)}
     faults += [f"{key} is missing there" for key in sorted(ours - theirs)]

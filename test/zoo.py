@@ -9,20 +9,29 @@ from botorch import models as bm
 from botorch.models import kernels as bk
 from botorch.models import transforms as bt
 from botorch.models.approximate_gp import SingleTaskVariationalGP
-from botorch.models.fully_bayesian import FullyBayesianLinearSingleTaskGP, FullyBayesianSingleTaskGP, SaasFullyBayesianSingleTaskGP
+from botorch.models.fully_bayesian import (
+    FullyBayesianLinearSingleTaskGP,
+    FullyBayesianSingleTaskGP,
+    SaasFullyBayesianSingleTaskGP,
+)
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
-from botorch.models.transforms.input import AppendFeatures, FilterFeatures, InputPerturbation, InputStandardize
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    FilterFeatures,
+    InputPerturbation,
+    InputStandardize,
+)
 from botorch.models.transforms.outcome import StratifiedStandardize
 from gpytorch import kernels as gk
 from gpytorch import likelihoods as gl
 from gpytorch import means as gm
 from gpytorch import variational as gv
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from helpers import Exact, Sparse, data, shake
+from helpers import Exact, Sparse, data, shake, square_mesh
 from torch import nn
 
 import gpytorch_pathwise as pw
@@ -50,28 +59,66 @@ KERNELS = {
     "LinearKernel": lambda: gk.LinearKernel(ard_num_dims=3, batch_shape=B),
     "ConstantKernel": lambda: gk.ConstantKernel(batch_shape=B) + RBF(),
     "ScaleKernel": lambda: Scale(Scale(RBF(active_dims=[1])), batch_shape=B),
-    "AdditiveKernel": lambda: Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2]),
-    "ProductKernel": lambda: Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5),
-    "ProductKernel: of sums": lambda: (RBF(batch_shape=B) + gk.ConstantKernel()) * (gk.LinearKernel() + Matern()),
+    "AdditiveKernel": lambda: (
+        Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2])
+    ),
+    "ProductKernel": lambda: (
+        Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5)
+    ),
+    "ProductKernel: of sums": lambda: (
+        (RBF(batch_shape=B) + gk.ConstantKernel()) * (gk.LinearKernel() + Matern())
+    ),
     "PolynomialKernel": lambda: gk.PolynomialKernel(3, batch_shape=B),
     "CosineKernel": lambda: gk.CosineKernel(active_dims=[0], batch_shape=B) * RBF(),
     "SpectralMixtureKernel: one column": lambda: gk.SpectralMixtureKernel(2, active_dims=[1], batch_shape=B),
     "SpectralMixtureKernel": lambda: gk.SpectralMixtureKernel(2, ard_num_dims=3),
     "SpectralDeltaKernel": lambda: gk.SpectralDeltaKernel(3, num_deltas=20, batch_shape=B),
     "RFFKernel": lambda: Scale(gk.RFFKernel(20, num_dims=3, ard_num_dims=3)),
-    **{f"PiecewisePolynomialKernel: q = {q}": lambda q=q: gk.PiecewisePolynomialKernel(q, ard_num_dims=3) for q in range(4)},
-    "IndexKernel: labels": lambda: gk.IndexKernel(3, 2, active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
-    "PositiveIndexKernel: labels": lambda: PositiveIndexKernel(3, 2, active_dims=[2]) * Matern(active_dims=[0, 1]),
+    **{
+        f"PiecewisePolynomialKernel: q = {q}": lambda q=q: gk.PiecewisePolynomialKernel(q, ard_num_dims=3)
+        for q in range(4)
+    },
+    "IndexKernel: labels": lambda: (
+        gk.IndexKernel(3, 2, active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1])
+    ),
+    "PositiveIndexKernel: labels": lambda: (
+        PositiveIndexKernel(3, 2, active_dims=[2]) * Matern(active_dims=[0, 1])
+    ),
     "CategoricalKernel: labels": lambda: bk.CategoricalKernel(active_dims=[2]) * Matern(active_dims=[0, 1]),
     "CategoricalKernel: any values": lambda: bk.CategoricalKernel(ard_num_dims=3, batch_shape=B),
-    "DownsamplingKernel": lambda: bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
-    "ExponentialDecayKernel": lambda: bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0]),
+    "DownsamplingKernel": lambda: (
+        bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1])
+    ),
+    "ExponentialDecayKernel": lambda: (
+        bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0])
+    ),
     "LinearTruncatedFidelityKernel": lambda: bk.LinearTruncatedFidelityKernel([2], dimension=3),
     "GridInterpolationKernel": lambda: Scale(
-        gk.GridInterpolationKernel(RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2]).double()
+        gk.GridInterpolationKernel(
+            RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2]
+        ).double()
     ),
     "GridInterpolationKernel: circulant": lambda: gk.GridInterpolationKernel(
         Matern(0.5), 300, grid_bounds=[(0, 1)], active_dims=[1]
+    ),
+    "BoxMaternKernel": lambda: Scale(
+        pw.kernels.BoxMaternKernel([[-1, -1], [2, 2]], num_eigenpairs=40, active_dims=[0, 2], batch_shape=B)
+    ),
+    "BoxMaternKernel: Neumann, in a product": lambda: (
+        RBF(active_dims=[0])
+        * pw.kernels.BoxMaternKernel(
+            [[-1], [2]], torch.inf, boundary="neumann", num_eigenpairs=5, active_dims=[1]
+        )
+    ),
+    "MeshMaternKernel": lambda: (
+        pw.kernels.MeshMaternKernel(*square_mesh(8, -1, 2), active_dims=[0, 1]) + gk.LinearKernel()
+    ),
+    "SPDEMaternKernel": lambda: pw.kernels.SPDEMaternKernel(
+        *square_mesh(8, -1, 2), nu=2.5, active_dims=[0, 1]
+    ),
+    "GraphMaternKernel: labels": lambda: (
+        Matern(active_dims=[0, 1])
+        * pw.kernels.GraphMaternKernel([[0, 1, 0], [1, 0, 2], [0, 2, 0]], active_dims=[2])
     ),
     "MultitaskKernel": lambda: gk.MultitaskKernel(Scale(Matern(ard_num_dims=3)) + gk.LinearKernel(), 2),
     "LCMKernel": lambda: gk.LCMKernel([RBF(), Matern(1.5)], 2, rank=1),
@@ -122,16 +169,26 @@ class Arithmetic(gpytorch.models.ExactGP):
         return MultivariateNormal(x.square().sum(-1), covariance)
 
 
+class OntoSphere(nn.Module):
+    def forward(self, x):
+        return nn.functional.normalize(nn.functional.pad(3 * x - 1, (0, 1), value=0.5), dim=-1)
+
+
 class Custom(Exact, GPyTorchModel):
     _num_outputs = 1
 
 
 def exact(kernel=None, batch=(), d=2, **options):
-    return Exact(*data(d=d, batch=batch), kernel or Scale(Matern(ard_num_dims=d)), **options), torch.rand(5, d)
+    return Exact(*data(d=d, batch=batch), kernel or Scale(Matern(ard_num_dims=d)), **options), torch.rand(
+        5, d
+    )
 
 
 def multitask(rank, **options):
-    mean, likelihood = gm.MultitaskMean(gm.LinearMean(2), 3), gl.MultitaskGaussianLikelihood(3, rank=rank, **options)
+    mean, likelihood = (
+        gm.MultitaskMean(gm.LinearMean(2), 3),
+        gl.MultitaskGaussianLikelihood(3, rank=rank, **options),
+    )
     return Exact(*data(outputs=3), gk.MultitaskKernel(RBF(), 3, rank=2), mean, likelihood), torch.rand(5, 2)
 
 
@@ -154,7 +211,9 @@ def conditioned(fantasies):
 def tasks(with_column=False, values=(0, 1, 2), cls=bm.MultiTaskGP, **options):
     X, Y = data(12, 3, outputs=1)
     X[:, 1] = torch.tensor(values).repeat(4).to(X)
-    return cls(X, Y + 3, task_feature=1, **options), X[:5] + torch.tensor([0.05, 0, 0.1]) if with_column else torch.rand(5, 2)
+    return cls(X, Y + 3, task_feature=1, **options), X[:5] + torch.tensor(
+        [0.05, 0, 0.1]
+    ) if with_column else torch.rand(5, 2)
 
 
 def mixed():
@@ -169,7 +228,11 @@ def fidelity(**options):
 def bayesian(model, T, **more):
     """Load made-up samples, as fitting would."""
     d = T.shape[-1]
-    samples = {"lengthscale": 1 + torch.rand(4, 1, d), "outputscale": 1 + torch.rand(4), "mean": torch.randn(4)}
+    samples = {
+        "lengthscale": 1 + torch.rand(4, 1, d),
+        "outputscale": 1 + torch.rand(4),
+        "mean": torch.randn(4),
+    }
     model.load_mcmc_samples({**samples, "noise": 0.05 + 0.1 * torch.rand(4, 1), **more})
     return model.eval(), T
 
@@ -187,7 +250,11 @@ def pairwise():
 def sparse(strategy=gv.VariationalStrategy, family=gv.CholeskyVariationalDistribution, batch=(), wrap=None):
     def make(model):
         Z = torch.rand(*batch, 6, 2)
-        inner = strategy(model, Z) if family is None else strategy(model, Z, family(6, batch_shape=torch.Size(batch)))
+        inner = (
+            strategy(model, Z)
+            if family is None
+            else strategy(model, Z, family(6, batch_shape=torch.Size(batch)))
+        )
         return inner if wrap is None else wrap(inner)
 
     model, T = Sparse(make, batch), torch.rand(5, 2)
@@ -197,7 +264,13 @@ def sparse(strategy=gv.VariationalStrategy, family=gv.CholeskyVariationalDistrib
 
 def variational(outputs):
     transforms = {"input_transform": bt.Normalize(2), "outcome_transform": bt.Standardize(outputs)}
-    model, T = single(outputs, cls=SingleTaskVariationalGP, num_outputs=outputs, inducing_points=torch.rand(6, 2), **transforms)
+    model, T = single(
+        outputs,
+        cls=SingleTaskVariationalGP,
+        num_outputs=outputs,
+        inducing_points=torch.rand(6, 2),
+        **transforms,
+    )
     model(T)
     return model, T
 
@@ -220,9 +293,14 @@ def independent(inner):
 
 MODELS = {
     "ExactGP": exact,
-    "ExactGP: 1-D inputs": lambda: (Exact(torch.rand(11), torch.randn(11), RBF(), gm.ZeroMean()), torch.rand(5, 1)),
+    "ExactGP: 1-D inputs": lambda: (
+        Exact(torch.rand(11), torch.randn(11), RBF(), gm.ZeroMean()),
+        torch.rand(5, 1),
+    ),
     "ExactGP: linear mean": lambda: exact(mean=gm.LinearMean(2)),
-    "ExactGP: network": lambda: exact(RBF(ard_num_dims=4), network=nn.Sequential(nn.Linear(2, 4), nn.Dropout(), nn.Tanh())),
+    "ExactGP: network": lambda: exact(
+        RBF(ard_num_dims=4), network=nn.Sequential(nn.Linear(2, 4), nn.Dropout(), nn.Tanh())
+    ),
     "ExactGP: arithmetic in forward": lambda: (Arithmetic(), torch.rand(5, 2)),
     "ExactGP: batch of data": lambda: exact(batch=(3,)),
     "ExactGP: two batch dimensions": lambda: exact(RBF(batch_shape=torch.Size([2, 1])), batch=(2, 3)),
@@ -235,30 +313,48 @@ MODELS = {
     "from_batch_mvn: correlated noise": lambda: (BatchOfTasks(1), torch.rand(5, 2)),
     "IndexKernel: Hadamard with labels": lambda: (Hadamard(), labelled(torch.rand(5, 3))),
     "InducingPointKernel": sgpr,
+    "SphereMaternKernel": lambda: exact(pw.kernels.SphereMaternKernel(max_degree=5), network=OntoSphere()),
     "GPyTorchModel": lambda: (Custom(*data(), RBF()), torch.rand(5, 2)),
     "SingleTaskGP": lambda: single(input_transform=bt.Normalize(2)),
     "SingleTaskGP: outputs": lambda: single(2, input_transform=InputStandardize(2)),
-    "SingleTaskGP: batch and outputs": lambda: single(2, (3,), input_transform=bt.Normalize(2, batch_shape=torch.Size([]))),
+    "SingleTaskGP: batch and outputs": lambda: single(
+        2, (3,), input_transform=bt.Normalize(2, batch_shape=torch.Size([]))
+    ),
     "SingleTaskGP: fixed noise": lambda: single(2, train_Yvar=0.5 + torch.rand(11, 2)),
     "SingleTaskGP: chained inputs": lambda: single(
-        input_transform=bt.ChainedInputTransform(a=bt.Normalize(2, bounds=torch.tensor([[0.0] * 2, [5.0] * 2])), b=bt.Warp(2, [0]))
+        input_transform=bt.ChainedInputTransform(
+            a=bt.Normalize(2, bounds=torch.tensor([[0.0] * 2, [5.0] * 2])), b=bt.Warp(2, [0])
+        )
     ),
     "SingleTaskGP: filtered inputs": lambda: single(
         input_transform=FilterFeatures(torch.tensor([1])), covar_module=Matern()
     ),
     "SingleTaskGP: conditioned": lambda: conditioned(()),
     "SingleTaskGP: fantasies": lambda: conditioned((3,)),
-    "ModelListGP": lambda: (bm.ModelListGP(single()[0], single(input_transform=bt.Normalize(2))[0]), single()[1]),
+    "ModelListGP": lambda: (
+        bm.ModelListGP(single()[0], single(input_transform=bt.Normalize(2))[0]),
+        single()[1],
+    ),
     "MultiTaskGP": lambda: tasks(),
-    "MultiTaskGP: some tasks": lambda: tasks(values=(1, 4, 6), output_tasks=[6, 1], input_transform=bt.Normalize(3, indices=[0, 2])),
-    "MultiTaskGP: with labels": lambda: tasks(True, outcome_transform=StratifiedStandardize(1, torch.arange(3))),
-    "KroneckerMultiTaskGP": lambda: single(3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)),
+    "MultiTaskGP: some tasks": lambda: tasks(
+        values=(1, 4, 6), output_tasks=[6, 1], input_transform=bt.Normalize(3, indices=[0, 2])
+    ),
+    "MultiTaskGP: with labels": lambda: tasks(
+        True, outcome_transform=StratifiedStandardize(1, torch.arange(3))
+    ),
+    "KroneckerMultiTaskGP": lambda: single(
+        3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)
+    ),
     "MixedSingleTaskGP: labels": mixed,
     "SingleTaskMultiFidelityGP": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3]),
-    "SingleTaskMultiFidelityGP: product": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3], linear_truncated=False),
+    "SingleTaskMultiFidelityGP: product": lambda: fidelity(
+        iteration_fidelity=2, data_fidelities=[3], linear_truncated=False
+    ),
     "AdditiveMapSaasSingleTaskGP": lambda: single(cls=AdditiveMapSaasSingleTaskGP, num_taus=2),
     "EnsembleMapSaasSingleTaskGP": lambda: single(cls=EnsembleMapSaasSingleTaskGP, num_taus=3),
-    "SaasFullyBayesianSingleTaskGP": lambda: bayesian(*single(cls=SaasFullyBayesianSingleTaskGP, outcome_transform=bt.Standardize(1))),
+    "SaasFullyBayesianSingleTaskGP": lambda: bayesian(
+        *single(cls=SaasFullyBayesianSingleTaskGP, outcome_transform=bt.Standardize(1))
+    ),
     "FullyBayesianSingleTaskGP": lambda: bayesian(
         *single(cls=FullyBayesianSingleTaskGP, use_input_warping=True, input_transform=bt.Normalize(2)),
         c0=0.5 + torch.rand(4, 2),
@@ -284,7 +380,9 @@ MODELS = {
     "TrilNaturalVariationalDistribution": lambda: sparse(family=gv.TrilNaturalVariationalDistribution),
     "DeltaVariationalDistribution": lambda: sparse(family=gv.DeltaVariationalDistribution),
     "IndependentMultitaskVariationalStrategy": lambda: sparse(batch=(3,), wrap=independent),
-    "LMCVariationalStrategy": lambda: sparse(batch=(2,), wrap=lambda inner: gv.LMCVariationalStrategy(inner, 3, 2)),
+    "LMCVariationalStrategy": lambda: sparse(
+        batch=(2,), wrap=lambda inner: gv.LMCVariationalStrategy(inner, 3, 2)
+    ),
     "PseudoDataStrategy": lambda: sparse(pw.PseudoDataStrategy, None),
     "PseudoDataStrategy: tasks": lambda: sparse(pw.PseudoDataStrategy, None, (3,), independent),
     "SingleTaskVariationalGP": lambda: variational(1),
@@ -295,7 +393,10 @@ MODELS = {
 # Their input transforms change the number of points, so only their distribution is checked.
 RESHAPING = {
     "InputPerturbation": lambda: single(input_transform=InputPerturbation(0.1 * torch.randn(3, 2))),
-    "AppendFeatures": lambda: (single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0], 1 + torch.rand(5, 1)),
+    "AppendFeatures": lambda: (
+        single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0],
+        1 + torch.rand(5, 1),
+    ),
 }
 
 

@@ -10,7 +10,6 @@ from ..utils.checks import describe_row, require
 from ..utils.linalg import compact, window
 from ..utils.modules import Part
 
-
 ALL = slice(None)
 
 
@@ -149,7 +148,9 @@ class Indicators(Basis):
         label = x.index_select(-1, self.column)
         require(
             (label > -1) & (label < self.count),
-            lambda at: f"X holds the task index {describe_row(label, at)}, but must be in 0..{self.count - 1}.",
+            lambda at: (
+                f"X holds the task index {describe_row(label, at)}, but must be in 0..{self.count - 1}."
+            ),
         )
         return (label.long() == torch.arange(self.count, device=x.device)).to(x.dtype)
 

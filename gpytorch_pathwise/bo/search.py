@@ -35,7 +35,9 @@ class Budget:
     @classmethod
     def of(cls, width: int, candidates: int | None, starts: int | None, iterations: int) -> "Budget":
         return cls(
-            min(max(2048 * width, 4096), 32768) if candidates is None else as_count(candidates, "num_candidates"),
+            min(max(2048 * width, 4096), 32768)
+            if candidates is None
+            else as_count(candidates, "num_candidates"),
             min(max(3 * width**2, 32), 768) if starts is None else as_count(starts, "num_starts"),
             as_count(iterations, "max_iterations", 0),
         )
@@ -74,11 +76,19 @@ class _Search:
         with torch.enable_grad():
             x = sample.repeat(len(scores), 1, 1).requires_grad_()
             values, constraints = scores(x)
-            slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0] if values.requires_grad else 0 * x
+            slopes = (
+                torch.autograd.grad(values.sum(), x, materialize_grads=True)[0]
+                if values.requires_grad
+                else 0 * x
+            )
         both = torch.cat([values.unsqueeze(-1), constraints], -1).detach().nan_to_num(0.0, 0.0, 0.0)
         spread = both.std(1, correction=0, keepdim=True)
         self.unit, self.units = torch.where(spread > 0, spread, 1.0).tensor_split([1], -1)
-        curvature = (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit).square().mean(1, keepdim=True)
+        curvature = (
+            (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit)
+            .square()
+            .mean(1, keepdim=True)
+        )
         self.metric = 0.5 / (curvature + 1e-2 * curvature.mean(-1, keepdim=True) + 1e-2)
         self.constrained = bool(constraints.shape[-1] or len(domain.rows))
         precise = sample.dtype == torch.float64
@@ -86,7 +96,9 @@ class _Search:
         self.margin = 1e-6 if precise else 1e-3  # the method arrives at a constraint from outside
 
     def _excess(self, unit: Tensor, constraints: Tensor) -> Tensor:
-        return torch.cat([constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1)
+        return torch.cat(
+            [constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1
+        )
 
     def _merit(self, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor) -> Tensor:
         values, constraints = self.scores(self.domain.from_unit(unit, take(slot, x)[0]))
@@ -155,7 +167,9 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
         entries = 40 * budget.starts * domain.width  # of the optimiser's state, for each draw
         for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
             part = scores if group == slice(0, len(scores)) else scores[group]
-            starts = [_distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools]
+            starts = [
+                _distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools
+            ]
             results.append(_Search(part, domain, budget, pools[0][0][:32]).run(torch.cat(starts, 1), rng))
         x, values, constraints = (torch.cat(parts).squeeze(1) for parts in zip(*results))
     if not bool(values.isfinite().all()):
@@ -205,13 +219,20 @@ def maximize(
         ensemble adds its `batch_shape` after `sample_shape`.
     """
     if not isinstance(paths, Paths):
-        raise TypeError(f"paths must come from sample_posterior, but is a {type(paths).__name__}. For a model, see thompson_sample.")
+        raise TypeError(
+            f"paths must come from sample_posterior, but is a {type(paths).__name__}. For a model, see thompson_sample."
+        )
     domain = Domain(paths, bounds, fixed_features, categorical, inequality_constraints, equality_constraints)
-    budget, shape = Budget.of(domain.width, num_candidates, num_starts, max_iterations), paths.sample_shape + paths.batch_shape
+    budget, shape = (
+        Budget.of(domain.width, num_candidates, num_starts, max_iterations),
+        paths.sample_shape + paths.batch_shape,
+    )
     limits: list[Functions | Callable[[Tensor], Tensor]] = []
     for constraint in constraints or ():
         if isinstance(constraint, Paths) and constraint.sample_shape + constraint.batch_shape != shape:
-            raise ValueError(f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}.")
+            raise ValueError(
+                f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}."
+            )
         limits.append(Functions.every_member(constraint) if isinstance(constraint, Paths) else constraint)
     if not shape.numel():
         return paths.like.new_zeros(*shape, domain.width), paths.like.new_zeros(shape)

@@ -69,11 +69,15 @@ def thompson_sample(
         raise ValueError("Give either bounds, to search a box, or candidates, to choose from a finite set.")
     shaping = (fixed_features, categorical, inequality_constraints, equality_constraints)
     if candidates is not None and any(value is not None for value in (*shaping, num_candidates, num_starts)):
-        raise ValueError("With candidates, leave out the options that shape a box or its search. Filter the rows instead.")
+        raise ValueError(
+            "With candidates, leave out the options that shape a box or its search. Filter the rows instead."
+        )
     if candidates is None and replacement:
         raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
     if candidates is not None and len(candidates) < (1 if replacement else q):
-        raise ValueError(f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True.")
+        raise ValueError(
+            f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True."
+        )
 
     def draw(model: nn.Module) -> Functions:
         try:

@@ -34,7 +34,11 @@ class Window:
     @classmethod
     def forward(cls, kernel_size: Size, stride: Size, padding: Size | str, dilation: Size) -> "Window":
         """The window of `torch.nn.Conv2d`."""
-        size, step, gaps = as_pair(kernel_size, "kernel_size"), as_pair(stride, "stride"), as_pair(dilation, "dilation")
+        size, step, gaps = (
+            as_pair(kernel_size, "kernel_size"),
+            as_pair(stride, "stride"),
+            as_pair(dilation, "dilation"),
+        )
         if padding != "same":
             margin = as_pair(0 if padding == "valid" else padding, "padding", 0)
             return cls(size, step, gaps, margin, margin)
@@ -44,12 +48,20 @@ class Window:
         return cls(size, step, gaps, (h // 2, w // 2), (h - h // 2, w - w // 2))
 
     @classmethod
-    def transposed(cls, kernel_size: Size, stride: Size, padding: Size, output_padding: Size, dilation: Size) -> "Window":
+    def transposed(
+        cls, kernel_size: Size, stride: Size, padding: Size, output_padding: Size, dilation: Size
+    ) -> "Window":
         """The window of `torch.nn.ConvTranspose2d`."""
-        size, step, gaps = as_pair(kernel_size, "kernel_size"), as_pair(stride, "stride"), as_pair(dilation, "dilation")
+        size, step, gaps = (
+            as_pair(kernel_size, "kernel_size"),
+            as_pair(stride, "stride"),
+            as_pair(dilation, "dilation"),
+        )
         extra = as_pair(output_padding, "output_padding", 0)
         if any(more >= max(pair) for more, pair in zip(extra, zip(step, gaps))):
-            raise ValueError(f"output_padding must be smaller than stride or dilation, but is {output_padding!r}.")
+            raise ValueError(
+                f"output_padding must be smaller than stride or dilation, but is {output_padding!r}."
+            )
         h, w = (gap * (k - 1) - pad for gap, k, pad in zip(gaps, size, as_pair(padding, "padding", 0)))
         return cls(size, (1, 1), gaps, (h, w), (h + extra[0], w + extra[1]), step)
 
@@ -61,7 +73,10 @@ class Window:
             spread[..., :: self.spacing[0], :: self.spacing[1]] = x
             x = spread
         x = functional.pad(x, (self.before[1], self.after[1], self.before[0], self.after[0]))
-        h, w = ((n - gap * (k - 1) - 1) // step + 1 for n, gap, k, step in zip(x.shape[-2:], self.dilation, self.size, self.stride))
+        h, w = (
+            (n - gap * (k - 1) - 1) // step + 1
+            for n, gap, k, step in zip(x.shape[-2:], self.dilation, self.size, self.stride)
+        )
         if min(h, w) < 1:
             raise ValueError(f"x has images of size {given}, smaller than the layer's window. Add padding.")
         columns = functional.unfold(x, self.size, self.dilation, 0, self.stride)

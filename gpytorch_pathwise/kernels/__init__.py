@@ -6,4 +6,10 @@ from .mesh import MeshMaternKernel
 from .spde import SPDEMaternKernel
 from .sphere import SphereMaternKernel
 
-__all__ = ["BoxMaternKernel", "GraphMaternKernel", "MeshMaternKernel", "SPDEMaternKernel", "SphereMaternKernel"]
+__all__ = [
+    "BoxMaternKernel",
+    "GraphMaternKernel",
+    "MeshMaternKernel",
+    "SPDEMaternKernel",
+    "SphereMaternKernel",
+]

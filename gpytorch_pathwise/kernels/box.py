@@ -27,7 +27,9 @@ class BoxWaves(Part):
         unit = (x - lower) / (upper - lower)
         require(
             ((unit - 0.5).abs() <= 0.5 + 1e-5).all(-1),
-            lambda at: f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {self.bounds.tolist()}.",
+            lambda at: (
+                f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {self.bounds.tolist()}."
+            ),
         )
         orders = torch.arange(self.highest + 1, device=x.device, dtype=x.dtype)
         if self.dirichlet:  # measured from the nearer side, so that both sides give exactly zero
@@ -55,13 +57,25 @@ class BoxMaternKernel(SpectralKernel):
         options: GPyTorch's `batch_shape`, `active_dims`, `lengthscale_prior` and `lengthscale_constraint`.
     """
 
-    def __init__(self, bounds: Any, nu: float = 2.5, *, boundary: str = "dirichlet", num_eigenpairs: int = 1024, **options: Any) -> None:
+    def __init__(
+        self,
+        bounds: Any,
+        nu: float = 2.5,
+        *,
+        boundary: str = "dirichlet",
+        num_eigenpairs: int = 1024,
+        **options: Any,
+    ) -> None:
         corners = as_array(bounds, "bounds")
         corners = corners[:, None] if corners.ndim == 1 else corners
         if corners.ndim != 2 or len(corners) != 2 or not corners.size:
-            raise ValueError(f"bounds must have shape (2, d), a lower and an upper corner, but has shape {corners.shape}.")
+            raise ValueError(
+                f"bounds must have shape (2, d), a lower and an upper corner, but has shape {corners.shape}."
+            )
         if not (corners[0] < corners[1]).all():
-            raise ValueError(f"bounds must have each lower bound, in row 0, below its upper bound, but are {corners.tolist()}.")
+            raise ValueError(
+                f"bounds must have each lower bound, in row 0, below its upper bound, but are {corners.tolist()}."
+            )
         super().__init__(corners.shape[1], nu, options)
         dirichlet = as_choice(boundary, "boundary", ("dirichlet", "neumann")) == "dirichlet"
         count = as_count(num_eigenpairs, "num_eigenpairs")
@@ -73,5 +87,10 @@ class BoxMaternKernel(SpectralKernel):
             values = values[old] + (math.pi * new / side) ** 2
             kept = np.argsort(values, kind="stable")[:count]
             values, modes = values[kept], np.c_[modes[old[kept]], new[kept]]
-        self._set_eigenpairs(values, BoxWaves(torch.from_numpy(corners), torch.from_numpy(modes), dirichlet), self.num_inputs, None)
+        self._set_eigenpairs(
+            values,
+            BoxWaves(torch.from_numpy(corners), torch.from_numpy(modes), dirichlet),
+            self.num_inputs,
+            None,
+        )
         self._follow(bounds)

@@ -24,9 +24,13 @@ class Mesh:
     def __init__(self, vertices: Any, faces: Any, boundary: str) -> None:
         self.vertices, given = as_array(vertices, "vertices"), as_array(faces, "faces")
         if self.vertices.ndim != 2 or not 1 <= self.vertices.shape[1] <= 3:
-            raise ValueError(f"vertices must have shape (V, 2) or (V, 3), but has shape {self.vertices.shape}.")
+            raise ValueError(
+                f"vertices must have shape (V, 2) or (V, 3), but has shape {self.vertices.shape}."
+            )
         if given.ndim != 2 or not len(given) or not 2 <= given.shape[1] <= self.vertices.shape[1] + 1:
-            raise ValueError(f"faces must have shape (F, 3), three vertex indices each, but has shape {given.shape}.")
+            raise ValueError(
+                f"faces must have shape (F, 3), three vertex indices each, but has shape {given.shape}."
+            )
         if (bad := ((given < 0) | (given >= len(self.vertices)) | (given % 1 != 0)).any(1)).any():
             raise ValueError(
                 f"faces[{bad.argmax()}] is {given[bad.argmax()].tolist()}, but each index must be a whole number in "
@@ -41,24 +45,33 @@ class Mesh:
                 f"faces[{bad.argmax()}] = {self.faces[bad.argmax()].tolist()} is a degenerate triangle: it has no area. "
                 "Remove it, or merge repeated vertices."
             )
-        self.sizes, self.duals = np.sqrt(squares) / math.factorial(self.dimension), np.linalg.solve(metric, edges)
+        self.sizes, self.duals = (
+            np.sqrt(squares) / math.factorial(self.dimension),
+            np.linalg.solve(metric, edges),
+        )
         self.free = np.unique(self.faces)
         if as_choice(boundary, "boundary", ("dirichlet", "neumann")) == "dirichlet":
             self.free = np.setdiff1d(self.free, self._boundary())
         if not len(self.free):
-            raise ValueError("Every vertex of the mesh is on its boundary. Refine it, or pass boundary='neumann'.")
+            raise ValueError(
+                "Every vertex of the mesh is on its boundary. Refine it, or pass boundary='neumann'."
+            )
 
     def _boundary(self) -> np.ndarray:
         """The vertices of the sides that only one face has."""
         sides = np.concatenate([np.delete(np.sort(self.faces), i, 1) for i in range(self.dimension + 1)])
         _, first, counts = np.unique(
-            np.ravel_multi_index(tuple(sides.T), (len(self.vertices),) * self.dimension), return_index=True, return_counts=True
+            np.ravel_multi_index(tuple(sides.T), (len(self.vertices),) * self.dimension),
+            return_index=True,
+            return_counts=True,
         )
         return sides[first[counts == 1]]
 
     def _assemble(self, blocks: np.ndarray) -> sparse.csr_matrix:
         rows, columns = np.broadcast_arrays(self.faces[:, :, None], self.faces[:, None, :])
-        matrix = sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2)
+        matrix = sparse.csr_matrix(
+            (blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2
+        )
         return matrix[self.free][:, self.free]
 
     def stiffness(self) -> sparse.csr_matrix:
@@ -78,7 +91,9 @@ class Mesh:
         """A sparse `R` with `R R' = mass(weights)`: a column for each vertex and for each face."""
         owners = np.repeat(np.arange(len(self.faces)), self.dimension + 1)
         shape = (len(self.vertices), len(self.faces))
-        by_face = sparse.csr_matrix((np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape)[self.free]
+        by_face = sparse.csr_matrix(
+            (np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape
+        )[self.free]
         by_vertex = sparse.diags(np.sqrt(np.asarray(by_face.power(2).sum(1)).ravel()))
         return sparse.hstack([by_vertex, by_face]).tocsr()
 
@@ -111,9 +126,17 @@ class Hats(Part):
         for axis, stride in enumerate(strides):
             copies = np.repeat(np.arange(len(owners)), (last - first + 1)[owners, axis])
             owners = owners[copies]
-            keys = keys[copies] + stride * (first[owners, axis] + np.arange(len(copies)) - np.searchsorted(copies, copies))
+            keys = keys[copies] + stride * (
+                first[owners, axis] + np.arange(len(copies)) - np.searchsorted(copies, copies)
+            )
         order = np.argsort(keys, kind="stable")
-        arrays = {"vertices": mesh.vertices, "faces": mesh.faces, "duals": mesh.duals, "corner": corner, "strides": strides}
+        arrays = {
+            "vertices": mesh.vertices,
+            "faces": mesh.faces,
+            "duals": mesh.duals,
+            "corner": corner,
+            "strides": strides,
+        }
         arrays.update(keys=keys[order], owners=owners[order])
         super().__init__(**{name: torch.from_numpy(array) for name, array in arrays.items()})
         self.cell, self.slack, self.depth = cell, slack, int(np.unique(keys, return_counts=True)[1].max())
@@ -126,7 +149,9 @@ class Hats(Part):
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Map `(..., N, D)` to vertex indices and weights, both `(..., N, k + 1)`."""
         points = x.detach().unsqueeze(-2)
-        start = torch.searchsorted(self.keys, (((points - self.corner) / self.cell).floor().long() * self.strides).sum(-1))
+        start = torch.searchsorted(
+            self.keys, (((points - self.corner) / self.cell).floor().long() * self.strides).sum(-1)
+        )
         face, distance = torch.zeros_like(start), torch.full_like(start, torch.inf, dtype=x.dtype)
         for offsets in torch.arange(self.depth, device=x.device).split(32):  # faces of other cells do no harm
             near = self.owners[(start + offsets).clamp_max(len(self.owners) - 1)]
@@ -135,5 +160,8 @@ class Hats(Part):
             foot = ((weights / weights.sum(-1, keepdim=True)).unsqueeze(-1) * corners).sum(-2)
             distance, best = torch.cat([distance, (foot - points).norm(dim=-1)], -1).min(-1, keepdim=True)
             face = torch.cat([face, near], -1).gather(-1, best)
-        require(distance.squeeze(-1) <= self.slack, lambda at: f"X holds the point {describe_row(x, at)}, which is outside the mesh.")
+        require(
+            distance.squeeze(-1) <= self.slack,
+            lambda at: f"X holds the point {describe_row(x, at)}, which is outside the mesh.",
+        )
         return self.faces[face.squeeze(-1)], self._weights(x, face.squeeze(-1))[0]

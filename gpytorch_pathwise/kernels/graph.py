@@ -24,7 +24,9 @@ class NodeValues(Part):
     def forward(self, x: Tensor) -> Tensor:
         require(
             (x >= 0) & (x < len(self.table)) & (x == x.round()),
-            lambda at: f"X holds the node index {describe_row(x, at)}, but must be a whole number in 0..{len(self.table) - 1}.",
+            lambda at: (
+                f"X holds the node index {describe_row(x, at)}, but must be a whole number in 0..{len(self.table) - 1}."
+            ),
         )
         return torch.nn.functional.embedding(x.squeeze(-1).long(), self.table).to(x.dtype)
 
@@ -32,7 +34,9 @@ class NodeValues(Part):
 def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
     if isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2:
         entries = adjacency.detach().cpu().to_sparse_coo().coalesce()
-        adjacency = sparse.coo_matrix((entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape))
+        adjacency = sparse.coo_matrix(
+            (entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape)
+        )
     if not sparse.issparse(adjacency):
         adjacency = as_array(adjacency, "adjacency")
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
@@ -66,13 +70,21 @@ class GraphMaternKernel(SpectralKernel):
     """
 
     def __init__(
-        self, adjacency: Any, nu: float = 2.5, *, normalized_laplacian: bool = False, num_eigenpairs: int | None = None, **options: Any
+        self,
+        adjacency: Any,
+        nu: float = 2.5,
+        *,
+        normalized_laplacian: bool = False,
+        num_eigenpairs: int | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(1, nu, options)
         matrix = _as_sparse(adjacency)
         size = matrix.shape[0]
         default = size if size <= _ALL_EIGENPAIRS else _SOME_EIGENPAIRS
         count = default if num_eigenpairs is None else as_count(num_eigenpairs, "num_eigenpairs")
-        values, table = lowest_eigenpairs(laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count)
+        values, table = lowest_eigenpairs(
+            laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count
+        )
         self._set_eigenpairs(values, NodeValues(table=torch.from_numpy(table)), 0, float(size))
         self._follow(adjacency)

@@ -44,7 +44,9 @@ class SparseMatrix(Part):
 
     def scipy(self) -> sparse.csr_matrix:
         """The matrix, on the host."""
-        return sparse.csr_matrix(tuple(t.cpu().numpy() for t in (self.entries.double(), self.columns, self.starts)), self.shape)
+        return sparse.csr_matrix(
+            tuple(t.cpu().numpy() for t in (self.entries.double(), self.columns, self.starts)), self.shape
+        )
 
     def forward(self, values: Tensor, transpose: bool = False) -> Tensor:
         matrix = self.scipy().T if transpose else self.scipy()
@@ -76,5 +78,7 @@ class Pencil(Part):
         solve = self.cache["factors"].solver(float(shift.detach()))
         solution = _Linear.apply(values, solve, solve)
         if shift.requires_grad and torch.is_grad_enabled():
-            solution = solution - (shift - shift.detach()) * _Linear.apply(self.mass(solution.detach()), solve, solve)
+            solution = solution - (shift - shift.detach()) * _Linear.apply(
+                self.mass(solution.detach()), solve, solve
+            )
         return solution

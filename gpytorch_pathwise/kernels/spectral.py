@@ -39,7 +39,9 @@ class DomainKernel(Kernel):
 
     def __init__(self, num_inputs: int, nu: float, options: dict[str, Any]) -> None:
         if unknown := sorted(set(options) - set(_KERNEL_OPTIONS)):
-            raise TypeError(f"{type(self).__name__} has no option {unknown[0]}. Of GPyTorch's, it takes {_KERNEL_OPTIONS}.")
+            raise TypeError(
+                f"{type(self).__name__} has no option {unknown[0]}. Of GPyTorch's, it takes {_KERNEL_OPTIONS}."
+            )
         if not isinstance(nu, numbers.Real) or not float(nu) > 0:
             raise ValueError(f"nu must be a number above zero, or math.inf, but is {nu!r}.")
         super().__init__(**options)
@@ -55,11 +57,15 @@ class DomainKernel(Kernel):
     def check_width(self, width: int) -> None:
         """Refuse inputs with the wrong number of columns."""
         if width != self.num_inputs:
-            raise ValueError(f"{type(self).__name__} takes {self.num_inputs} input columns, but X has {width}. Check active_dims.")
+            raise ValueError(
+                f"{type(self).__name__} takes {self.num_inputs} input columns, but X has {width}. Check active_dims."
+            )
 
     def _coordinates(self, x: Tensor, last_dim_is_batch: bool) -> Tensor:
         if last_dim_is_batch:
-            raise UnsupportedError(f"{type(self).__name__} does not split into dimensions. Leave out last_dim_is_batch.")
+            raise UnsupportedError(
+                f"{type(self).__name__} does not split into dimensions. Leave out last_dim_is_batch."
+            )
         self.check_width(x.shape[-1])
         return x.to(torch.promote_types(x.dtype, self.raw_lengthscale.dtype))
 
@@ -77,7 +83,9 @@ class SpectralKernel(DomainKernel):
 
     eigenvalues: Tensor
 
-    def _set_eigenpairs(self, values: np.ndarray, functions: nn.Module, dimension: int, volume: float | None) -> None:
+    def _set_eigenpairs(
+        self, values: np.ndarray, functions: nn.Module, dimension: int, volume: float | None
+    ) -> None:
         self.register_buffer("eigenvalues", torch.from_numpy(values.clip(min=0)))
         self.eigenfunctions, self.dimension, self.volume = functions, dimension, volume
 
@@ -91,7 +99,9 @@ class SpectralKernel(DomainKernel):
             logs = logs - (nu + half) * (square * self.eigenvalues / (2 * nu)).log1p()
         if self.volume is not None:
             logs = logs.log_softmax(-1) + math.log(self.volume)
-        return logs.maximum(logs.detach().amax(-1, keepdim=True) - 60).exp()  # keeps roots and their slopes finite
+        return logs.maximum(
+            logs.detach().amax(-1, keepdim=True) - 60
+        ).exp()  # keeps roots and their slopes finite
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         left = self.eigenfunctions(self._coordinates(x1, last_dim_is_batch))

@@ -22,7 +22,9 @@ class Harmonics(nn.Module):
         length = points.norm(dim=-1, keepdim=True)
         require(
             (length.squeeze(-1) - 1).abs() < 1e-3,
-            lambda at: f"X holds the point {describe_row(points, at)}, off the unit sphere. Divide each row by its norm.",
+            lambda at: (
+                f"X holds the point {describe_row(points, at)}, off the unit sphere. Divide each row by its norm."
+            ),
         )
         x, y, z = (points / length).split(1, -1)
         peak = (4 * math.pi) ** -0.5
@@ -39,7 +41,11 @@ class Harmonics(nn.Module):
             c, s = cosines.narrow(-1, n - 1, 1), sines.narrow(-1, n - 1, 1)
             cosines, sines = torch.cat([cosines, c * x - s * y], -1), torch.cat([sines, s * x + c * y], -1)
             paired = 2**0.5 * legendre.narrow(-1, 1, n)
-            values += [legendre.narrow(-1, 0, 1), paired * cosines.narrow(-1, 1, n), paired * sines.narrow(-1, 1, n)]
+            values += [
+                legendre.narrow(-1, 0, 1),
+                paired * cosines.narrow(-1, 1, n),
+                paired * sines.narrow(-1, 1, n),
+            ]
         return torch.cat(values, -1)
 
 
@@ -56,4 +62,6 @@ class SphereMaternKernel(SpectralKernel):
     def __init__(self, nu: float = 2.5, *, max_degree: int = 31, **options: Any) -> None:
         super().__init__(3, nu, options)
         degrees = np.arange(as_count(max_degree, "max_degree", 0) + 1)
-        self._set_eigenpairs(np.repeat(degrees * (degrees + 1.0), 2 * degrees + 1), Harmonics(max_degree), 2, 4 * math.pi)
+        self._set_eigenpairs(
+            np.repeat(degrees * (degrees + 1.0), 2 * degrees + 1), Harmonics(max_degree), 2, 4 * math.pi
+        )

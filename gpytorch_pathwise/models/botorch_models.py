@@ -6,7 +6,14 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from botorch.models import approximate_gp, fully_bayesian, fully_bayesian_multitask, gpytorch, map_saas, multitask
+from botorch.models import (
+    approximate_gp,
+    fully_bayesian,
+    fully_bayesian_multitask,
+    gpytorch,
+    map_saas,
+    multitask,
+)
 from botorch.models.pairwise_gp import PairwiseGP
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP, ExactGP
@@ -18,7 +25,7 @@ from ..updates.evidence import Evidence, Whitening, inverse_root
 from ..utils import private
 from ..utils.linalg import diagonal
 from .description import Layout, Process, Reading
-from .exact import prior_batch, read_exact, require_unchanged
+from .exact import added_jitter, prior_batch, read_exact, require_unchanged
 from .tracing import read_prior
 from .transforms import input_steps, outcome_steps
 from .variational import read_variational
@@ -29,7 +36,9 @@ def _core(model: Any, reading: Reading, likelihood: Any = None) -> Process:
         require_unchanged(model, ApproximateGP, ("__call__",))
         return read_variational(model, reading, likelihood)
     if not isinstance(model, ExactGP):
-        raise UnsupportedError(f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model.")
+        raise UnsupportedError(
+            f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model."
+        )
     original = private.original_train_inputs(model) if hasattr(model, "input_transform") else None
     if original is not None and any(tensor.requires_grad for tensor in model.input_transform.buffers()):
         live = model.input_transform.preprocess_transform(original)  # BoTorch's copy is cut off from autograd
@@ -79,7 +88,9 @@ def _batched_outputs(model: Any, reading: Reading) -> Process:
     process = _core(model, reading)
     if model.num_outputs > 1:
         batch = process.batch[:-1]
-        process = process.wrapped(NewBatch(), BatchToOutputs(), batch=batch, input_rank=len(batch), outputs=model.num_outputs)
+        process = process.wrapped(
+            NewBatch(), BatchToOutputs(), batch=batch, input_rank=len(batch), outputs=model.num_outputs
+        )
     return _transformed(model, process)
 
 
@@ -96,7 +107,9 @@ def _task_column(model: Any, reading: Reading) -> Process:
 def _ensemble(read: Callable[[Any, Reading], Process]) -> Callable[[Any, Reading], Process]:
     def read_members(model: Any, reading: Reading) -> Process:
         if getattr(model, "covar_module", None) is None:
-            raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
+            raise ValueError(
+                f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first."
+            )
         process = read(model, reading)
         return process.wrapped(NewBatch(), input_rank=max(process.layout.input_rank - 1, 0), ensemble=True)
 
@@ -116,19 +129,29 @@ def _pairwise(model: Any, reading: Reading) -> Process:
     """Laplace's approximation is `q(u) = N(utility, (K^-1 + H)^-1)` at the compared points."""
     require_unchanged(model, PairwiseGP, ("forward", "__call__"))
     if model.datapoints is None or model.utility is None:
-        raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
+        raise ValueError(
+            "This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior."
+        )
     x = model.transform_inputs(model.datapoints)
     prior = read_prior(_PairwisePrior(model), [x], x, reading.verify)
     covariance, evidence = prior.form.covariance, Evidence.none(x)
     if reading.posterior:
-        jitter = (diagonal(model.covar) - covariance.variances(x)).detach().mean(-1, keepdim=True)
-        # The stored matrix dates from the last fit, so only a tiny difference can be jitter.
-        whitening = Whitening(covariance, x, torch.where(jitter.abs() < 1e-3 * covariance.variances(x), jitter, 0).clamp_min(0))
+        whitening = Whitening(covariance, x, added_jitter(diagonal(model.covar), covariance.variances(x)))
         root = inverse_root(whitening.factor.mT @ model.likelihood_hess.detach() @ whitening.factor)
-        evidence = whitening.evidence(whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
+        evidence = whitening.evidence(
+            whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root
+        )
     batch = prior_batch(prior)
     layout = Layout((model.datapoints.shape[-1],), batch, len(batch), 1, tuple(input_steps(model)))
-    return Process(prior.form, prior.encoder, batch, evidence, layout, prior.origin, model.datapoints.detach().flatten(0, -2))
+    return Process(
+        prior.form,
+        prior.encoder,
+        batch,
+        evidence,
+        layout,
+        prior.origin,
+        model.datapoints.detach().flatten(0, -2),
+    )
 
 
 READERS: dict[Any, Callable[[Any, Reading], Process]] = {

@@ -98,7 +98,10 @@ def _read_list(model: Any, reading: Reading) -> Composite:
     def join(parts: list[Paths], sample_shape: torch.Size) -> Paths:
         drawn = iter(parts)
         return Stack(
-            [_Known(m, sample_shape, parts[0]) if isinstance(m, DeterministicModel) else next(drawn) for m in model.models]
+            [
+                _Known(m, sample_shape, parts[0]) if isinstance(m, DeterministicModel) else next(drawn)
+                for m in model.models
+            ]
         )
 
     return Composite([_read(part, reading) for part in random], join)

@@ -51,7 +51,11 @@ def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
     parameters = private.variational_parameters(strategy)
     q = parameters()
     centre: Tensor = q.mean.unsqueeze(-1)
-    root = q.lazy_covariance_matrix.cholesky().to_dense() if isinstance(q, MultivariateNormal) else centre[..., :0]
+    root = (
+        q.lazy_covariance_matrix.cholesky().to_dense()
+        if isinstance(q, MultivariateNormal)
+        else centre[..., :0]
+    )
     require_finite(torch.cat([centre, root.expand(*centre.shape[:-1], -1)], -1), "The variational parameters")
     whitened = kind == "whitened" and bool(strategy.updated_strategy)
     if not bool(strategy.variational_params_initialized):
@@ -70,7 +74,9 @@ def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
     return Evidence(z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
 
 
-def read_variational(model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None) -> Process:
+def read_variational(
+    model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None
+) -> Process:
     """The process of an `ApproximateGP`. `outputs` asks for that many, along the last batch dimension."""
     outer = strategy = model.variational_strategy
     wrapping = kind = _kind(outer)

@@ -33,7 +33,12 @@ class KernelUpdate(Part):
     extension: Tensor
 
     def __init__(
-        self, covariance: Covariance, evidence: Evidence, weights: Tensor, solver: Solver, system: Factorization | None
+        self,
+        covariance: Covariance,
+        evidence: Evidence,
+        weights: Tensor,
+        solver: Solver,
+        system: Factorization | None,
     ) -> None:
         noise = evidence.noise if system is None else system.noise
         super().__init__(
@@ -52,7 +57,9 @@ class KernelUpdate(Part):
 
     def without_data(self) -> "KernelUpdate":
         """The update of the prior draws: zero."""
-        return KernelUpdate(self.covariance, Evidence.none(self.centres), self.weights[..., :0, :], self.solver, None)
+        return KernelUpdate(
+            self.covariance, Evidence.none(self.centres), self.weights[..., :0, :], self.solver, None
+        )
 
     def extend(self, z: Tensor, misfit: Tensor, variances: Tensor, mix: Mix | None, rng: Randomness) -> None:
         """Condition on new data, by replacing this module's tensors.
@@ -76,7 +83,9 @@ class KernelUpdate(Part):
     def _solve_again(self, centres: Tensor, misfit: Tensor, variances: Tensor, rng: Randomness) -> Tensor:
         """Solve the enlarged system, warm started at the old weights. These leave only the new rows unsolved."""
         fresh = Noise.independent(variances, self.noise.shape[-1])
-        system = self.solver.factorize(KernelOperator(centres, self.covariance), Noise(join([self.noise, fresh.blocks], -3, 3)))
+        system = self.solver.factorize(
+            KernelOperator(centres, self.covariance), Noise(join([self.noise, fresh.blocks], -3, 3))
+        )
         old = self.weights.shape[-2]
         fresh = Noise(system.noise.blocks[..., self.noise.shape[-3] :, :, :])
         step = system.solve(pad(misfit - fresh.colour(rng.weights(*misfit.shape)), (0, 0, old, 0)))
@@ -110,7 +119,9 @@ class KernelUpdate(Part):
             cross, total = cross @ reading, lambda tensor: tensor.sum(mix.dim - 2, keepdim=True)
         known, regressed = pad(self.extension, (0, 0, 0, count)), self._regress(cross)
         # k(., centres) @ direction is the present covariance with the new observations.
-        direction = pad(reading, (0, 0, rows - count, 0)) - pad(regressed, (0, 0, 0, rows - regressed.shape[-2]))
+        direction = pad(reading, (0, 0, rows - count, 0)) - pad(
+            regressed, (0, 0, 0, rows - regressed.shape[-2])
+        )
         direction = direction - known @ total(known.mT @ cross)
         schur = total(cross.mT @ direction)
         prior = diagonal(total(reading.mT @ cross[..., -count:, :])) + variances

@@ -47,7 +47,10 @@ class Part(nn.Module):
 
 
 def replicate(
-    module: M, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor, swaps: dict[int, Any] | None = None, keep_parameters: bool = False
+    module: M,
+    convert: Callable[[Tensor], Tensor] = lambda tensor: tensor,
+    swaps: dict[int, Any] | None = None,
+    keep_parameters: bool = False,
 ) -> M:
     """Copy a module's structure, with `convert(tensor)` as a buffer in place of each tensor.
 

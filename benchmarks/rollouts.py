@@ -1,0 +1,54 @@
+"""1,000 trajectories under two sparse Matern-5/2 GPs with 32 inducing points, as in tutorials/neuron.py.
+
+Drawing is not timed. A step costs the same at any horizon, except for the location-scale method.
+"""
+
+import copy
+
+import torch
+from botorch.models import SingleTaskVariationalGP
+from botorch.sampling.pathwise import draw_matheron_paths
+from common import header, medians, parser, row, start, timed
+from gpytorch.kernels import MaternKernel, ScaleKernel
+
+import gpytorch_pathwise as pw
+
+DRAWS = 1000
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--steps", type=int, default=100)
+    args = start(arguments)
+    like, batch = {"dtype": torch.float64, "device": args.device}, {"batch_shape": torch.Size([2])}
+    kernel = ScaleKernel(MaternKernel(ard_num_dims=3, **batch), **batch)
+    X = torch.rand(256, 3, **like)
+    model = SingleTaskVariationalGP(
+        X, X[:, :2], num_outputs=2, covar_module=kernel, inducing_points=X[:32].repeat(2, 1, 1)
+    )
+    model.posterior(X)
+    model.requires_grad_(False)
+    controls, x0 = torch.rand(args.steps, 1, **like), torch.zeros(DRAWS, 2, **like)
+    theirs, ours = draw_matheron_paths(model, torch.Size([DRAWS])), pw.sample_posterior(model, DRAWS)
+    fused = copy.deepcopy(ours)
+    fused.compile()
+
+    def stepping():
+        x = x0
+        for control in controls:
+            x = x + 0.25 * theirs(torch.cat([x, control.expand(DRAWS, 1)], -1).view(DRAWS, 1, 1, 3)).view(
+                DRAWS, 2
+            )
+            x = x + 0.005 * torch.randn_like(x)
+
+    def rolling(paths, steps=args.steps):
+        return pw.rollout(paths, x0, steps, step_size=0.25, diffusion=0.01, controls=controls[:steps])
+
+    with torch.no_grad():
+        peer, *rest = medians(stepping, lambda: rolling(ours), lambda: rolling(fused), rounds=3)
+        header("method", "steps", "ms for each step")
+        row("stepping BoTorch's paths", args.steps, 1e3 * peer / args.steps)
+        for name, seconds in zip(("pw.rollout", "pw.rollout, compiled"), rest):
+            row(name, args.steps, f"{1e3 * seconds / args.steps:.3g} ({peer / seconds:.1f}x)")
+        for steps in (args.steps // 4, args.steps // 2):
+            exact = pw.sample_posterior(model, DRAWS, prior="exact")
+            row("location-scale", steps, 1e3 * timed(lambda e=exact, s=steps: rolling(e, s))[0] / steps)

@@ -1,0 +1,84 @@
+"""Every code block and tutorial runs, and the package keeps its shape."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import matplotlib
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors",
+    "utils",
+    "storage",
+    "paths",
+    "maps",
+    "bases",
+    "solvers",
+    "kernels",
+    "features",
+    "updates",
+    "models",
+    "draws",
+    "sampler",
+    "bo",
+    "deep",
+    "dynamics",
+    "diagnostics",
+    "__init__",
+]
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch, seeded_float64):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_lead_somewhere(page):
+    text = page.read_text()
+    exec(
+        compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"),
+        {"__name__": "docs"},
+    )
+    for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.stem)
+def test_tutorials_run_and_open_as_notebooks(script, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
+    runpy.run_path(str(script))
+    assert (tmp_path / "figures" / f"{script.stem}.png").stat().st_size > 1000
+    assert {cell.cell_type for cell in jupytext.read(script, fmt="py:percent").cells} == {"markdown", "code"}
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "api.md").read_text() == runpy.run_path(str(ROOT / "docs" / "reference.py"))[
+        "page"
+    ]()
+
+
+def test_imports_run_one_way():
+    for file in (package := ROOT / "gpytorch_pathwise").rglob("*.py"):
+        parts = file.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for target in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert LAYERS.index(target.split(".")[0]) <= LAYERS.index(parts[0]), file
+
+
+def test_importing_is_quiet():
+    done = subprocess.run(
+        [sys.executable, "-c", "from gpytorch_pathwise import *"], capture_output=True, text=True, check=True
+    )
+    assert done.stdout + done.stderr == ""

@@ -1,0 +1,103 @@
+# %% [markdown]
+# # Matheron's rule, and variance starvation
+#
+# A posterior draw is a prior draw plus an update that corrects its errors at the data (the paper's figure 2).
+# The update needs the kernel's own basis: in the prior's features it runs out of freedom (figure 3).
+# Run it as `python tutorials/matheron.py [--quick]`.
+
+# %%
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+from botorch.models import SingleTaskGP
+from gpytorch.kernels import MaternKernel, RBFKernel
+
+import gpytorch_pathwise as pw
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--quick", action="store_true", help="a few steps only")
+parser.add_argument("--output", type=Path, default=Path("figures"))
+args = parser.parse_known_args()[0]
+args.output.mkdir(parents=True, exist_ok=True)
+torch.manual_seed(0)
+torch.set_default_dtype(torch.float64)
+grid = torch.linspace(0, 1, 300).unsqueeze(-1)
+
+
+def model_of(X, Y, kernel, noise):
+    return SingleTaskGP(X, Y, torch.full_like(Y, noise), covar_module=kernel, outcome_transform=None)
+
+
+# %% [markdown]
+# ## Prior plus update
+
+# %%
+X, Y = torch.tensor([[0.15], [0.4], [0.5], [0.85]]), torch.tensor([[-1.0], [0.6], [1.2], [-0.4]])
+paths = pw.sample_posterior(model_of(X, Y, MaternKernel().initialize(lengthscale=0.15), 1e-5), 4)
+
+figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="constrained")
+for axis, part, title in zip(
+    axes, (paths.prior, paths.update, paths), ("Prior draws", "+ their updates", "= posterior draws")
+):
+    axis.plot(grid, part(grid)[..., 0].T)
+    axis.set(title=title, xlabel="x")
+for i, at_data in enumerate(paths.prior(X)):
+    axes[0].vlines(X, at_data, Y, color=f"C{i}", ls=":", lw=1)
+for axis in axes[::2]:
+    axis.plot(X, Y, "ko")
+figure.savefig(args.output / "matheron.png", dpi=110)
+
+# %% [markdown]
+# ## Variance starvation
+# Both updates below start from the same prior draws, on 1,000 Fourier features of an RBF kernel. The lower row
+# shows two standard deviations about the mean. Tail-stratified frequencies put the trouble off, so this
+# example uses the features of the paper, plain Monte Carlo ones, registered from outside.
+
+
+# %%
+class PlainRBF(RBFKernel):
+    pass
+
+
+class Cosines(torch.nn.Module):
+    def __init__(self, frequencies, phases):
+        super().__init__()
+        self.frequencies, self.phases = frequencies, phases
+
+    def forward(self, x):
+        return (x @ self.frequencies + self.phases).cos() * (2 / len(self.phases)) ** 0.5
+
+
+@pw.register_features(PlainRBF)
+def plain_features(kernel, num_inputs, num_features, generator):
+    frequencies = torch.randn(num_inputs, num_features, generator=generator) / kernel.lengthscale.mT
+    return Cosines(frequencies, 2 * torch.pi * torch.rand(num_features, generator=generator))
+
+
+kernel, sizes = PlainRBF().initialize(lengthscale=0.025), (10, 30, 50) if args.quick else (10, 100, 1000)
+truth = pw.sample_prior(kernel, prior="exact", num_inputs=1)
+figure, axes = plt.subplots(2, 3, figsize=(10, 4.6), sharex=True, sharey=True, layout="constrained")
+for (top, bottom), n in zip(axes.T, sizes):
+    X = 0.25 + 0.5 * torch.rand(n, 1)
+    model = model_of(X, truth(X).unsqueeze(-1) + 1e-5**0.5 * torch.randn(n, 1), kernel, 1e-5)
+    for update, color, style in (("weight_space", "C0", "-"), ("kernel", "k", "--")):
+        draws = pw.sample_posterior(
+            model, 2000, 1000, generator=torch.Generator().manual_seed(1), update=update
+        )
+        values = draws(grid)[..., 0]
+        mean, deviation = values.mean(0), values.std(0)
+        top.plot(grid, values[0], color=color, ls=style, lw=1, label=f'update="{update}"')
+        bottom.plot(grid, mean, color=color, ls=style, lw=1)
+        bottom.fill_between(
+            grid[:, 0], mean - 2 * deviation, mean + 2 * deviation, color=color, alpha=0.15, lw=0
+        )
+    for axis in (top, bottom):
+        axis.axvspan(0.25, 0.75, color="0.93", zorder=0)
+    top.set(title=f"n = {n}", ylim=(-6, 6))
+    bottom.set(xlabel="x")
+axes[0, 0].set(ylabel="one draw")
+axes[1, 0].set(ylabel="mean, 2 st. dev.")
+axes[0, 0].legend(fontsize=8)
+figure.savefig(args.output / "starvation.png", dpi=110)
