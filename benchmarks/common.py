@@ -21,9 +21,7 @@ def parser(description: str | None, data: bool = False) -> argparse.ArgumentPars
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--device", default="cpu", type=torch.device, help="cpu or cuda")
     if data:
-        result.add_argument(
-            "--data", required=True, type=Path, help="the folder of data sets; see docs/benchmarks.md"
-        )
+        result.add_argument("--data", required=True, type=Path, help="the folder of data sets; see docs/benchmarks.md")
     return result
 
 
@@ -54,9 +52,7 @@ def medians(*works: Callable[[], object], rounds: int = 5, inner: int = 1) -> li
     """Median seconds of each function after a warm-up. They take turns, so that drift affects all alike."""
     for work in works:
         work()
-    times = [
-        [statistics.median(timed(work)[0] for _ in range(inner)) for work in works] for _ in range(rounds)
-    ]
+    times = [[statistics.median(timed(work)[0] for _ in range(inner)) for work in works] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times)]
 
 
@@ -71,24 +67,18 @@ def header(*cells: str) -> None:
     print("|" + "---|" * len(cells))
 
 
-def fixed_gp(
-    X, Y, lengthscale, noise: float, nu: float | None = 2.5, scale: float = 1.0, **options
-) -> SingleTaskGP:
+def fixed_gp(X, Y, lengthscale, noise: float, nu: float | None = 2.5, scale: float = 1.0, **options) -> SingleTaskGP:
     """A BoTorch model with the given hyperparameters. `nu=None` means RBF."""
     d = X.shape[-1]
     kernel = ScaleKernel(RBFKernel(ard_num_dims=d) if nu is None else MaternKernel(nu=nu, ard_num_dims=d))
     likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0))
-    model = SingleTaskGP(
-        X, Y, covar_module=kernel, likelihood=likelihood, **{"outcome_transform": None, **options}
-    )
+    model = SingleTaskGP(X, Y, covar_module=kernel, likelihood=likelihood, **{"outcome_transform": None, **options})
     kernel.base_kernel.lengthscale = torch.as_tensor(lengthscale, dtype=X.dtype, device=X.device)
     kernel.outputscale, likelihood.noise = X.new_tensor(scale), X.new_tensor(noise)
     return model.eval().requires_grad_(False)
 
 
-def smooth_data(
-    n: int, d: int, dtype: torch.dtype, device: torch.device
-) -> tuple[torch.Tensor, torch.Tensor]:
+def smooth_data(n: int, d: int, dtype: torch.dtype, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
     """Uniform inputs and a smooth function of them."""
     X = torch.rand(n, d, dtype=dtype, device=device)
     return X, torch.sin(3 * X).sum(-1, keepdim=True) / d**0.5

@@ -66,9 +66,7 @@ if __name__ == "__main__":
     for prior, name in dict.fromkeys(key[:2] for key in runs):
         row(f"{prior}, {name}", *middle[prior, name, args.sizes[-1]])
         for i, axis in enumerate(axes[int(prior == "features")]):
-            axis.loglog(
-                args.sizes, [middle[prior, name, n][i] for n in args.sizes], "o-", ms=4, alpha=0.8, label=name
-            )
+            axis.loglog(args.sizes, [middle[prior, name, n][i] for n in args.sizes], "o-", ms=4, alpha=0.8, label=name)
             axis.set(title=f"{'Exact' if prior == 'exact' else 'Fourier'} prior: {titles[i]}", xlabel="n")
     axes[0, 0].legend(fontsize=8)
     args.output.mkdir(parents=True, exist_ok=True)

@@ -24,17 +24,13 @@ def held_out(name, kernel, X, y, count, device, splits=3):
     """Fit on `count` random rows. The intervals are quantiles of draws plus noise."""
     X, Y, scores = torch.as_tensor(X, device=device), torch.as_tensor(y, device=device).unsqueeze(-1), []
     for split in range(splits):
-        train, test = torch.randperm(len(X), generator=torch.Generator().manual_seed(split)).tensor_split(
-            [count]
-        )
-        model = SingleTaskGP(
-            X[train], Y[train], likelihood=GaussianLikelihood(), covar_module=ScaleKernel(kernel())
-        )
+        train, test = torch.randperm(len(X), generator=torch.Generator().manual_seed(split)).tensor_split([count])
+        model = SingleTaskGP(X[train], Y[train], likelihood=GaussianLikelihood(), covar_module=ScaleKernel(kernel()))
         fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(model.likelihood, model), options={"maxiter": 60})
         values = pw.sample_posterior(model, 2000)(X[test])
-        noisy = values + (
-            model.likelihood.noise.sqrt() * model.outcome_transform.stdvs
-        ).detach() * torch.randn_like(values)
+        noisy = values + (model.likelihood.noise.sqrt() * model.outcome_transform.stdvs).detach() * torch.randn_like(
+            values
+        )
         low, high = noisy.quantile(X.new_tensor([0.025, 0.975]), 0)
         errors = ((guess - Y[test]).square().mean().sqrt() for guess in (values.mean(0), Y[train].mean()))
         scores.append([*map(float, errors), float(((low < Y[test]) & (Y[test] < high)).double().mean())])
@@ -44,11 +40,7 @@ def held_out(name, kernel, X, y, count, device, splits=3):
 
 def real_data(folder, device):
     header("mean of 3 splits", "RMSE", "RMSE of a constant", "coverage of 95% intervals")
-    edges, speeds, size = (
-        table(folder, "pems_edges"),
-        table(folder, "pems_speed"),
-        len(table(folder, "pems_nodes")),
-    )
+    edges, speeds, size = (table(folder, "pems_edges"), table(folder, "pems_speed"), len(table(folder, "pems_nodes")))
     weights = sparse.coo_matrix((edges[:, 3], edges[:, :2].T.astype(int)), (size, size))
     graph = pw.kernels.GraphMaternKernel(weights.maximum(weights.T), nu=1.5, normalized_laplacian=True)
     held_out(
@@ -66,13 +58,11 @@ def real_data(folder, device):
     lengths = sparse.coo_matrix(
         (np.linalg.norm(vertices[pairs[0]] - vertices[pairs[1]], axis=1), pairs), (len(vertices),) * 2
     )
-    y = np.sin(
-        2 * sparse.csgraph.dijkstra(lengths, directed=False, indices=0)
-    ) + 0.05 * np.random.default_rng(0).normal(size=len(vertices))
+    y = np.sin(2 * sparse.csgraph.dijkstra(lengths, directed=False, indices=0)) + 0.05 * np.random.default_rng(
+        0
+    ).normal(size=len(vertices))
     mesh = pw.kernels.MeshMaternKernel(vertices, faces)
-    held_out(
-        "teddy, mesh kernel, 200 of 1,598", lambda: mesh.initialize(lengthscale=1.0), vertices, y, 200, device
-    )
+    held_out("teddy, mesh kernel, 200 of 1,598", lambda: mesh.initialize(lengthscale=1.0), vertices, y, 200, device)
     held_out("teddy, Euclidean Matern kernel", MaternKernel, vertices, y, 200, device)
 
 
@@ -82,9 +72,7 @@ def large_mesh(nu, device, observations):
     faces, vertices = Delaunay(vertices).simplices, vertices.to(device)
 
     def draw():
-        paths = pw.sample_prior(
-            pw.kernels.SPDEMaternKernel(vertices, faces, nu).initialize(lengthscale=0.1), 64
-        )
+        paths = pw.sample_prior(pw.kernels.SPDEMaternKernel(vertices, faces, nu).initialize(lengthscale=0.1), 64)
         return paths, paths(vertices)
 
     seconds, (paths, values) = timed(draw)

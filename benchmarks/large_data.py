@@ -32,12 +32,7 @@ def load(folder, name, device, rows=None):
     fitted, train = json.loads((folder / "matern32_hyperparameters.json").read_text())[name], table[~test]
     train = train if rows is None else train[torch.randperm(len(train), generator=seeded())[:rows]]
     model = fixed_gp(
-        train[:, :-1],
-        train[:, -1:],
-        fitted["lengthscale"],
-        fitted["noise_sd"] ** 2,
-        1.5,
-        fitted["signal_sd"] ** 2,
+        train[:, :-1], train[:, -1:], fitted["lengthscale"], fitted["noise_sd"] ** 2, 1.5, fitted["signal_sd"] ** 2
     )
     return model, table[test, :-1], table[test, -1]
 
@@ -87,11 +82,7 @@ def whole(args, name):
     solver = pw.solvers.ConjugateGradients(compile=args.compile)
     seconds, paths = timed(lambda: draw(model, solver))
     values = paths(X)[..., 0]
-    peak = (
-        torch.cuda.max_memory_allocated()
-        if X.is_cuda
-        else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    )
+    peak = torch.cuda.max_memory_allocated() if X.is_cuda else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gap = error(values, draw(model, pw.solvers.Cholesky())(X)[..., 0]) if name in MEDIUM else ""
     miss, variance = (values.mean(0) - y).square(), values.var(0) + model.likelihood.noise
     rmse, nll = miss.mean().sqrt(), (miss / variance + (2 * math.pi * variance).log()).mean() / 2
@@ -121,33 +112,14 @@ if __name__ == "__main__":
     arguments.add_argument("part", choices=["whole", "stock"])
     arguments.add_argument("--sets", nargs="+", choices=list(PUBLISHED))
     arguments.add_argument("--compile", action="store_true")
-    arguments.add_argument(
-        "--child", help="run this one set in this process, so that its peak memory is its own"
-    )
+    arguments.add_argument("--child", help="run this one set in this process, so that its peak memory is its own")
     if (args := arguments.parse_args()).child:
         whole(args, args.child)
     elif start(arguments).part == "whole":
-        header(
-            "set",
-            "rows",
-            "iterations",
-            "error, sd",
-            "seconds",
-            "peak GB",
-            "RMSE (published)",
-            "NLL (published)",
-        )
+        header("set", "rows", "iterations", "error, sd", "seconds", "peak GB", "RMSE (published)", "NLL (published)")
         for name in args.sets or PUBLISHED:
             subprocess.run([sys.executable, *sys.argv, "--child", name], check=True)
     else:
-        header(
-            "8,000 rows",
-            "linear_operator, s",
-            "its error, sd",
-            "ours, s",
-            "our error, sd",
-            "iterations",
-            "ratio",
-        )
+        header("8,000 rows", "linear_operator, s", "its error, sd", "ours, s", "our error, sd", "iterations", "ratio")
         for name in args.sets or MEDIUM:
             against_stock(args, name)

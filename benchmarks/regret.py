@@ -44,10 +44,7 @@ METHODS = {
 
 
 def trial(d, rounds, device):
-    bounds, lengthscale = (
-        torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=device),
-        (d / 100) ** 0.5,
-    )
+    bounds, lengthscale = (torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64, device=device), (d / 100) ** 0.5)
     first = uniform(d, bounds)
     truth = pw.sample_prior(fixed_gp(first, first[:, :1], lengthscale, NOISE), num_features=4096)
     top, found = pw.maximize(truth, bounds, num_candidates=100_000, num_starts=1024)[1], {}
@@ -71,10 +68,7 @@ if __name__ == "__main__":
     for axis, d in zip(axes, (2, 4, 8)):
         trials = [trial(d, args.rounds, args.device) for _ in range(args.trials)]
         levels = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
-        curves = {
-            name: torch.stack([t[name] for t in trials]).clamp_min(1e-6).quantile(levels, 0)
-            for name in METHODS
-        }
+        curves = {name: torch.stack([t[name] for t in trials]).clamp_min(1e-6).quantile(levels, 0) for name in METHODS}
         row(f"d = {d}, {d * args.rounds} evaluations", *(float(curve[1, -1]) for curve in curves.values()))
         for name, (low, middle, high) in curves.items():
             axis.semilogy(range(1, len(middle) + 1), middle, label=name)

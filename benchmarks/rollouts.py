@@ -35,9 +35,7 @@ if __name__ == "__main__":
     def stepping():
         x = x0
         for control in controls:
-            x = x + 0.25 * theirs(torch.cat([x, control.expand(DRAWS, 1)], -1).view(DRAWS, 1, 1, 3)).view(
-                DRAWS, 2
-            )
+            x = x + 0.25 * theirs(torch.cat([x, control.expand(DRAWS, 1)], -1).view(DRAWS, 1, 1, 3)).view(DRAWS, 2)
             x = x + 0.005 * torch.randn_like(x)
 
     def rolling(paths, steps=args.steps):

@@ -24,13 +24,7 @@ def three_ways(model, draws):
 
 def report(name, peer, ours, fused=None, floor=None):
     compiled = "" if fused is None else f"{1e3 * fused:.3g} ({peer / fused:.1f}x)"
-    row(
-        name,
-        f"{1e3 * peer:.4g}",
-        f"{1e3 * ours:.3g} ({peer / ours:.1f}x)",
-        compiled,
-        1e3 * floor if floor else "",
-    )
+    row(name, f"{1e3 * peer:.4g}", f"{1e3 * ours:.3g} ({peer / ours:.1f}x)", compiled, 1e3 * floor if floor else "")
 
 
 def evaluation(dtype, device):
@@ -41,8 +35,7 @@ def evaluation(dtype, device):
         works = [lambda paths=paths: paths(X) for paths in three_ways(model, draws)]
         with torch.no_grad():
             report(
-                f"evaluate {draws} at 16,384 points, n = 1,024",
-                *medians(*works, lambda: features @ weights, rounds=7),
+                f"evaluate {draws} at 16,384 points, n = 1,024", *medians(*works, lambda: features @ weights, rounds=7)
             )  # noqa: B023
 
 

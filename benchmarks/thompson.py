@@ -16,9 +16,7 @@ def problem(d, device, roughness=1.0):
     """256 noisy values of a draw from the model's own prior, of unit variance."""
     X, lengthscale = torch.rand(256, d, dtype=torch.float64, device=device), 0.2 * d**0.5 / roughness
     Y = pw.sample_prior(fixed_gp(X, X[:, :1], lengthscale, 1e-3))(X)
-    return fixed_gp(X, Y + 1e-3**0.5 * torch.randn_like(Y), lengthscale, 1e-3), torch.stack(
-        [0 * X[0], 0 * X[0] + 1]
-    )
+    return fixed_gp(X, Y + 1e-3**0.5 * torch.randn_like(Y), lengthscale, 1e-3), torch.stack([0 * X[0], 0 * X[0] + 1])
 
 
 def speed(device):
@@ -61,9 +59,7 @@ def quality(device, draws):
         model, bounds = problem(d, device)
         paths, budget = pw.sample_posterior(model, draws), Budget.of(d, None, None, 200)
         values = pw.maximize(paths, bounds)[1]
-        best = pw.maximize(
-            paths, bounds, num_candidates=30 * budget.candidates, num_starts=30 * budget.starts
-        )[1]
+        best = pw.maximize(paths, bounds, num_candidates=30 * budget.candidates, num_starts=30 * budget.starts)[1]
         row(d, 0.2 * d**0.5, f"{(values > best - 1e-3).double().mean():.0%}")
 
 

@@ -20,13 +20,9 @@ MEMBERS = {
 
 def entry(name, value, level):
     plain = (
-        isinstance(value, property)
-        or value is pw.Paths
-        or (inspect.isclass(value) and issubclass(value, Exception))
+        isinstance(value, property) or value is pw.Paths or (inspect.isclass(value) and issubclass(value, Exception))
     )
-    arguments = (
-        [] if plain else [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
-    )
+    arguments = [] if plain else [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
     call = "" if plain else str(inspect.Signature([p for p in arguments if p.name != "self"]))
     text = re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", inspect.getdoc(value), flags=re.M)
     text = re.sub(r"^ {4,}", "  ", text, flags=re.M).replace("Returns:\n  ", "Returns: ")
@@ -45,9 +41,7 @@ def page():
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 parts.append(entry(f"{prefix}.{name}", value, 3))
-                parts += [
-                    entry(f"{name}.{member}", getattr(value, member), 4) for member in MEMBERS.get(name, [])
-                ]
+                parts += [entry(f"{name}.{member}", getattr(value, member), 4) for member in MEMBERS.get(name, [])]
     return "\n".join(parts)
 
 

@@ -70,9 +70,7 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
     `options` are those of `PathSampler`. The basis is the one that `sample_posterior` draws from the same seed.
     """
     if options.get("independent_bases") or options.get("prior") == "exact":
-        raise ValueError(
-            "With independent_bases or prior='exact', the draws have the moments of exact_moments."
-        )
+        raise ValueError("With independent_bases or prior='exact', the draws have the moments of exact_moments.")
     sampler = PathSampler(model, **options)
     prepared = sampler._prepared()
     if not _is_affine(prepared.description):
@@ -124,9 +122,7 @@ def wasserstein(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> 
 
     root1, root2 = root(covariance1), root(covariance2)
     left, _, right = torch.linalg.svd(root2.mT @ root1)
-    spread = (
-        (root1 - root2 @ left @ right).square().sum((-2, -1))
-    )  # the same as the traces, without cancelling
+    spread = (root1 - root2 @ left @ right).square().sum((-2, -1))  # the same as the traces, without cancelling
     gap = (mean1 - mean2).double().reshape(*spread.shape, -1).square().sum(-1)
     return (gap + spread).sqrt().to(mean1.dtype)
 

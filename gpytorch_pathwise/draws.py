@@ -36,9 +36,7 @@ class GaussianPaths(Paths):
         update: KernelUpdate | FeatureDraw,
     ) -> None:
         layout = process.layout
-        super().__init__(
-            process.like, sample_shape, layout.widths, layout.batch, layout.outputs, layout.ensemble
-        )
+        super().__init__(process.like, sample_shape, layout.widths, layout.batch, layout.outputs, layout.ensemble)
         self.input_rank, self.latent_batch = layout.input_rank, process.batch
         self.latent_outputs = process.form.covariance.outputs
         self.steps, self.encoder = nn.ModuleList(layout.steps), process.encoder
@@ -53,15 +51,9 @@ class GaussianPaths(Paths):
         if evaluator is None:
             # It outlives this call, so it must not depend on the caller's grad mode.
             with torch.inference_mode(False), torch.enable_grad():
-                parts = [
-                    part
-                    for part in (self.prior_draw, self.update_draw)
-                    if not isinstance(part, LocationScale)
-                ]
+                parts = [part for part in (self.prior_draw, self.update_draw) if not isinstance(part, LocationScale)]
                 terms = [term for part in parts for term in part.terms()]
-                evaluator = Evaluator(
-                    terms, self.latent_batch, self.latent_outputs, self.sample_shape.numel()
-                )
+                evaluator = Evaluator(terms, self.latent_batch, self.latent_outputs, self.sample_shape.numel())
             if not private.transforms_active():
                 self.cache["evaluator"] = evaluator
         return evaluator
@@ -110,13 +102,9 @@ class GaussianPaths(Paths):
 
     def _absorb(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         if not isinstance(self.update_draw, KernelUpdate):
-            raise UnsupportedError(
-                "Paths with update='weight_space' cannot be conditioned. Use update='kernel'."
-            )
+            raise UnsupportedError("Paths with update='weight_space' cannot be conditioned. Use update='kernel'.")
         if noise is None and self.noise is None:
-            raise ValueError(
-                "noise is needed, since the model has no one noise level for new points. Pass noise=."
-            )
+            raise ValueError("noise is needed, since the model has no one noise level for new points. Pass noise=.")
         if x.shape[-1] == self.anchors.shape[-1]:
             self.anchors = torch.cat([self.anchors, x.detach().flatten(0, -2)])
         batch, mix = self.latent_batch, None

@@ -14,9 +14,7 @@ from .utils.random import Randomness
 
 
 def _broadcast(value: Tensor, name: str, shape: tuple[int, ...], meaning: str) -> Tensor:
-    if value.dim() > len(shape) or any(
-        a not in (1, b) for a, b in zip(reversed(value.shape), reversed(shape))
-    ):
+    if value.dim() > len(shape) or any(a not in (1, b) for a, b in zip(reversed(value.shape), reversed(shape))):
         raise ValueError(f"{name} must broadcast to {meaning} = {shape}, but has shape {tuple(value.shape)}.")
     return value.expand(shape)
 
@@ -66,9 +64,7 @@ def rollout(
     x = as_tensor(x0, "x0", paths.like)
     require_finite(x, "x0")
     x = _broadcast(x, "x0", (*shape, width), "(*sample_shape, number of outputs)")
-    require_memory(
-        2 * x.numel() * (num_steps + 1), x, f"A rollout of {num_steps:,} steps", "Lower num_steps."
-    )
+    require_memory(2 * x.numel() * (num_steps + 1), x, f"A rollout of {num_steps:,} steps", "Lower num_steps.")
     actions: Any = None
     if controls is not None:
         controls = as_tensor(controls, "controls", x)
@@ -82,9 +78,7 @@ def rollout(
         if diffusion.dim() < 2:
             require(diffusion >= 0, lambda _: "diffusion is a standard deviation and cannot be negative.")
             diffusion = _broadcast(diffusion, "diffusion", (width,), "(d,)").diag_embed()
-        diffusion = (
-            _broadcast(diffusion, "diffusion", (width, diffusion.shape[-1]), "(d, k)").mT * step_size**0.5
-        )
+        diffusion = _broadcast(diffusion, "diffusion", (width, diffusion.shape[-1]), "(d, k)").mT * step_size**0.5
     rng, states = Randomness(generator, x), [x]
     for step in range(num_steps):
         seen = x if encode is None else encode(x)

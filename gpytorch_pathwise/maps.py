@@ -104,9 +104,7 @@ class TaskRows(Rearrange):
         if x.shape[-1] == self.width:
             return x
         rows = x.repeat(*(1,) * (x.dim() - 2), len(self.tasks), 1)
-        labels = (
-            self.tasks.to(x.dtype).repeat_interleave(x.shape[-2]).unsqueeze(-1).expand(*rows.shape[:-1], 1)
-        )
+        labels = self.tasks.to(x.dtype).repeat_interleave(x.shape[-2]).unsqueeze(-1).expand(*rows.shape[:-1], 1)
         return torch.cat([rows[..., : self.column], labels, rows[..., self.column :]], -1)
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
@@ -209,11 +207,7 @@ class Folding:
         self.repeats = torch.Size(self.rows[:-1]).numel()
         self.kept = tuple(size for size in batch if size != 1)
         aligned = given[len(given) - len(batch) :]
-        self.folded = (
-            *(a if b != 1 else 1 for a, b in zip(aligned, batch)),
-            shape[0],
-            torch.Size(self.rows).numel(),
-        )
+        self.folded = (*(a if b != 1 else 1 for a, b in zip(aligned, batch)), shape[0], torch.Size(self.rows).numel())
 
     def fold(self, x: Tensor) -> Tensor:
         """To `(*B, P, rows, d)`."""

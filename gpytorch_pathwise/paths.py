@@ -63,9 +63,7 @@ class Paths(Part):
                     f"With paired=True, X must have shape (*sample_shape, ..., N, d) where sample_shape is "
                     f"{tuple(self.sample_shape)}, but has shape {tuple(x.shape)}."
                 )
-            x = x.expand(*self.sample_shape, *x.shape[rank:]).reshape(
-                self.sample_shape.numel(), *x.shape[rank:]
-            )
+            x = x.expand(*self.sample_shape, *x.shape[rank:]).reshape(self.sample_shape.numel(), *x.shape[rank:])
         with FullPrecision(x):
             values = self._evaluate(x, paired)
         return values if len(self.sample_shape) == 1 else values.reshape(self.sample_shape + values.shape[1:])
@@ -149,9 +147,7 @@ class Paths(Part):
         for paths in self._family():
             paths.fused = options
 
-    def condition(
-        self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None
-    ) -> Self:
+    def condition(self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None) -> Self:
         """The same draws, moved to fit more data, at a cost of O(n^2) for each new point.
 
         Args:
@@ -173,9 +169,7 @@ class Paths(Part):
             noise = self._observations(noise, "noise", shape, exact=False)
             require(noise >= 0, lambda _: "noise is a variance and cannot be negative.")
             if len(noise) > 1:
-                raise ValueError(
-                    "noise must be the same for all draws. Leave out the dimensions of sample_shape."
-                )
+                raise ValueError("noise must be the same for all draws. Leave out the dimensions of sample_shape.")
         moved = replicate(self)
         if x.shape[-2]:
             with FullPrecision(x):
@@ -215,9 +209,7 @@ class Paths(Part):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update(
-            (prefix + name, value) for name, value in storage.header(self, self.sample_shape).items()
-        )
+        destination.update((prefix + name, value) for name, value in storage.header(self, self.sample_shape).items())
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         storage.check(self, state, prefix)
@@ -235,9 +227,7 @@ class Difference(Paths):
     """`left(X) - right(X)`."""
 
     def __init__(self, left: Paths, right: Paths) -> None:
-        super().__init__(
-            left.like, left.sample_shape, left.widths, left.batch_shape, left.num_outputs, left.ensemble
-        )
+        super().__init__(left.like, left.sample_shape, left.widths, left.batch_shape, left.num_outputs, left.ensemble)
         self.left, self.right = left, right
 
     def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
@@ -251,13 +241,9 @@ class Stack(Paths):
         first = parts[0]
         widths = tuple(width for width in first.widths if all(width in part.widths for part in parts))
         if not widths:
-            raise ValueError(
-                f"The models take different numbers of inputs: {[part.widths[0] for part in parts]}."
-            )
+            raise ValueError(f"The models take different numbers of inputs: {[part.widths[0] for part in parts]}.")
         if len({part.ensemble for part in parts}) > 1:
-            raise UnsupportedError(
-                "A list that mixes ensembles with single models has no one shape. Draw from each."
-            )
+            raise UnsupportedError("A list that mixes ensembles with single models has no one shape. Draw from each.")
         batch = torch.broadcast_shapes(*(part.batch_shape for part in parts))
         outputs = sum(part.num_outputs or 1 for part in parts)
         super().__init__(first.like, first.sample_shape, widths, batch, outputs, first.ensemble)

@@ -17,6 +17,7 @@ from .features.landmarks import landmark_features
 from .features.prior import draw_features
 from .models.description import Description, Process, Reading, processes
 from .models.reader import read
+from .models.variational import begin_training_step
 from .paths import Paths, pad_batch
 from .solvers import Factorization, Solver
 from .solvers.automatic import Automatic
@@ -70,9 +71,7 @@ class Source:
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.dim() != 2 or not len(x) or x.shape[-1] not in process.layout.widths:
             width = process.layout.widths[0]
-            raise ValueError(
-                f"landmarks must have shape (m, {width}) with m > 0, but has shape {tuple(x.shape)}."
-            )
+            raise ValueError(f"landmarks must have shape (m, {width}) with m > 0, but has shape {tuple(x.shape)}.")
         require_finite(x, "landmarks")
         for step in process.layout.steps:
             x = step.inputs(x)
@@ -93,18 +92,14 @@ class Source:
 
     def _require_memory(self, entries: int, draws: int) -> None:
         what = f"A sample_shape of {draws:,} draws with num_features={self.options.num_features:,}"
-        require_memory(
-            entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler."
-        )
+        require_memory(entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler.")
 
     def paths(self, features: list[Features], sample_shape: torch.Size, rng: Randomness) -> Paths:
         """Draw weights for a basis, and update them."""
         process, options, draws = self.process, self.options, sample_shape.numel()
         batch, covariance, evidence = process.batch, process.form.covariance, process.evidence
         size = evidence.targets.shape[-2]
-        self._require_memory(
-            batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws
-        )
+        self._require_memory(batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws)
         prior: FeatureDraw | LocationScale
         if options.prior == "exact":
             prior = LocationScale(covariance, evidence.centres, batch, draws, rng.seed())
@@ -130,9 +125,7 @@ class Prepared:
     def __init__(self, model: nn.Module, reading: Reading, options: Options) -> None:
         like = next((t for t in held_values(model) if isinstance(t, Tensor) and t.is_floating_point()), None)
         if like is not None and like.dtype not in (torch.float32, torch.float64):
-            raise UnsupportedError(
-                f"The model must be in float32 or float64, but is in {like.dtype}. Call .float()."
-            )
+            raise UnsupportedError(f"The model must be in float32 or float64, but is in {like.dtype}. Call .float().")
         with FullPrecision(torch.zeros((), device="cpu") if like is None else like):
             self.description = read(model, reading)
         self.sources = [Source(process, options) for process in processes(self.description)]
@@ -160,9 +153,7 @@ class Prepared:
 def _assemble(description: Description, drawn: Iterator[Paths], sample_shape: torch.Size) -> Paths:
     if isinstance(description, Process):
         return next(drawn)
-    return description.join(
-        [_assemble(part, drawn, sample_shape) for part in description.parts], sample_shape
-    )
+    return description.join([_assemble(part, drawn, sample_shape) for part in description.parts], sample_shape)
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -210,13 +201,9 @@ class PathSampler(nn.Module):
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a GPyTorch or BoTorch model, but is a {type(model).__name__}.")
         if solver is not None and not isinstance(solver, Solver):
-            raise TypeError(
-                f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}."
-            )
+            raise TypeError(f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}.")
         if update == "weight_space" and (solver is not None or independent_bases):
-            raise ValueError(
-                "update='weight_space' takes neither a solver nor independent_bases. Leave them out."
-            )
+            raise ValueError("update='weight_space' takes neither a solver nor independent_bases. Leave them out.")
         if prior == "exact" and (independent_bases or (landmarks is not None and update == "kernel")):
             raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
         self.model, self.generator = model, generator
@@ -228,9 +215,7 @@ class PathSampler(nn.Module):
             as_choice(independent_bases, "independent_bases", (False, True)),
             landmarks,
         )
-        self._reading = Reading(
-            self._posterior, None if num_inputs is None else as_count(num_inputs, "num_inputs")
-        )
+        self._reading = Reading(self._posterior, None if num_inputs is None else as_count(num_inputs, "num_inputs"))
         self._frozen: tuple[list[Any], Prepared] | None = None
         widths = [source.process.layout.widths for source in self._prepared().sources]
         if num_inputs is not None and len(widths) == 1 and num_inputs not in widths[0]:
@@ -255,10 +240,12 @@ class PathSampler(nn.Module):
     def rsample(self, sample_shape: Shape = ()) -> Paths:
         """Draw functions that are differentiable in the model's parameters and training data.
 
-        Each call reads and factorises anew, so that it owns its autograd graph.
+        Each call reads and factorises anew, so that it owns its autograd graph. Like a call of the model in
+        train mode, it makes a variational strategy forget its cached q(u), so that `kl_divergence()` is current.
         """
         if not torch.is_grad_enabled():
             return self.sample(sample_shape)
+        begin_training_step(self.model)
         reading = dataclasses.replace(self._reading, verify=False)  # the constructor has checked forward
         return Prepared(self.model, reading, self._options).draw(as_shape(sample_shape), self.generator)
 

@@ -66,9 +66,7 @@ def check(paths: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
     # Attributes that only one side has come from other versions of GPyTorch or BoTorch. Modules are
     # compared through their tensors, below.
     faults = [
-        f"{key} is {stored[key]} there and {own[key]} here"
-        for key in own
-        if stored.get(key, own[key]) != own[key]
+        f"{key} is {stored[key]} there and {own[key]} here" for key in own if stored.get(key, own[key]) != own[key]
     ]
     ours = set(paths.state_dict())
     theirs = {key[len(prefix) :] for key in state if key.startswith(prefix)}

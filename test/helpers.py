@@ -26,9 +26,7 @@ class Sparse(gpytorch.models.ApproximateGP):
         super().__init__(make_strategy(self))
         batch = torch.Size(batch)
         self.m = gpytorch.means.ConstantMean(batch_shape=batch)
-        self.k = kernels.ScaleKernel(
-            kernels.MaternKernel(ard_num_dims=d, batch_shape=batch), batch_shape=batch
-        )
+        self.k = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=d, batch_shape=batch), batch_shape=batch)
 
     def forward(self, x):
         return MultivariateNormal(self.m(x), self.k(x))
@@ -73,9 +71,7 @@ def square_mesh(count, low=0.0, high=1.0):
     """Vertices and triangles on a regular grid."""
     axis, index = torch.linspace(low, high, count), torch.arange(count * count).view(count, count)
     a, b, c, d = (part.flatten() for part in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]))
-    return torch.cartesian_prod(axis, axis), torch.cat(
-        [torch.stack([a, b, c], -1), torch.stack([a, c, d], -1)]
-    )
+    return torch.cartesian_prod(axis, axis), torch.cat([torch.stack([a, b, c], -1), torch.stack([a, c, d], -1)])
 
 
 def seeded(seed=0, device="cpu"):

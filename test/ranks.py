@@ -21,9 +21,7 @@ model, T = simple(301, lengthscale=0.1), torch.rand(5, 2)
 
 def draw(group=dist.group.WORLD, **options):
     solver = pw.solvers.ConjugateGradients(1e-7, rank=20, neighbours=8, group=group, **options)
-    paths = pw.sample_posterior(
-        model, 3, solver=solver, generator=(generator := seeded(rank))
-    )  # the seeds differ
+    paths = pw.sample_posterior(model, 3, solver=solver, generator=(generator := seeded(rank)))  # the seeds differ
     return paths.condition(T[:1], [0.5], generator=generator)(T)
 
 

@@ -22,10 +22,7 @@ ROWS = [
 @pytest.mark.parametrize(("nu", "d", "n", "lengthscale", "noise"), ROWS)
 def test_one_basis_has_the_right_variance(nu, d, n, lengthscale, noise):
     model, T = simple(n, d, noise, lengthscale, MaternKernel(nu) if nu else RBFKernel()), torch.rand(256, d)
-    errors, truth = (
-        diagnostics.basis_errors(model, T),
-        diagnostics.exact_moments(model, T).covariance.diagonal(),
-    )
+    errors, truth = (diagnostics.basis_errors(model, T), diagnostics.exact_moments(model, T).covariance.diagonal())
     assert errors.variance <= 0.07 and errors.mean < 1e-5
     if noise >= 1e-4:
         assert (pw.sample_posterior(model.float(), 5000)(T).var(0) / truth).log().abs().mean() <= 0.10
@@ -45,8 +42,7 @@ def test_the_statistical_check_notices_a_wrong_noise():
     wrong.set_train_data(X, model.train_targets)
     with pytest.raises(AssertionError):
         assert_gaussian(
-            pw.sample_posterior(wrong, 2000, 32, independent_bases=True)(X),
-            *diagnostics.exact_moments(model, X),
+            pw.sample_posterior(wrong, 2000, 32, independent_bases=True)(X), *diagnostics.exact_moments(model, X)
         )
 
 
@@ -65,10 +61,6 @@ def test_wasserstein_formula():
     (m1, m2), (a, b) = torch.randn(2, 4), torch.randn(2, 4, 4)
     c1, c2 = a @ a.T, b @ b.T
     root = scipy.linalg.sqrtm(c1.numpy())
-    square = (
-        (m1 - m2).square().sum()
-        + (c1 + c2).trace()
-        - 2 * scipy.linalg.sqrtm(root @ c2.numpy() @ root).trace()
-    )
+    square = (m1 - m2).square().sum() + (c1 + c2).trace() - 2 * scipy.linalg.sqrtm(root @ c2.numpy() @ root).trace()
     close(diagnostics.wasserstein((m1, c1), (m2, c2)), square.sqrt())
     assert diagnostics.wasserstein((m1, c1), (m1, c1)) < 1e-12

@@ -81,10 +81,7 @@ def test_outcome_constraints(other_model):
         else lambda X: 1.5 - paths(X, paired=X.dim() == 3)[..., 1]
     )
     X, values = pw.maximize(
-        paths,
-        BOX,
-        objective=lambda y: y[..., 0],
-        constraints=[other if other_model else lambda y: 1.5 - y[..., 1]],
+        paths, BOX, objective=lambda y: y[..., 0], constraints=[other if other_model else lambda y: 1.5 - y[..., 1]]
     )
     assert (limit(X.unsqueeze(1)) <= 0).all()
     assert (values >= paths(G)[..., 0].masked_fill(limit(G) > 0, -torch.inf).amax(-1) - 1e-5).all()
@@ -102,10 +99,7 @@ def test_linear_constraints_against_scipy():
     rules = scipy.optimize.LinearConstraint([[-1, 2, 0], [1, 1, 1]], [0.4, 1], [9, 1])
     for path, value in zip(paths, values):
         result = scipy.optimize.minimize(
-            lambda x, path=path: -float(path(x[None])),
-            [0.2, 0.5, 0.3],
-            bounds=[(0, 1)] * 3,
-            constraints=rules,
+            lambda x, path=path: -float(path(x[None])), [0.2, 0.5, 0.3], bounds=[(0, 1)] * 3, constraints=rules
         )
         assert value >= -result.fun - 1e-5
 
@@ -114,10 +108,7 @@ def test_categories_are_found_and_searched():
     paths = pw.sample_posterior(zoo.build("MixedSingleTaskGP: labels")[0], 4)
     X, values = pw.maximize(paths, [[0, 0, 0], [1, 1, 2]])
     every = torch.cartesian_prod(*[torch.linspace(0, 1, 41)] * 2, torch.arange(3.0))
-    assert (
-        torch.isin(X[:, 2], torch.arange(3.0)).all()
-        and (values >= paths(every)[..., 0].amax(-1) - 1e-6).all()
-    )
+    assert torch.isin(X[:, 2], torch.arange(3.0)).all() and (values >= paths(every)[..., 0].amax(-1) - 1e-6).all()
     X = pw.thompson_sample(simple(), BOX, 3, categorical={0: [0.25, 0.75]})
     assert torch.isin(X[:, 0], torch.tensor([0.25, 0.75])).all()
 
@@ -132,9 +123,7 @@ def test_every_model_can_be_optimised(name):
     assert X.shape == (2, *paths.batch_shape, T.shape[1]) and ((bounds[0] <= X) & (bounds[1] >= X)).all()
     if paths.ensemble or not paths.batch_shape:
         assert pw.thompson_sample(model, bounds, 3, num_features=16, **options).shape == (3, T.shape[1])
-        assert pw.ThompsonSampling(model, lambda y: y.sum(-1), num_features=16)(
-            T[:4].view(2, 2, -1)
-        ).shape == (2,)
+        assert pw.ThompsonSampling(model, lambda y: y.sum(-1), num_features=16)(T[:4].view(2, 2, -1)).shape == (2,)
 
 
 def test_candidates(monkeypatch):
@@ -142,9 +131,7 @@ def test_candidates(monkeypatch):
     model, X = simple(60), torch.rand(200, 2)
     values = pw.sample_posterior(model, 8, 16, generator=seeded())(X)
     options = {"candidates": X, "num_features": 16}
-    close(
-        pw.thompson_sample(model, q=8, replacement=True, generator=seeded(), **options), X[values.argmax(-1)]
-    )
+    close(pw.thompson_sample(model, q=8, replacement=True, generator=seeded(), **options), X[values.argmax(-1)])
     chosen = pw.thompson_sample(model, q=8, generator=seeded(), **options)
     for i, row in enumerate(chosen):
         close(row, X[best := values[i].argmax()])
@@ -198,9 +185,10 @@ def test_acquisition_under_botorchs_optimisers():
     X, values = optimize_acqf(acquisition, bounds, 3, sequential=True, **search)
     assert len(values.round(decimals=4).unique()) == 3 and acquisition.X_pending is None
     assert optimize_acqf_discrete(acquisition, 3, torch.rand(50, 2))[0].shape == (3, 2)
-    assert optimize_acqf_mixed(acquisition, bounds, 2, fixed_features_list=[{0: 0.0}, {0: 1.0}], **search)[
-        0
-    ].shape == (2, 2)
+    assert optimize_acqf_mixed(acquisition, bounds, 2, fixed_features_list=[{0: 0.0}, {0: 1.0}], **search)[0].shape == (
+        2,
+        2,
+    )
     before = acquisition(X[:1])
     acquisition.set_X_pending(X[1:])
     assert acquisition(X[:1]) != before
@@ -223,9 +211,7 @@ def test_path_model_converges_to_the_exact_acquisition(name):
         if name == "ei":
             return acq.qLogExpectedImprovement(model, Y.mean(), **options)(T).exp()
         return (
-            acq.qUpperConfidenceBound(model, 2.0, **options)
-            if name == "ucb"
-            else acq.qSimpleRegret(model, **options)
+            acq.qUpperConfidenceBound(model, 2.0, **options) if name == "ucb" else acq.qSimpleRegret(model, **options)
         )(T)
 
     estimates = torch.stack([value(pw.PathModel(pw.sample_posterior(model, 500))) for _ in range(16)])
@@ -242,10 +228,7 @@ def test_path_model_uses_each_draw_once():
         paths(X[:2])[:4].amax(-1).mean(),
     )
     close(MaxPosteriorSampling(model)(X, 6), X[paths(X).argmax(-1)])
-    assert optimize_acqf(acq.qLogExpectedImprovement(model, 0.5), torch.tensor(BOX), 2, 2, 16)[0].shape == (
-        2,
-        2,
-    )
+    assert optimize_acqf(acq.qLogExpectedImprovement(model, 0.5), torch.tensor(BOX), 2, 2, 16)[0].shape == (2, 2)
     with pytest.raises(ValueError, match="holds 6 draws"):
         model.posterior(X).rsample(torch.Size([7]))
 
@@ -253,8 +236,5 @@ def test_path_model_uses_each_draw_once():
 def test_maxima_feed_entropy_search():
     model, T = SingleTaskGP(*data(outputs=1)), torch.rand(5, 1, 2)
     X, values = pw.maximize(pw.sample_posterior(model, 4), BOX)
-    for acquisition in (
-        qJointEntropySearch(model, X, values.unsqueeze(-1)),
-        qPredictiveEntropySearch(model, X),
-    ):
+    for acquisition in (qJointEntropySearch(model, X, values.unsqueeze(-1)), qPredictiveEntropySearch(model, X)):
         assert acquisition(T).shape == (5,) and acquisition(T).isfinite().all()

@@ -21,9 +21,7 @@ class Layer(DeepGPLayer):
     def __init__(self, inputs, outputs):
         batch = torch.Size([outputs] if outputs else [])
         family = variational.CholeskyVariationalDistribution(5, batch_shape=batch)
-        super().__init__(
-            variational.VariationalStrategy(self, torch.randn(*batch, 5, inputs), family), inputs, outputs
-        )
+        super().__init__(variational.VariationalStrategy(self, torch.randn(*batch, 5, inputs), family), inputs, outputs)
         self.mean, self.kernel = gpytorch.means.LinearMean(inputs), kernels.RBFKernel(batch_shape=batch)
 
     def forward(self, x):
@@ -33,14 +31,7 @@ class Layer(DeepGPLayer):
         if skipped:
             x = x.rsample() if isinstance(x, MultitaskMultivariateNormal) else x
             x = torch.cat(
-                [
-                    x,
-                    *(
-                        s.unsqueeze(0).expand(settings.num_likelihood_samples.value(), *s.shape)
-                        for s in skipped
-                    ),
-                ],
-                -1,
+                [x, *(s.unsqueeze(0).expand(settings.num_likelihood_samples.value(), *s.shape) for s in skipped)], -1
             )
         return super().__call__(x, are_samples=bool(skipped))
 
@@ -66,9 +57,7 @@ def test_deep_draws_are_functions_with_the_models_marginals(skip, outputs):
     assert values.shape == expected.shape
     for power in (1, 2):
         ours, theirs = values**power, expected**power
-        assert (
-            (ours.mean(0) - theirs.mean(0)).abs() < 5 * ((ours.var(0) + theirs.var(0)) / 8000).sqrt()
-        ).all()
+        assert ((ours.mean(0) - theirs.mean(0)).abs() < 5 * ((ours.var(0) + theirs.var(0)) / 8000).sqrt()).all()
     few = paths[:4]
     close(few(X[1:]), values[:4, 1:])
     close(few(X.expand(4, 2, 3, 2), paired=True)[:, 1], values[:4])
@@ -91,8 +80,7 @@ def test_training_a_deep_gp_by_rsample():
     for _ in range(60):
         optimizer.zero_grad()
         losses.append(
-            model.variational_strategy.kl_divergence()
-            - likelihood(sampler.rsample(8)(X)).log_prob(y).mean(0).sum()
+            model.variational_strategy.kl_divergence() - likelihood(sampler.rsample(8)(X)).log_prob(y).mean(0).sum()
         )
         losses[-1].backward()
         optimizer.step()
@@ -129,9 +117,7 @@ def torch_patches(cls, sizes, options, x):
     size = nn.Conv2d(1, 1, sizes[2]).kernel_size
     filters = torch.eye(size[0] * size[1]).view(-1, 1, *size)
     if transposed:
-        return nn.functional.conv_transpose2d(
-            x.transpose(0, 1), filters.flip(-2, -1).transpose(0, 1), **options
-        )
+        return nn.functional.conv_transpose2d(x.transpose(0, 1), filters.flip(-2, -1).transpose(0, 1), **options)
     return nn.functional.conv2d(x.transpose(0, 1), filters, **options)
 
 
@@ -140,10 +126,7 @@ def torch_patches(cls, sizes, options, x):
 def test_layers_match_the_dense_kernel_on_patches(cls, sizes, options):
     layer, x = shake(cls(*sizes, **options, num_inducing=4, num_features=512)), torch.randn(1, 2, 3, 4)
     patches = torch_patches(cls, sizes, options, x)
-    size, patches = (
-        patches.shape[-2:],
-        patches.flatten(2).reshape(layer.groups, -1, patches.shape[-2:].numel()).mT,
-    )
+    size, patches = (patches.shape[-2:], patches.flatten(2).reshape(layer.groups, -1, patches.shape[-2:].numel()).mT)
     with torch.no_grad():
         Z, copies = layer.inducing_patches, sizes[1] // layer.groups
         factor = torch.linalg.cholesky(layer.kernel(Z).to_dense() + 1e-6 * torch.eye(4))
@@ -151,11 +134,7 @@ def test_layers_match_the_dense_kernel_on_patches(cls, sizes, options):
             factor, layer.kernel(Z, patches).to_dense(), upper=False
         ).repeat_interleave(copies, 0)
         mean, spread = (layer.whitened_mean.unsqueeze(1) @ white)[:, 0], layer.whitened_root.tril().mT @ white
-        blocks = (
-            layer.kernel(patches).to_dense().repeat_interleave(copies, 0)
-            - white.mT @ white
-            + spread.mT @ spread
-        )
+        blocks = layer.kernel(patches).to_dense().repeat_interleave(copies, 0) - white.mT @ white + spread.mT @ spread
         close(layer.mean(x), mean.view(1, -1, *size))
         samples = torch.cat([layer(x.expand(100, -1, -1, -1)) for _ in range(30)])
     assert samples.shape[1:] == (sizes[1], *size)
@@ -180,9 +159,7 @@ def test_kl_initialisation_and_gradients(device):
     close(start, layer.mix(nn.functional.interpolate(x, 3, mode="bilinear", antialias=True)))
     close(layer.kernel.base_kernel.lengthscale[0, 0], torch.pdist(layer.inducing_patches[0]).median())
     assert torch.equal(values, layer(x, seeded())) and layer(x[0]).shape == (3, 3, 3)
-    assert all(
-        part.abs().sum() > 0 for part in torch.autograd.grad(values.square().sum(), list(layer.parameters()))
-    )
+    assert all(part.abs().sum() > 0 for part in torch.autograd.grad(values.square().sum(), list(layer.parameters())))
     assert torch.autograd.gradcheck(lambda x: layer(x, seeded()), x.requires_grad_(), fast_mode=True)
     with pytest.raises(ValueError, match=r"\(N, 2, H, W\)"):
         layer(x[:, :1])

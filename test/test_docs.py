@@ -46,10 +46,7 @@ def as_a_user(tmp_path, monkeypatch, seeded_float64):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(page):
     text = page.read_text()
-    exec(
-        compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"),
-        {"__name__": "docs"},
-    )
+    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"), {"__name__": "docs"})
     for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
 
@@ -63,9 +60,7 @@ def test_tutorials_run_and_open_as_notebooks(script, tmp_path, monkeypatch):
 
 
 def test_the_reference_is_current():
-    assert (ROOT / "docs" / "api.md").read_text() == runpy.run_path(str(ROOT / "docs" / "reference.py"))[
-        "page"
-    ]()
+    assert (ROOT / "docs" / "api.md").read_text() == runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
 
 
 def test_imports_run_one_way():

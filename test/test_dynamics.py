@@ -31,9 +31,7 @@ def test_scalar_state():
 def test_diffusion(diffusion):
     paths, matrix = pw.sample_posterior(drift(), 4000, 8), torch.tensor(diffusion)
     matrix = matrix if matrix.dim() == 2 else matrix.expand(2).diag()
-    noisy, calm = (
-        pw.rollout(paths, 0.5, 1, step_size=0.25, diffusion=given)[:, 1] for given in (diffusion, None)
-    )
+    noisy, calm = (pw.rollout(paths, 0.5, 1, step_size=0.25, diffusion=given)[:, 1] for given in (diffusion, None))
     assert_gaussian(noisy - calm, torch.zeros(2), 0.25 * matrix @ matrix.T)
 
 
@@ -43,21 +41,12 @@ def test_gradients_reach_the_policy_the_start_and_the_model():
 
     def final(gain, x0, constant):
         sampler.generator.manual_seed(0)
-        options = {
-            "policy": lambda seen: seen @ gain,
-            "encode": lambda x: torch.cat([x.sin(), x[..., :1].cos()], -1),
-        }
-        return pw.rollout(
-            sampler.rsample(2), x0, 3, step_size=0.1, diffusion=0.1, generator=seeded(), **options
-        )
+        options = {"policy": lambda seen: seen @ gain, "encode": lambda x: torch.cat([x.sin(), x[..., :1].cos()], -1)}
+        return pw.rollout(sampler.rsample(2), x0, 3, step_size=0.1, diffusion=0.1, generator=seeded(), **options)
 
     assert torch.autograd.gradcheck(
         final,
-        (
-            torch.rand(3, 1, requires_grad=True),
-            torch.rand(2, requires_grad=True),
-            model.mean_module.raw_constant,
-        ),
+        (torch.rand(3, 1, requires_grad=True), torch.rand(2, requires_grad=True), model.mean_module.raw_constant),
         fast_mode=True,
     )
 

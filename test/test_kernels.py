@@ -35,9 +35,7 @@ PLANAR = {
 
 
 def gram(kernel, X, lengthscale=None):
-    return (
-        (kernel if lengthscale is None else kernel.initialize(lengthscale=lengthscale))(X).to_dense().detach()
-    )
+    return (kernel if lengthscale is None else kernel.initialize(lengthscale=lengthscale))(X).to_dense().detach()
 
 
 @pytest.mark.parametrize("name", PLANAR)
@@ -95,9 +93,7 @@ def test_partial_fractions(power):
 
 def test_spde_is_the_papers_formula():
     vertices, faces = square_mesh(7)
-    basis = skfem.Basis(
-        skfem.MeshTri(vertices.numpy().T.copy(), faces.numpy().T.copy()), skfem.ElementTriP1()
-    )
+    basis = skfem.Basis(skfem.MeshTri(vertices.numpy().T.copy(), faces.numpy().T.copy()), skfem.ElementTriP1())
     stiffness, masses, rate = laplace.assemble(basis).toarray(), mass.assemble(basis).toarray(), 2 / 0.3**2
     inverse = np.linalg.inv(rate * masses + stiffness)
     expected = torch.from_numpy(4 * math.pi * rate * inverse @ masses @ inverse)
@@ -128,9 +124,7 @@ def test_mesh_eigenvalues_converge_at_second_order(shape):
 
 def test_mesh_with_a_hole():
     vertices, faces = square_mesh(11)
-    paths = pw.sample_prior(
-        MeshMaternKernel(vertices, faces[(vertices[faces].mean(1) - 0.5).abs().amax(1) > 0.2]), 2
-    )
+    paths = pw.sample_prior(MeshMaternKernel(vertices, faces[(vertices[faces].mean(1) - 0.5).abs().amax(1) > 0.2]), 2)
     assert paths([[0.3, 0.45]]).abs().max() < 1e-12 < paths([[0.15, 0.45]]).abs().min()
     with pytest.raises(ValueError, match="outside the mesh"):
         paths([[0.5, 0.5]])
@@ -142,11 +136,7 @@ def test_a_meshed_sphere_approaches_the_sphere():
     vertices = torch.stack([(1 - z * z).sqrt() * angle.cos(), (1 - z * z).sqrt() * angle.sin(), z], -1)
     faces = torch.as_tensor(scipy.spatial.ConvexHull(vertices).simplices).long()
     X, mesh = vertices[faces[::300]].mean(1), MeshMaternKernel(vertices, faces, num_eigenpairs=100)
-    close(
-        gram(mesh, X, 0.7),
-        gram(SphereMaternKernel(max_degree=9), X / X.norm(dim=-1, keepdim=True), 0.7),
-        0.02,
-    )
+    close(gram(mesh, X, 0.7), gram(SphereMaternKernel(max_degree=9), X / X.norm(dim=-1, keepdim=True), 0.7), 0.02)
     assert torch.autograd.gradcheck(pw.sample_prior(mesh, 2), X.requires_grad_())
 
 
@@ -161,8 +151,7 @@ def test_sphere_obeys_the_addition_theorem():
 
 @pytest.mark.parametrize("nu", [0.7, 2.5, math.inf])
 @pytest.mark.parametrize(
-    "form",
-    [torch.clone, torch.Tensor.numpy, torch.Tensor.to_sparse, lambda a: scipy.sparse.csr_array(a.numpy())],
+    "form", [torch.clone, torch.Tensor.numpy, torch.Tensor.to_sparse, lambda a: scipy.sparse.csr_array(a.numpy())]
 )
 def test_graph_kernel_is_the_matrix_function(nu, form):
     blocks = [torch.rand(n, n).triu(1) for n in (4, 3, 1)]
@@ -180,14 +169,9 @@ def test_graph_kernel_is_the_matrix_function(nu, form):
 
 def test_large_graph_and_integer_inputs():
     ring = scipy.sparse.diags([1.0] * 4, [1, -1, 599, -599], (600, 600))
-    kernel = GraphMaternKernel(scipy.sparse.block_diag([ring, ring]), num_eigenpairs=10).initialize(
-        lengthscale=90.0
-    )
+    kernel = GraphMaternKernel(scipy.sparse.block_diag([ring, ring]), num_eigenpairs=10).initialize(lengthscale=90.0)
     close(kernel.eigenvalues, 2 - 2 * (2 * math.pi * torch.tensor([0.0] * 2 + [1] * 4 + [2] * 4) / 600).cos())
-    model, T = (
-        Exact(torch.tensor([[3], [700], [90]]), torch.randn(3), kernel),
-        torch.tensor([[0], [300], [800]]),
-    )
+    model, T = (Exact(torch.tensor([[3], [700], [90]]), torch.randn(3), kernel), torch.tensor([[0], [300], [800]]))
     assert_gaussian(pw.sample_posterior(model, 4000)(T), *pw.diagnostics.exact_moments(model, T))
     best = pw.thompson_sample(model, [[0], [1199]], 3)
     assert torch.equal(best, best.round())
@@ -196,9 +180,7 @@ def test_large_graph_and_integer_inputs():
 @pytest.mark.parametrize("name", PLANAR)
 def test_length_scales_train_in_variational_models_and_in_float32(name):
     family = gpytorch.variational.CholeskyVariationalDistribution(4)
-    model = Sparse(
-        lambda model: gpytorch.variational.VariationalStrategy(model, 0.1 + 0.8 * torch.rand(4, 2), family)
-    )
+    model = Sparse(lambda model: gpytorch.variational.VariationalStrategy(model, 0.1 + 0.8 * torch.rand(4, 2), family))
     model.k, X = PLANAR[name](), torch.rand(5, 2)
     model.train()(X)
     slope = torch.autograd.grad(model(X).variance.sum(), model.k.raw_lengthscale)[0]

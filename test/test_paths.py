@@ -116,10 +116,7 @@ def test_global_settings_change_nothing():
 
 def test_autocast_and_reduced_precision_change_nothing(device):
     model, X = simple(n=60).float().to(device), torch.rand(64, 2, device=device)
-    expected, before = (
-        pw.sample_posterior(model, 64, generator=seeded())(X),
-        torch.get_float32_matmul_precision(),
-    )
+    expected, before = (pw.sample_posterior(model, 64, generator=seeded())(X), torch.get_float32_matmul_precision())
     torch.set_float32_matmul_precision("medium")
     seen = []
     hook = torch.nn.modules.module.register_module_forward_hook(
@@ -164,16 +161,12 @@ def test_derived_paths_leave_the_original_alone():
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["MaternKernel: 5/2", "RBFKernel", "RQKernel", "PeriodicKernel", "PiecewisePolynomialKernel: q = 3"],
+    "name", ["MaternKernel: 5/2", "RBFKernel", "RQKernel", "PeriodicKernel", "PiecewisePolynomialKernel: q = 3"]
 )
 @pytest.mark.parametrize("draws", [1, 3])
 def test_second_derivatives_at_training_inputs(name, draws):
     model, _ = zoo.build(name)
-    paths, X = (
-        pw.sample_posterior(model, draws, num_features=8),
-        model.train_inputs[0][:2].clone().requires_grad_(),
-    )
+    paths, X = (pw.sample_posterior(model, draws, num_features=8), model.train_inputs[0][:2].clone().requires_grad_())
     assert torch.autograd.gradcheck(paths, X, check_forward_ad=True, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(paths, X, atol=1e-3)
 
@@ -181,10 +174,7 @@ def test_second_derivatives_at_training_inputs(name, draws):
 @pytest.mark.parametrize("name", ["MaternKernel: 3/2", "MaternKernel: 1/2", "ProductKernel"])
 def test_first_derivatives_at_training_inputs(name):
     model, _ = zoo.build(name)
-    paths, X = (
-        pw.sample_posterior(model, 2, num_features=8),
-        model.train_inputs[0][:2].clone().requires_grad_(),
-    )
+    paths, X = (pw.sample_posterior(model, 2, num_features=8), model.train_inputs[0][:2].clone().requires_grad_())
     assert torch.autograd.gradcheck(paths, X, atol=1e-4) and torch.autograd.gradcheck(paths[0], X, atol=1e-4)
 
 
@@ -263,9 +253,7 @@ def test_prior_of_a_model_is_in_its_units():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_fused_cosine_is_exact_to_round_off(dtype):
     turns = torch.linspace(-2, 2, 9999, dtype=dtype)
-    assert (fused.cos_turns(turns) - (2 * torch.pi * turns.double()).cos()).abs().max() < 16 * torch.finfo(
-        dtype
-    ).eps
+    assert (fused.cos_turns(turns) - (2 * torch.pi * turns.double()).cos()).abs().max() < 16 * torch.finfo(dtype).eps
 
 
 def test_compiled_paths_agree_and_compile_once(device):
@@ -296,7 +284,5 @@ paths.compile()
 assert torch.equal(paths(X), before)
 """
     env = {**os.environ, "CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run(
-        [sys.executable, "-c", program], env=env, capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True, check=True)
     assert "run uncompiled" in done.stderr

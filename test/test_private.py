@@ -80,6 +80,13 @@ def test_gpytorch():
     assert [axis.shape[-1] for axis in axes] == [9, 12]
 
 
+def test_clearing_a_cache():
+    strategy = zoo.sparse()[0].variational_strategy
+    cached = strategy.variational_distribution
+    private.clear_cache(strategy)
+    assert strategy.variational_distribution is not cached
+
+
 def test_botorch():
     model, _ = zoo.build("MultiTaskGP: some tasks")
     X = model.train_inputs[0]

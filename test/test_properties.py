@@ -25,9 +25,7 @@ LEAVES = [
     lambda **options: kernels.MaternKernel(0.5, **options),
     lambda **options: kernels.PolynomialKernel(2, **options),
 ]
-leaves = st.tuples(
-    st.integers(0, len(LEAVES) - 1), st.sampled_from([None, (0,), (2,), (2, 1)]), st.booleans()
-)
+leaves = st.tuples(st.integers(0, len(LEAVES) - 1), st.sampled_from([None, (0,), (2,), (2, 1)]), st.booleans())
 trees = st.recursive(leaves, lambda tree: st.tuples(st.sampled_from("+*s"), tree, tree), max_leaves=4)
 batches = st.sampled_from([(), (2,), (1,), (3, 2)])
 
@@ -36,13 +34,7 @@ def grow(tree, batch):
     if isinstance(tree[0], int):
         return LEAVES[tree[0]](active_dims=tree[1], batch_shape=torch.Size(batch if tree[2] else ()))
     left, right = grow(tree[1], batch), grow(tree[2], batch)
-    return (
-        left + right
-        if tree[0] == "+"
-        else left * right
-        if tree[0] == "*"
-        else kernels.ScaleKernel(left + right)
-    )
+    return left + right if tree[0] == "+" else left * right if tree[0] == "*" else kernels.ScaleKernel(left + right)
 
 
 def draw(tree, batch, dtype, draws, **options):
@@ -115,6 +107,5 @@ def test_a_model_without_data_gives_its_prior():
     model = Exact(None, None, kernels.RBFKernel(), gpytorch.means.LinearMean(3))
     T = torch.rand(4, 3)
     assert_gaussian(
-        pw.sample_posterior(model, 2000, 32, independent_bases=True, num_inputs=3)(T),
-        *exact_moments(model, T),
+        pw.sample_posterior(model, 2000, 32, independent_bases=True, num_inputs=3)(T), *exact_moments(model, T)
     )

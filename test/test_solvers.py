@@ -6,11 +6,7 @@ import pytest
 import torch
 import zoo
 from helpers import close, seeded, simple
-from linear_operator.operators import (
-    DenseLinearOperator,
-    KroneckerProductLinearOperator,
-    ToeplitzLinearOperator,
-)
+from linear_operator.operators import DenseLinearOperator, KroneckerProductLinearOperator, ToeplitzLinearOperator
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic
@@ -86,18 +82,14 @@ def test_the_tolerance_holds_for_every_column_of_any_operator(kind):
     rhs = torch.randn(kernel.shape[-1], 4) * torch.tensor([1e4, 1.0, 1e-3, 0.0])
     solver = ConjugateGradients(1e-4, rank=2, neighbours=2)
     solution = solver.factorize(kernel, noise).solve(rhs)
-    errors = (
-        ((rhs - kernel @ solution - noise @ solution).square() / noise.variances.unsqueeze(-1)).mean(0).sqrt()
-    )
+    errors = ((rhs - kernel @ solution - noise @ solution).square() / noise.variances.unsqueeze(-1)).mean(0).sqrt()
     assert errors.max() <= 1e-4 and float(errors.max()) == pytest.approx(solver.residual, rel=1e-3)
 
 
 def test_preconditioners_help():
     model, counts = simple(600, noise=1e-3, lengthscale=0.1), []
     for preconditioner in (None, "pivoted_cholesky", "vecchia"):
-        draw(
-            model, solver := ConjugateGradients(preconditioner=preconditioner, rank=100, max_iterations=2000)
-        )
+        draw(model, solver := ConjugateGradients(preconditioner=preconditioner, rank=100, max_iterations=2000))
         counts.append(solver.iterations)
     assert counts[0] > 1.5 * counts[1] > 5 * counts[2]
 

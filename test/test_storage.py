@@ -56,17 +56,9 @@ def test_a_state_keeps_what_condition_needs_and_loads_inside_other_modules():
 @pytest.mark.parametrize(
     ("state", "words"),
     [
+        (lambda: {**pw.sample_posterior(simple()).state_dict(), "format_version": torch.tensor(FORMAT + 1)}, "Upgrade"),
         (
-            lambda: {
-                **pw.sample_posterior(simple()).state_dict(),
-                "format_version": torch.tensor(FORMAT + 1),
-            },
-            "Upgrade",
-        ),
-        (
-            lambda: pw.sample_posterior(
-                simple(kernel=kernels.ScaleKernel(kernels.MaternKernel(1.5)))
-            ).state_dict(),
+            lambda: pw.sample_posterior(simple(kernel=kernels.ScaleKernel(kernels.MaternKernel(1.5)))).state_dict(),
             "another model.*order=1",
         ),
         (lambda: pw.sample_posterior(simple(d=3)).state_dict(), "another model.*widths"),

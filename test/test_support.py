@@ -31,20 +31,13 @@ PAGE = (Path(__file__).parents[1] / "docs" / "support.md").read_text()
 
 
 def listed(heading):
-    return set(
-        re.findall(r"`(?:pw\.(?:kernels\.)?)?(\w+)`", PAGE.split(f"## {heading}\n")[1].split("\n## ")[0])
-    )
+    return set(re.findall(r"`(?:pw\.(?:kernels\.)?)?(\w+)`", PAGE.split(f"## {heading}\n")[1].split("\n## ")[0]))
 
 
 def shipped(package, base):
     for info in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         for name, cls in vars(importlib.import_module(info.name)).items():
-            if (
-                inspect.isclass(cls)
-                and issubclass(cls, base)
-                and cls.__module__ == info.name
-                and name[0] != "_"
-            ):
+            if inspect.isclass(cls) and issubclass(cls, base) and cls.__module__ == info.name and name[0] != "_":
                 yield cls
 
 
@@ -183,9 +176,7 @@ def test_kernel_on_a_full_grid_keeps_its_own_products():
     X, T = gpytorch.utils.grid.create_data_from_grid(grid), torch.rand(4, 2)
     model = simple(X=X, kernel=kernels.ScaleKernel(kernels.GridKernel(kernels.RBFKernel(), grid)))
     close(
-        basis_moments(model, T, landmarks=T, solver=pw.solvers.ConjugateGradients(1e-8)),
-        exact_moments(model, T),
-        1e-7,
+        basis_moments(model, T, landmarks=T, solver=pw.solvers.ConjugateGradients(1e-8)), exact_moments(model, T), 1e-7
     )
 
 
@@ -219,9 +210,7 @@ def test_register_features():
 
     @pw.register_features(Mine)
     def features(kernel, num_inputs, num_features, generator):
-        return Waves(
-            torch.randn(num_inputs, num_features // 2, generator=generator) * 2**0.5 / kernel.lengthscale
-        )
+        return Waves(torch.randn(num_inputs, num_features // 2, generator=generator) * 2**0.5 / kernel.lengthscale)
 
     model, T = (
         shake(Exact(*data(), kernels.ScaleKernel(Mine(active_dims=[1])) * kernels.LinearKernel())),

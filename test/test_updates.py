@@ -37,9 +37,7 @@ def test_condition_matches_a_model_given_all_the_data(start):
     seen = 0 if start == "prior" else 6
     part.set_train_data(X[:6], y[:6], strict=False)
     solver = pw.solvers.ConjugateGradients(1e-6) if start == "iterative" else None
-    paths = (pw.sample_prior if start == "prior" else pw.sample_posterior)(
-        part, 4000, solver=solver, **UNBIASED
-    )
+    paths = (pw.sample_prior if start == "prior" else pw.sample_posterior)(part, 4000, solver=solver, **UNBIASED)
     for i in range(seen, 12, 3):
         paths = paths.condition(X[i : i + 3], y[i : i + 3])
         if start == "stored":
@@ -129,9 +127,7 @@ def test_pseudo_data_at_the_data_give_the_exact_posterior_and_evidence():
 )
 def test_a_variational_model_that_was_never_called_is_its_prior(strategy):
     model = Sparse(
-        lambda model: strategy(
-            model, torch.rand(4, 2), gpytorch.variational.CholeskyVariationalDistribution(4)
-        )
+        lambda model: strategy(model, torch.rand(4, 2), gpytorch.variational.CholeskyVariationalDistribution(4))
     )
     T = torch.rand(3, 2)
     prior = model.forward(T)

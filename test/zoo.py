@@ -19,12 +19,7 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
-from botorch.models.transforms.input import (
-    AppendFeatures,
-    FilterFeatures,
-    InputPerturbation,
-    InputStandardize,
-)
+from botorch.models.transforms.input import AppendFeatures, FilterFeatures, InputPerturbation, InputStandardize
 from botorch.models.transforms.outcome import StratifiedStandardize
 from gpytorch import kernels as gk
 from gpytorch import likelihoods as gl
@@ -59,15 +54,9 @@ KERNELS = {
     "LinearKernel": lambda: gk.LinearKernel(ard_num_dims=3, batch_shape=B),
     "ConstantKernel": lambda: gk.ConstantKernel(batch_shape=B) + RBF(),
     "ScaleKernel": lambda: Scale(Scale(RBF(active_dims=[1])), batch_shape=B),
-    "AdditiveKernel": lambda: (
-        Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2])
-    ),
-    "ProductKernel": lambda: (
-        Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5)
-    ),
-    "ProductKernel: of sums": lambda: (
-        (RBF(batch_shape=B) + gk.ConstantKernel()) * (gk.LinearKernel() + Matern())
-    ),
+    "AdditiveKernel": lambda: Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2]),
+    "ProductKernel": lambda: Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5),
+    "ProductKernel: of sums": lambda: (RBF(batch_shape=B) + gk.ConstantKernel()) * (gk.LinearKernel() + Matern()),
     "PolynomialKernel": lambda: gk.PolynomialKernel(3, batch_shape=B),
     "CosineKernel": lambda: gk.CosineKernel(active_dims=[0], batch_shape=B) * RBF(),
     "SpectralMixtureKernel: one column": lambda: gk.SpectralMixtureKernel(2, active_dims=[1], batch_shape=B),
@@ -78,20 +67,12 @@ KERNELS = {
         f"PiecewisePolynomialKernel: q = {q}": lambda q=q: gk.PiecewisePolynomialKernel(q, ard_num_dims=3)
         for q in range(4)
     },
-    "IndexKernel: labels": lambda: (
-        gk.IndexKernel(3, 2, active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1])
-    ),
-    "PositiveIndexKernel: labels": lambda: (
-        PositiveIndexKernel(3, 2, active_dims=[2]) * Matern(active_dims=[0, 1])
-    ),
+    "IndexKernel: labels": lambda: gk.IndexKernel(3, 2, active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
+    "PositiveIndexKernel: labels": lambda: PositiveIndexKernel(3, 2, active_dims=[2]) * Matern(active_dims=[0, 1]),
     "CategoricalKernel: labels": lambda: bk.CategoricalKernel(active_dims=[2]) * Matern(active_dims=[0, 1]),
     "CategoricalKernel: any values": lambda: bk.CategoricalKernel(ard_num_dims=3, batch_shape=B),
-    "DownsamplingKernel": lambda: (
-        bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1])
-    ),
-    "ExponentialDecayKernel": lambda: (
-        bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0])
-    ),
+    "DownsamplingKernel": lambda: bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
+    "ExponentialDecayKernel": lambda: bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0]),
     "LinearTruncatedFidelityKernel": lambda: bk.LinearTruncatedFidelityKernel([2], dimension=3),
     "GridInterpolationKernel": lambda: Scale(
         gk.GridInterpolationKernel(
@@ -106,19 +87,14 @@ KERNELS = {
     ),
     "BoxMaternKernel: Neumann, in a product": lambda: (
         RBF(active_dims=[0])
-        * pw.kernels.BoxMaternKernel(
-            [[-1], [2]], torch.inf, boundary="neumann", num_eigenpairs=5, active_dims=[1]
-        )
+        * pw.kernels.BoxMaternKernel([[-1], [2]], torch.inf, boundary="neumann", num_eigenpairs=5, active_dims=[1])
     ),
     "MeshMaternKernel": lambda: (
         pw.kernels.MeshMaternKernel(*square_mesh(8, -1, 2), active_dims=[0, 1]) + gk.LinearKernel()
     ),
-    "SPDEMaternKernel": lambda: pw.kernels.SPDEMaternKernel(
-        *square_mesh(8, -1, 2), nu=2.5, active_dims=[0, 1]
-    ),
+    "SPDEMaternKernel": lambda: pw.kernels.SPDEMaternKernel(*square_mesh(8, -1, 2), nu=2.5, active_dims=[0, 1]),
     "GraphMaternKernel: labels": lambda: (
-        Matern(active_dims=[0, 1])
-        * pw.kernels.GraphMaternKernel([[0, 1, 0], [1, 0, 2], [0, 2, 0]], active_dims=[2])
+        Matern(active_dims=[0, 1]) * pw.kernels.GraphMaternKernel([[0, 1, 0], [1, 0, 2], [0, 2, 0]], active_dims=[2])
     ),
     "MultitaskKernel": lambda: gk.MultitaskKernel(Scale(Matern(ard_num_dims=3)) + gk.LinearKernel(), 2),
     "LCMKernel": lambda: gk.LCMKernel([RBF(), Matern(1.5)], 2, rank=1),
@@ -179,16 +155,11 @@ class Custom(Exact, GPyTorchModel):
 
 
 def exact(kernel=None, batch=(), d=2, **options):
-    return Exact(*data(d=d, batch=batch), kernel or Scale(Matern(ard_num_dims=d)), **options), torch.rand(
-        5, d
-    )
+    return Exact(*data(d=d, batch=batch), kernel or Scale(Matern(ard_num_dims=d)), **options), torch.rand(5, d)
 
 
 def multitask(rank, **options):
-    mean, likelihood = (
-        gm.MultitaskMean(gm.LinearMean(2), 3),
-        gl.MultitaskGaussianLikelihood(3, rank=rank, **options),
-    )
+    mean, likelihood = (gm.MultitaskMean(gm.LinearMean(2), 3), gl.MultitaskGaussianLikelihood(3, rank=rank, **options))
     return Exact(*data(outputs=3), gk.MultitaskKernel(RBF(), 3, rank=2), mean, likelihood), torch.rand(5, 2)
 
 
@@ -228,11 +199,7 @@ def fidelity(**options):
 def bayesian(model, T, **more):
     """Load made-up samples, as fitting would."""
     d = T.shape[-1]
-    samples = {
-        "lengthscale": 1 + torch.rand(4, 1, d),
-        "outputscale": 1 + torch.rand(4),
-        "mean": torch.randn(4),
-    }
+    samples = {"lengthscale": 1 + torch.rand(4, 1, d), "outputscale": 1 + torch.rand(4), "mean": torch.randn(4)}
     model.load_mcmc_samples({**samples, "noise": 0.05 + 0.1 * torch.rand(4, 1), **more})
     return model.eval(), T
 
@@ -250,11 +217,7 @@ def pairwise():
 def sparse(strategy=gv.VariationalStrategy, family=gv.CholeskyVariationalDistribution, batch=(), wrap=None):
     def make(model):
         Z = torch.rand(*batch, 6, 2)
-        inner = (
-            strategy(model, Z)
-            if family is None
-            else strategy(model, Z, family(6, batch_shape=torch.Size(batch)))
-        )
+        inner = strategy(model, Z) if family is None else strategy(model, Z, family(6, batch_shape=torch.Size(batch)))
         return inner if wrap is None else wrap(inner)
 
     model, T = Sparse(make, batch), torch.rand(5, 2)
@@ -265,11 +228,7 @@ def sparse(strategy=gv.VariationalStrategy, family=gv.CholeskyVariationalDistrib
 def variational(outputs):
     transforms = {"input_transform": bt.Normalize(2), "outcome_transform": bt.Standardize(outputs)}
     model, T = single(
-        outputs,
-        cls=SingleTaskVariationalGP,
-        num_outputs=outputs,
-        inducing_points=torch.rand(6, 2),
-        **transforms,
+        outputs, cls=SingleTaskVariationalGP, num_outputs=outputs, inducing_points=torch.rand(6, 2), **transforms
     )
     model(T)
     return model, T
@@ -293,10 +252,7 @@ def independent(inner):
 
 MODELS = {
     "ExactGP": exact,
-    "ExactGP: 1-D inputs": lambda: (
-        Exact(torch.rand(11), torch.randn(11), RBF(), gm.ZeroMean()),
-        torch.rand(5, 1),
-    ),
+    "ExactGP: 1-D inputs": lambda: (Exact(torch.rand(11), torch.randn(11), RBF(), gm.ZeroMean()), torch.rand(5, 1)),
     "ExactGP: linear mean": lambda: exact(mean=gm.LinearMean(2)),
     "ExactGP: network": lambda: exact(
         RBF(ard_num_dims=4), network=nn.Sequential(nn.Linear(2, 4), nn.Dropout(), nn.Tanh())
@@ -331,20 +287,13 @@ MODELS = {
     ),
     "SingleTaskGP: conditioned": lambda: conditioned(()),
     "SingleTaskGP: fantasies": lambda: conditioned((3,)),
-    "ModelListGP": lambda: (
-        bm.ModelListGP(single()[0], single(input_transform=bt.Normalize(2))[0]),
-        single()[1],
-    ),
+    "ModelListGP": lambda: (bm.ModelListGP(single()[0], single(input_transform=bt.Normalize(2))[0]), single()[1]),
     "MultiTaskGP": lambda: tasks(),
     "MultiTaskGP: some tasks": lambda: tasks(
         values=(1, 4, 6), output_tasks=[6, 1], input_transform=bt.Normalize(3, indices=[0, 2])
     ),
-    "MultiTaskGP: with labels": lambda: tasks(
-        True, outcome_transform=StratifiedStandardize(1, torch.arange(3))
-    ),
-    "KroneckerMultiTaskGP": lambda: single(
-        3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)
-    ),
+    "MultiTaskGP: with labels": lambda: tasks(True, outcome_transform=StratifiedStandardize(1, torch.arange(3))),
+    "KroneckerMultiTaskGP": lambda: single(3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)),
     "MixedSingleTaskGP: labels": mixed,
     "SingleTaskMultiFidelityGP": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3]),
     "SingleTaskMultiFidelityGP: product": lambda: fidelity(
@@ -380,9 +329,7 @@ MODELS = {
     "TrilNaturalVariationalDistribution": lambda: sparse(family=gv.TrilNaturalVariationalDistribution),
     "DeltaVariationalDistribution": lambda: sparse(family=gv.DeltaVariationalDistribution),
     "IndependentMultitaskVariationalStrategy": lambda: sparse(batch=(3,), wrap=independent),
-    "LMCVariationalStrategy": lambda: sparse(
-        batch=(2,), wrap=lambda inner: gv.LMCVariationalStrategy(inner, 3, 2)
-    ),
+    "LMCVariationalStrategy": lambda: sparse(batch=(2,), wrap=lambda inner: gv.LMCVariationalStrategy(inner, 3, 2)),
     "PseudoDataStrategy": lambda: sparse(pw.PseudoDataStrategy, None),
     "PseudoDataStrategy: tasks": lambda: sparse(pw.PseudoDataStrategy, None, (3,), independent),
     "SingleTaskVariationalGP": lambda: variational(1),
@@ -393,10 +340,7 @@ MODELS = {
 # Their input transforms change the number of points, so only their distribution is checked.
 RESHAPING = {
     "InputPerturbation": lambda: single(input_transform=InputPerturbation(0.1 * torch.randn(3, 2))),
-    "AppendFeatures": lambda: (
-        single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0],
-        1 + torch.rand(5, 1),
-    ),
+    "AppendFeatures": lambda: (single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0], 1 + torch.rand(5, 1)),
 }
 
 

@@ -23,9 +23,7 @@ parser.add_argument("--full", action="store_true", help="the paper's size, for a
 parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
-CHANNELS, INDUCING, FEATURES, BATCH, STEPS = (
-    (32, 384, 256, 128, 10_000) if args.full else (8, 48, 32, 16, 2500)
-)
+CHANNELS, INDUCING, FEATURES, BATCH, STEPS = (32, 384, 256, 128, 10_000) if args.full else (8, 48, 32, 16, 2500)
 STEPS, SAMPLES = (3, 3) if args.quick else (STEPS, 16)
 torch.manual_seed(0)
 
@@ -89,11 +87,7 @@ centre = train.flatten(1).mean(0)
 components = torch.linalg.svd(train.flatten(1) - centre, full_matrices=False).Vh[:25]
 linear = ((test.flatten(1) - centre) @ components.T @ components + centre).view_as(test)
 print(f"Trained in {minutes:.1f} minutes. Squared error per standardised pixel on held-out digits:")
-for name, guess in (
-    ("mean of the draws", samples.mean(0)),
-    ("single draws", samples),
-    ("25-component PCA", linear),
-):
+for name, guess in (("mean of the draws", samples.mean(0)), ("single draws", samples), ("25-component PCA", linear)):
     print(f"  {name}: {(guess - test).square().mean():.3f}")
 
 # %%
@@ -102,9 +96,7 @@ rows.update({f"draw {i + 1}": samples[i] for i in range(3)})
 figure, axes = plt.subplots(len(rows), 1, figsize=(8, 5), layout="constrained")
 for axis, (name, values) in zip(axes, rows.items()):
     limits = (
-        {"cmap": "magma", "vmin": 0}
-        if name == "st. dev."
-        else {"cmap": "gray", "vmin": test.min(), "vmax": test.max()}
+        {"cmap": "magma", "vmin": 0} if name == "st. dev." else {"cmap": "gray", "vmin": test.min(), "vmax": test.max()}
     )
     axis.imshow(torch.cat(list(values[:12, 0].cpu()), 1), **limits)
     axis.set(xticks=[], yticks=[], ylabel=name)

@@ -55,11 +55,7 @@ for row, (kernel, vertices, faces) in zip(axes, domains):
     X = inside[torch.randperm(len(inside))[:12]]
     paths = pw.sample_prior(kernel, DRAWS).condition(X, truth(X), noise=1e-4)
     values = paths(vertices)
-    panels = {
-        "prior draw": paths[0].prior(vertices),
-        "update": paths[0].update(vertices),
-        "posterior draw": values[0],
-    }
+    panels = {"prior draw": paths[0].prior(vertices), "update": paths[0].update(vertices), "posterior draw": values[0]}
     panels.update({"posterior mean": values.mean(0), "standard deviation": values.std(0)})
     for axis, (title, field) in zip(row, panels.items()):
         colours = (

@@ -80,9 +80,7 @@ def encode(state):
 
 def squared_miss(states):
     """The squared distance from the tip of the rod to its goal."""
-    return (states[..., 0] + LENGTH * states[..., 1].sin()) ** 2 + (
-        LENGTH * states[..., 1].cos() - LENGTH
-    ) ** 2
+    return (states[..., 0] + LENGTH * states[..., 1].sin()) ** 2 + (LENGTH * states[..., 1].cos() - LENGTH) ** 2
 
 
 @torch.no_grad()
@@ -100,9 +98,7 @@ def success_rate(states):
 
 
 free = starts(5) + torch.randn(5, 4)
-assert torch.allclose(energy(advance(free, 0.0, friction=0.0)), energy(free), atol=1e-4), (
-    "energy must be conserved"
-)
+assert torch.allclose(energy(advance(free, 0.0, friction=0.0)), energy(free), atol=1e-4), "energy must be conserved"
 
 # %% [markdown]
 # ## Model and policy
@@ -130,9 +126,7 @@ class Policy(torch.nn.Module):
 
     def __init__(self, seen):
         super().__init__()
-        self.unit = torch.tensor(
-            [1.0, 0.7, 0.7, 2.0, 6.0]
-        )  # typical sizes, so that one learning rate suits all
+        self.unit = torch.tensor([1.0, 0.7, 0.7, 2.0, 6.0])  # typical sizes, so that one learning rate suits all
         centres = kmeans2((seen / self.unit).numpy(), 30, minit="points", seed=args.seed)[0]
         self.centres = torch.nn.Parameter(torch.as_tensor(centres))
         self.weights = torch.nn.Parameter(torch.zeros(30, 1))
@@ -186,13 +180,9 @@ for label, runs in (("posterior draws", best[1]), ("true system", states)):
     low, middle, high = runs[..., 1].cos().quantile(torch.tensor([0.25, 0.5, 0.75]), 0)
     left.plot(seconds, middle, label=label)
     left.fill_between(seconds, low, high, alpha=0.25)
-left.set(
-    xlabel="seconds", ylabel="cosine of the angle (1 is upright)", title="Best policy: median and quartiles"
-)
+left.set(xlabel="seconds", ylabel="cosine of the angle (1 is upright)", title="Best policy: median and quartiles")
 left.legend()
 right.plot(range(2, episode + 1), rates, "o-")
-right.set(
-    xlabel="episode", ylabel="success rate", ylim=(-0.03, 1.03), title=f"Learning from the {args.start} start"
-)
+right.set(xlabel="episode", ylabel="success rate", ylim=(-0.03, 1.03), title=f"Learning from the {args.start} start")
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "cartpole.png", dpi=110)

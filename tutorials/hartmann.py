@@ -55,10 +55,7 @@ for i, (name, found) in enumerate(values.items()):
     axis.plot(count, regret.median(0).values, color=f"C{i}", lw=2, label=name)
     print(f"{name}: median regret {regret[:, -1].median():.3f} after {len(count)} evaluations")
 axis.set(
-    yscale="log",
-    xlabel="evaluations",
-    ylabel="regret",
-    title=f"Hartmann-6, batches of {Q}: runs and their median",
+    yscale="log", xlabel="evaluations", ylabel="regret", title=f"Hartmann-6, batches of {Q}: runs and their median"
 )
 axis.legend()
 args.output.mkdir(parents=True, exist_ok=True)

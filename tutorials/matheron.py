@@ -83,16 +83,12 @@ for (top, bottom), n in zip(axes.T, sizes):
     X = 0.25 + 0.5 * torch.rand(n, 1)
     model = model_of(X, truth(X).unsqueeze(-1) + 1e-5**0.5 * torch.randn(n, 1), kernel, 1e-5)
     for update, color, style in (("weight_space", "C0", "-"), ("kernel", "k", "--")):
-        draws = pw.sample_posterior(
-            model, 2000, 1000, generator=torch.Generator().manual_seed(1), update=update
-        )
+        draws = pw.sample_posterior(model, 2000, 1000, generator=torch.Generator().manual_seed(1), update=update)
         values = draws(grid)[..., 0]
         mean, deviation = values.mean(0), values.std(0)
         top.plot(grid, values[0], color=color, ls=style, lw=1, label=f'update="{update}"')
         bottom.plot(grid, mean, color=color, ls=style, lw=1)
-        bottom.fill_between(
-            grid[:, 0], mean - 2 * deviation, mean + 2 * deviation, color=color, alpha=0.15, lw=0
-        )
+        bottom.fill_between(grid[:, 0], mean - 2 * deviation, mean + 2 * deviation, color=color, alpha=0.15, lw=0)
     for axis in (top, bottom):
         axis.axvspan(0.25, 0.75, color="0.93", zorder=0)
     top.set(title=f"n = {n}", ylim=(-6, 6))

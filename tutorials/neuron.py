@@ -54,14 +54,10 @@ Y = drift(X) + DIFFUSION / TAU**0.5 * torch.randn(256, 2)
 class Drift(gpytorch.models.ExactGP):
     def __init__(self):
         super().__init__(
-            X,
-            Y.T,
-            gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full((2, 256), DIFFUSION**2 / TAU)),
+            X, Y.T, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full((2, 256), DIFFUSION**2 / TAU))
         )
         batch = {"batch_shape": torch.Size([2])}
-        matern = kernels.MaternKernel(ard_num_dims=3, **batch).initialize(
-            lengthscale=torch.tensor([5.0, 20.0, 20.0])
-        )
+        matern = kernels.MaternKernel(ard_num_dims=3, **batch).initialize(lengthscale=torch.tensor([5.0, 20.0, 20.0]))
         scaled = kernels.ScaleKernel(matern, **batch).initialize(outputscale=torch.tensor([30.0, 0.1]))
         self.kernel = kernels.InducingPointKernel(scaled, X[:32].repeat(2, 1, 1), self.likelihood)
 
@@ -71,8 +67,7 @@ class Drift(gpytorch.models.ExactGP):
 
 model = Drift()
 fit_gpytorch_mll_scipy(
-    gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
-    options={"maxiter": 2 if args.quick else 300},
+    gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), options={"maxiter": 2 if args.quick else 300}
 )
 
 # %% [markdown]
@@ -84,9 +79,7 @@ rest = simulate(torch.tensor([-1.2, -0.6]), torch.zeros(STEPS))[:, -1].mean(0)
 times = TAU * torch.arange(STEPS + 1)
 currents = (0.5 - 0.5 * torch.cos(2 * torch.pi * times[:-1] / 125)).unsqueeze(-1)
 began = time.perf_counter()
-ours = pw.rollout(
-    pw.sample_posterior(model, DRAWS), rest, STEPS, step_size=TAU, diffusion=DIFFUSION, controls=currents
-)
+ours = pw.rollout(pw.sample_posterior(model, DRAWS), rest, STEPS, step_size=TAU, diffusion=DIFFUSION, controls=currents)
 print(f"{DRAWS:,} trajectories of {STEPS:,} steps took {time.perf_counter() - began:.1f} s.")
 truth, second_truth = simulate(rest, currents), simulate(rest, currents)
 
@@ -107,16 +100,12 @@ distances = torch.tensor(
 print("Median Sinkhorn distance: {:.3f}; its noise floor: {:.3f}.".format(*distances.median(0).values))
 
 # %%
-figure, (top, bottom) = plt.subplots(
-    2, 1, figsize=(9, 5), sharex=True, height_ratios=[2, 1], layout="constrained"
-)
+figure, (top, bottom) = plt.subplots(2, 1, figsize=(9, 5), sharex=True, height_ratios=[2, 1], layout="constrained")
 quartiles = torch.tensor([0.25, 0.5, 0.75])
 low, middle, high = ours[..., 0].quantile(quartiles, 0)
 top.fill_between(times, low, high, alpha=0.4, lw=0)
 top.plot(times, middle, label="posterior draws")
-top.plot(
-    times, truth[..., 0].quantile(quartiles, 0).T, "--", color="0.3", lw=0.7, label=["true system", "_", "_"]
-)
+top.plot(times, truth[..., 0].quantile(quartiles, 0).T, "--", color="0.3", lw=0.7, label=["true system", "_", "_"])
 top.plot(times[:-1], currents, "k:", label="current")
 top.set(ylabel="voltage", title="Medians and quartiles", ylim=(-2.3, 2.9))
 top.legend(ncols=3, loc="upper center")

@@ -63,9 +63,7 @@ def train(model, likelihood, targets, rate):
 
 classifier = train(Sparse(pseudo_data=False), likelihoods.BernoulliLikelihood(), labels, 0.05)
 regressor = train(Sparse(pseudo_data=True), likelihoods.GaussianLikelihood().initialize(noise=1e-3), y, 0.1)
-exact = SingleTaskGP(
-    X, y.unsqueeze(-1), torch.full_like(X, 1e-3), covar_module=kernel, outcome_transform=None
-)
+exact = SingleTaskGP(X, y.unsqueeze(-1), torch.full_like(X, 1e-3), covar_module=kernel, outcome_transform=None)
 
 # %% [markdown]
 # The bands are from 4,000 draws. The dashed lines are the exact posterior's, or for classification the

@@ -148,9 +148,7 @@ class Indicators(Basis):
         label = x.index_select(-1, self.column)
         require(
             (label > -1) & (label < self.count),
-            lambda at: (
-                f"X holds the task index {describe_row(label, at)}, but must be in 0..{self.count - 1}."
-            ),
+            lambda at: f"X holds the task index {describe_row(label, at)}, but must be in 0..{self.count - 1}.",
         )
         return (label.long() == torch.arange(self.count, device=x.device)).to(x.dtype)
 

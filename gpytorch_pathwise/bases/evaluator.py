@@ -68,11 +68,7 @@ class Evaluator:
         if count * points <= rows:
             return [(ALL, ALL)]
         groups = [ALL] if self.per_draw or count == 1 else _even(count, rows // points)
-        return [
-            (group, part)
-            for group in groups
-            for part in _even(points, rows // count if self.per_draw else rows)
-        ]
+        return [(group, part) for group in groups for part in _even(points, rows // count if self.per_draw else rows)]
 
     def _work(self, x: Tensor, fused: dict | None) -> Iterator[tuple[Plan, slice, slice, Tensor]]:
         """Each plan with each of its tiles."""
@@ -80,17 +76,13 @@ class Evaluator:
         if paired not in self.plans:
             with torch.inference_mode(False), torch.no_grad():
                 arranged = [(basis, self._arrange(weights, paired)) for basis, weights in self.terms]
-                self.plans[paired] = [
-                    (basis.plan(w), basis.cost(w.shape[-1]), w.shape[-1]) for basis, w in arranged
-                ]
+                self.plans[paired] = [(basis.plan(w), basis.cost(w.shape[-1]), w.shape[-1]) for basis, w in arranged]
         for plan, cost, columns in self.plans[paired]:
             for group, part in self._tiles(x, cost, plan.tile_scale(fused), columns):
                 yield plan, group, part, _tile(x, group, part)
 
     @staticmethod
-    def _add(
-        total: Tensor | None, shape: tuple[int, ...], group: slice, part: slice, values: Tensor
-    ) -> Tensor:
+    def _add(total: Tensor | None, shape: tuple[int, ...], group: slice, part: slice, values: Tensor) -> Tensor:
         """Add a tile to a sum that may not exist yet."""
         if group is ALL and part is ALL:
             return values if total is None else total.add_(values)
@@ -102,9 +94,7 @@ class Evaluator:
         """The tuned route: `(G, P, N, d)` to `(G, draws, N, T)`."""
         total, shape = None, (x.shape[0], self.draws, x.shape[2], self.outputs)
         for plan, group, part, tile in self._work(x, fused):
-            total = self._add(
-                total, shape, group, part, self._by_draw(plan.values(tile, group, fused), tile.shape[2])
-            )
+            total = self._add(total, shape, group, part, self._by_draw(plan.values(tile, group, fused), tile.shape[2]))
         assert total is not None
         return total
 
@@ -124,9 +114,7 @@ class Evaluator:
         for plan, group, part, tile in self._work(x, None):
             share = _tile(grad, group, part)
             share = share if x.shape[1] > 1 else share.movedim(1, -1)
-            _tile(total, group, part).add_(
-                plan.pullback(tile, compact(share.reshape(*tile.shape[:3], -1)), group)
-            )
+            _tile(total, group, part).add_(plan.pullback(tile, compact(share.reshape(*tile.shape[:3], -1)), group))
         return total
 
     def plain(self, x: Tensor) -> Tensor:
@@ -185,11 +173,7 @@ class _Tiled(torch.autograd.Function):
                 values = evaluator.plain(x.view(*evaluator.batch, *x.shape[1:])).reshape(grad.shape)
             if not values.requires_grad:
                 return torch.zeros_like(x), None, None
-            return (
-                torch.autograd.grad(values, x, grad, create_graph=again, materialize_grads=True)[0],
-                None,
-                None,
-            )
+            return (torch.autograd.grad(values, x, grad, create_graph=again, materialize_grads=True)[0], None, None)
 
 
 def apply(

@@ -144,7 +144,5 @@ class Finite(Covariance):
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
         step = max(32 * tile_entries(centres.device) // self.basis.cost(1), 1)
-        total = functools.reduce(
-            torch.add, map(self.basis.project, centres.split(step, -2), weights.split(step, -2))
-        )
+        total = functools.reduce(torch.add, map(self.basis.project, centres.split(step, -2), weights.split(step, -2)))
         return [Term(self.basis, self.root.gram(total).unsqueeze(-2))]

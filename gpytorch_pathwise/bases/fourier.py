@@ -81,9 +81,7 @@ class _Tuned(Plan):
         self.stacked = flatten_batch(weights, batch, 3)
         self.cosines, self.sines = self.stacked.chunk(2, -2)
 
-    def fuse(
-        self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor
-    ) -> Tensor | None:
+    def fuse(self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor) -> Tensor | None:
         if fused is None or not fusion.suits(self.width, x):
             return None
         return fusion.run(function, fused, self.width, x, self.turns, *more)
@@ -124,17 +122,13 @@ class _Folded(_Tuned):
 
     def values(self, x: Tensor, draws: slice, fused: dict | None) -> Tensor:
         x, amplitudes = _lift(x, self.origin, self.labels), pick(self.amplitudes, draws)
-        if (
-            values := self.fuse(_fused_values, x, fused, pick(self.shift_turns, draws), amplitudes)
-        ) is not None:
+        if (values := self.fuse(_fused_values, x, fused, pick(self.shift_turns, draws), amplitudes)) is not None:
             return values
         return weigh(_times(x, self.frequencies).add_(pick(self.shifts, draws)).cos_(), amplitudes)
 
     def linearize(self, x: Tensor, draws: slice, fused: dict | None) -> tuple[Tensor, Tensor]:
         lifted, amplitudes = _lift(x, self.origin, self.labels), pick(self.amplitudes, draws)
-        if (
-            both := self.fuse(_fused_both, lifted, fused, pick(self.shift_turns, draws), amplitudes)
-        ) is not None:
+        if (both := self.fuse(_fused_both, lifted, fused, pick(self.shift_turns, draws), amplitudes)) is not None:
             return both[..., :1], both[..., 1 : 1 + x.shape[-1]]
         phases = _times(lifted, self.frequencies).add_(pick(self.shifts, draws))
         slopes = _times(phases.sin().mul_(amplitudes), self.downhill)

@@ -64,11 +64,7 @@ class Radial(Distance):
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         s = self.squares(x1, x2, exact=self.profile.kinked)
-        return (
-            self.profile.value(s)
-            if s.requires_grad or private.transforms_active()
-            else self.profile.value_(s)
-        )
+        return self.profile.value(s) if s.requires_grad or private.transforms_active() else self.profile.value_(s)
 
     def variances(self, x: Tensor) -> Tensor:
         return torch.ones_like(x[..., 0] * self.rates[..., 0])
@@ -152,9 +148,7 @@ class _RadialPlan(Plan):
         z = ((x - self.origin) * self.rates).flatten(1, 2)
         return torch.bmm(_left(z), self.right).to(x.dtype).view(*x.shape[:3], -1)
 
-    def _fuse(
-        self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor
-    ) -> Tensor | None:
+    def _fuse(self, function: Callable[..., Tensor], x: Tensor, fused: dict | None, *more: Tensor) -> Tensor | None:
         if fused is None or not (self.compiles and fusion.suits(self.width, x)):
             return None
         return fusion.run(function, fused, self.width, x, self.raw, self.rates, self.profile, *more)
@@ -182,9 +176,7 @@ class _RadialPlan(Plan):
 
     def _chain(self, x: Tensor, pull: Tensor) -> Tensor:
         gradient = 2 * pull * self.rates
-        return (
-            gradient if self.columns is None else torch.zeros_like(x).index_add_(-1, self.columns, gradient)
-        )
+        return gradient if self.columns is None else torch.zeros_like(x).index_add_(-1, self.columns, gradient)
 
     def pullback(self, x: Tensor, grad: Tensor, draws: slice) -> Tensor:
         picked = self._select(x)
@@ -216,17 +208,11 @@ def _fused_features(width: int, x: Tensor, centres: Tensor, rates: Tensor, profi
     return profile.fused_value(_gaps(width, x, centres, rates)[1])
 
 
-def _fused_values(
-    width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor
-) -> Tensor:
+def _fused_values(width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor) -> Tensor:
     return (profile.fused_value(_gaps(width, x, centres, rates)[1]) * row).sum(-1, keepdim=True)
 
 
-def _fused_both(
-    width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor
-) -> Tensor:
+def _fused_both(width: int, x: Tensor, centres: Tensor, rates: Tensor, profile: Profile, row: Tensor) -> Tensor:
     gaps, s = _gaps(width, x, centres, rates)
     slopes = profile.fused_slope(s) * row
-    return torch.stack(
-        [(profile.fused_value(s) * row).sum(-1), *((slopes * gap).sum(-1) for gap in gaps)], -1
-    )
+    return torch.stack([(profile.fused_value(s) * row).sum(-1), *((slopes * gap).sum(-1) for gap in gaps)], -1)

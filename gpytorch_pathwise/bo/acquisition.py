@@ -55,12 +55,7 @@ class ThompsonSampling(AcquisitionFunction):
         pending = self.X_pending if self.X_pending is not None and self.X_pending.numel() else None
         key = (0 if pending is None else pending.shape[-2], q)
         known, functions = self._draws.get(key, (None, None))
-        changed = (
-            known is not None
-            and pending is not None
-            and known is not pending
-            and not torch.equal(known, pending)
-        )
+        changed = known is not None and pending is not None and known is not pending and not torch.equal(known, pending)
         if functions is None or changed:
             paths = self._sampler.sample(q)
             functions = Functions.one_member(paths, Randomness(self._sampler.generator, paths.like))
@@ -83,9 +78,7 @@ class ThompsonSampling(AcquisitionFunction):
         values = self._functions(X.shape[-2])(rows.transpose(0, 1))
         # As one sample of a batch of q-batches, which is what objectives expect.
         values = values.unflatten(1, (len(rows), -1)).transpose(0, 1).flatten(1, 2).unsqueeze(0)
-        values = apply_objective(
-            self.objective, apply_transform(self.posterior_transform, values, rows), rows
-        )
+        values = apply_objective(self.objective, apply_transform(self.posterior_transform, values, rows), rows)
         return values.sum(-1).view(X.shape[:-2]).to(X.dtype)
 
 
@@ -99,9 +92,7 @@ def _construct_inputs(
     constraints: Any = None,
 ) -> dict[str, Any]:
     if constraints:  # BoTorch would drop an argument that is not named here
-        raise ValueError(
-            "ThompsonSampling takes no constraints. Use a ConstrainedMCObjective, or pw.thompson_sample."
-        )
+        raise ValueError("ThompsonSampling takes no constraints. Use a ConstrainedMCObjective, or pw.thompson_sample.")
     return {
         "model": model,
         "objective": objective,

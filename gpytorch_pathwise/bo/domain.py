@@ -41,10 +41,7 @@ class Domain:
                 f"shape {tuple(bounds.shape)}."
             )
         require_finite(bounds, "bounds")
-        require(
-            bounds[0] <= bounds[1],
-            lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.",
-        )
+        require(bounds[0] <= bounds[1], lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.")
         self.width, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
         anchors = paths._anchors(self.width)
         fixed = {self._column(key, "fixed_features"): value for key, value in (fixed_features or {}).items()}
@@ -73,9 +70,7 @@ class Domain:
         if values is not None:
             levels = as_tensor(values, "categorical", seen).flatten()
         elif bool((seen == seen.round()).all()):
-            levels = lower.ceil() + torch.arange(
-                max(int(upper.floor() - lower.ceil()) + 1, 0), device=seen.device
-            )
+            levels = lower.ceil() + torch.arange(max(int(upper.floor() - lower.ceil()) + 1, 0), device=seen.device)
         else:
             levels = seen.unique()
         levels = levels[(levels >= lower) & (levels <= upper)]
@@ -85,16 +80,11 @@ class Domain:
 
     def _matrix(self, constraints: Linear, name: str) -> tuple[Tensor, Tensor]:
         """BoTorch's `(indices, coefficients, rhs)` triples, on the unit cube's coordinates."""
-        rows, limits = (
-            self.span.new_zeros(len(constraints), self.width),
-            self.span.new_zeros(len(constraints)),
-        )
+        rows, limits = (self.span.new_zeros(len(constraints), self.width), self.span.new_zeros(len(constraints)))
         for i, (indices, coefficients, limit) in enumerate(constraints):
             coefficients = as_tensor(coefficients, name, self.span)
             if coefficients.dim() != 1 or tuple(np.shape(indices)) != tuple(coefficients.shape):
-                raise ValueError(
-                    f"{name}[{i}] must be (indices, coefficients, rhs) with two vectors of one length."
-                )
+                raise ValueError(f"{name}[{i}] must be (indices, coefficients, rhs) with two vectors of one length.")
             for key, coefficient in zip(indices, coefficients):
                 if (column := self._column(key, name)) in self.levels:
                     raise ValueError(
@@ -126,12 +116,7 @@ class Domain:
         # The centre of the largest ball inside; a wall that no move within the plane can reach does not count.
         slack = np.linalg.norm(walls - walls @ np.linalg.pinv(plane) @ plane, axis=1)
         result = linprog(
-            np.r_[np.zeros(self.width), -1.0],
-            np.c_[walls, slack],
-            reach,
-            np.c_[plane, 0 * offsets],
-            offsets,
-            (0, 1),
+            np.r_[np.zeros(self.width), -1.0], np.c_[walls, slack], reach, np.c_[plane, 0 * offsets], offsets, (0, 1)
         )
         if not result.success:
             raise ValueError(
@@ -162,17 +147,13 @@ class Domain:
         ray = ray - ray @ torch.linalg.pinv(self.plane) @ self.plane
         pace, room = ray @ self.walls.mT, self.reach - self.walls @ self.centre
         eps = 8 * torch.finfo(x.dtype).eps
-        share = (
-            torch.where(pace > eps, (room - eps).clamp_min(0) / pace, 1.0).amin(-1, keepdim=True).clamp_max(1)
-        )
+        share = torch.where(pace > eps, (room - eps).clamp_min(0) / pace, 1.0).amin(-1, keepdim=True).clamp_max(1)
         return self.from_unit((self.centre + share * ray).clamp(0, 1), x)
 
     def spread(self, count: int, rng: Randomness) -> Tensor:
         """Sobol points. Maxima are often on the boundary, so a share of each coordinate is put there."""
         with torch.device("cpu"):
-            unit = SobolEngine(self.width, scramble=True, seed=rng.seed() % 2**31).draw(
-                count, dtype=torch.float64
-            )
+            unit = SobolEngine(self.width, scramble=True, seed=rng.seed() % 2**31).draw(count, dtype=torch.float64)
         unit = unit.to(self.span)
         x = torch.lerp(self.lower, self.upper, (1.1 * unit - 0.05).clamp(0, 1))
         for column, levels in self.levels.items():

@@ -70,9 +70,7 @@ class _EachOnce(MCSampler):
 
 
 @GetSampler.register(PathPosterior)
-def _default_sampler(
-    posterior: PathPosterior, sample_shape: torch.Size, seed: int | None = None
-) -> MCSampler:
+def _default_sampler(posterior: PathPosterior, sample_shape: torch.Size, seed: int | None = None) -> MCSampler:
     return _EachOnce(posterior.values.shape[:1], seed=0)
 
 
@@ -105,13 +103,9 @@ class PathModel(Model):
     ) -> PathPosterior:
         """The draws at `X`, `(..., q, d)`."""
         if observation_noise is not False:
-            raise UnsupportedError(
-                "PathModel holds draws of the latent function. Leave observation_noise False."
-            )
+            raise UnsupportedError("PathModel holds draws of the latent function. Leave observation_noise False.")
         values = self.paths(X)
         values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
-        values = values.reshape(
-            self.paths.sample_shape.numel(), *values.shape[len(self.paths.sample_shape) :]
-        )
+        values = values.reshape(self.paths.sample_shape.numel(), *values.shape[len(self.paths.sample_shape) :])
         values = values if output_indices is None else values[..., output_indices]
         return PathPosterior(apply_transform(posterior_transform, values, X))

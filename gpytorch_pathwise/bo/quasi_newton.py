@@ -45,9 +45,7 @@ def _direction(state: _Starts, metric: Tensor, memory: int) -> Tensor:
     steps, changes = (past[..., :memory, :] * free.unsqueeze(-2) for past in (state.steps, state.changes))
     curvatures = _dot(steps, changes)
     sound = curvatures > 1e-6 * _dot(state.steps[..., :memory, :], state.changes[..., :memory, :])
-    pairs = list(
-        zip(steps.unbind(-2), changes.unbind(-2), torch.where(sound, 1 / curvatures, 0.0).unbind(-2))
-    )
+    pairs = list(zip(steps.unbind(-2), changes.unbind(-2), torch.where(sound, 1 / curvatures, 0.0).unbind(-2)))
     direction, shares = gradient * free, []
     for step, change, inverse in pairs:  # newest first
         shares.append(inverse * _dot(step, direction))
@@ -81,22 +79,14 @@ def ascend(
     def evaluate(x: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             value = function(x := x.detach().requires_grad_(), slot)
-            gradient = (
-                torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]
-                if value.requires_grad
-                else 0 * x
-            )
-        return value.detach().nan_to_num(-torch.inf).unsqueeze(-1), gradient.detach().nan_to_num(
-            0.0, 0.0, 0.0
-        )
+            gradient = torch.autograd.grad(value.sum(), x, materialize_grads=True)[0] if value.requires_grad else 0 * x
+        return value.detach().nan_to_num(-torch.inf).unsqueeze(-1), gradient.detach().nan_to_num(0.0, 0.0, 0.0)
 
     slot = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
     value, gradient = evaluate(x, slot)
     history = x.new_zeros(*x.shape[:2], _MEMORY, x.shape[-1])
     scale, racing = torch.ones_like(value), x.shape[1]
-    state = _Starts(
-        slot, x, value, gradient, history, history, scale, torch.ones_like(value), value.isfinite()
-    )
+    state = _Starts(slot, x, value, gradient, history, history, scale, torch.ones_like(value), value.isfinite())
     heat = min(max(x.shape[-1] // 4, 2), 6)  # iterations between looks, from the host, at which starts go on
     best_x, best_value = x.clone(), value.clone()
     for iteration in range(max_iterations):
@@ -109,15 +99,11 @@ def ascend(
         curvature = _dot(step, change * (step != 0))
         learn = (accept & (curvature > 0)).unsqueeze(-1)
         state.running = state.running & (state.length * _dot(state.gradient, direction) > tolerance)
-        state.steps = torch.where(
-            learn, torch.cat([step.unsqueeze(-2), state.steps[..., :-1, :]], -2), state.steps
-        )
+        state.steps = torch.where(learn, torch.cat([step.unsqueeze(-2), state.steps[..., :-1, :]], -2), state.steps)
         state.changes = torch.where(
             learn, torch.cat([change.unsqueeze(-2), state.changes[..., :-1, :]], -2), state.changes
         )
-        fitted = torch.where(
-            curvature > 0, curvature / _dot(change * metric, change * (step != 0)), 3 * state.scale
-        )
+        fitted = torch.where(curvature > 0, curvature / _dot(change * metric, change * (step != 0)), 3 * state.scale)
         state.scale = torch.where(accept, fitted, state.scale)
         shrink = (expected / (2 * (expected - gain))).nan_to_num(0.1).clamp(0.1, 0.5)  # the top of a parabola
         state.length = torch.where(accept, 1.0, state.length * shrink)
@@ -127,15 +113,11 @@ def ascend(
             best_x.scatter_(1, state.slot.unsqueeze(-1).expand_as(state.x), state.x)
             best_value.scatter_(1, state.slot.unsqueeze(-1), state.value)
             racing = max(int(racing * _SURVIVING), min(finalists, racing))
-            hopes = state.value + state.running * _dot(
-                state.gradient, _direction(state, metric, iteration + 1)
-            )
+            hopes = state.value + state.running * _dot(state.gradient, _direction(state, metric, iteration + 1))
             bar = best_value.scatter(1, state.slot.unsqueeze(-1), hopes).topk(racing, 1).values[:, -1:]
             state.running = state.running & (hopes >= bar)
             running = state.running.squeeze(-1)
             if not (count := int(running.sum(-1).max())):
                 break
-            state = state.keep(
-                running.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :count]
-            )
+            state = state.keep(running.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :count])
     return best_x, best_value.squeeze(-1)

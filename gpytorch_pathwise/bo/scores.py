@@ -71,10 +71,7 @@ def apply_objective(objective: Callable[..., Tensor] | None, values: Tensor, x: 
         return values.squeeze(-1)
     try:
         takes_x = (
-            "X"
-            in inspect.signature(
-                objective.forward if isinstance(objective, nn.Module) else objective
-            ).parameters
+            "X" in inspect.signature(objective.forward if isinstance(objective, nn.Module) else objective).parameters
         )
     except ValueError:  # a built-in
         takes_x = False
@@ -91,12 +88,7 @@ class Scores:
         minimize: bool,
         constraints: Sequence[Functions | Callable[[Tensor], Tensor]],
     ) -> None:
-        self.functions, self.objective, self.minimize, self.constraints = (
-            functions,
-            objective,
-            minimize,
-            constraints,
-        )
+        self.functions, self.objective, self.minimize, self.constraints = (functions, objective, minimize, constraints)
 
     def __len__(self) -> int:
         return len(self.functions.paths)
@@ -111,14 +103,9 @@ class Scores:
         scores = apply_objective(self.objective, values, x)
         parts = [c(x) if isinstance(c, Functions) else c(values).unsqueeze(-1) for c in self.constraints]
         expected = (len(values), x.shape[-2])
-        for name, shape in (
-            ("objective", scores.shape),
-            *(("Each of constraints", p.shape[:-1]) for p in parts),
-        ):
+        for name, shape in (("objective", scores.shape), *(("Each of constraints", p.shape[:-1]) for p in parts)):
             if shape != expected:
-                raise ValueError(
-                    f"{name} must map {tuple(values.shape)} to {expected}, but gives {tuple(shape)}."
-                )
+                raise ValueError(f"{name} must map {tuple(values.shape)} to {expected}, but gives {tuple(shape)}.")
         return -scores if self.minimize else scores, torch.cat([values[..., :0], *parts], -1)
 
 

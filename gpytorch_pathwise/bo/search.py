@@ -35,9 +35,7 @@ class Budget:
     @classmethod
     def of(cls, width: int, candidates: int | None, starts: int | None, iterations: int) -> "Budget":
         return cls(
-            min(max(2048 * width, 4096), 32768)
-            if candidates is None
-            else as_count(candidates, "num_candidates"),
+            min(max(2048 * width, 4096), 32768) if candidates is None else as_count(candidates, "num_candidates"),
             min(max(3 * width**2, 32), 768) if starts is None else as_count(starts, "num_starts"),
             as_count(iterations, "max_iterations", 0),
         )
@@ -76,19 +74,11 @@ class _Search:
         with torch.enable_grad():
             x = sample.repeat(len(scores), 1, 1).requires_grad_()
             values, constraints = scores(x)
-            slopes = (
-                torch.autograd.grad(values.sum(), x, materialize_grads=True)[0]
-                if values.requires_grad
-                else 0 * x
-            )
+            slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0] if values.requires_grad else 0 * x
         both = torch.cat([values.unsqueeze(-1), constraints], -1).detach().nan_to_num(0.0, 0.0, 0.0)
         spread = both.std(1, correction=0, keepdim=True)
         self.unit, self.units = torch.where(spread > 0, spread, 1.0).tensor_split([1], -1)
-        curvature = (
-            (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit)
-            .square()
-            .mean(1, keepdim=True)
-        )
+        curvature = (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit).square().mean(1, keepdim=True)
         self.metric = 0.5 / (curvature + 1e-2 * curvature.mean(-1, keepdim=True) + 1e-2)
         self.constrained = bool(constraints.shape[-1] or len(domain.rows))
         precise = sample.dtype == torch.float64
@@ -96,9 +86,7 @@ class _Search:
         self.margin = 1e-6 if precise else 1e-3  # the method arrives at a constraint from outside
 
     def _excess(self, unit: Tensor, constraints: Tensor) -> Tensor:
-        return torch.cat(
-            [constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1
-        )
+        return torch.cat([constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1)
 
     def _merit(self, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor) -> Tensor:
         values, constraints = self.scores(self.domain.from_unit(unit, take(slot, x)[0]))
@@ -167,9 +155,7 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
         entries = 40 * budget.starts * domain.width  # of the optimiser's state, for each draw
         for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
             part = scores if group == slice(0, len(scores)) else scores[group]
-            starts = [
-                _distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools
-            ]
+            starts = [_distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools]
             results.append(_Search(part, domain, budget, pools[0][0][:32]).run(torch.cat(starts, 1), rng))
         x, values, constraints = (torch.cat(parts).squeeze(1) for parts in zip(*results))
     if not bool(values.isfinite().all()):
@@ -230,9 +216,7 @@ def maximize(
     limits: list[Functions | Callable[[Tensor], Tensor]] = []
     for constraint in constraints or ():
         if isinstance(constraint, Paths) and constraint.sample_shape + constraint.batch_shape != shape:
-            raise ValueError(
-                f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}."
-            )
+            raise ValueError(f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}.")
         limits.append(Functions.every_member(constraint) if isinstance(constraint, Paths) else constraint)
     if not shape.numel():
         return paths.like.new_zeros(*shape, domain.width), paths.like.new_zeros(shape)

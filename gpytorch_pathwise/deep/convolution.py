@@ -27,9 +27,7 @@ _JITTER = {torch.float32: 1e-4, torch.float64: 1e-6}  # as in GPyTorch's variati
 def _k_means(points: Tensor, count: int, rng: Randomness) -> Tensor:
     """Lloyd's algorithm from distinct points. The blank patches of an image would otherwise take many centres."""
     points = points.unique(dim=0)
-    centres = points[rng.uniform(len(points)).argsort()][
-        torch.arange(count, device=points.device) % len(points)
-    ]
+    centres = points[rng.uniform(len(points)).argsort()][torch.arange(count, device=points.device) % len(points)]
     for _ in range(10):
         nearest = torch.cdist(points, centres).argmin(-1, keepdim=True).expand_as(points)
         centres = centres.scatter_reduce(0, nearest, points, "mean", include_self=False)
@@ -54,10 +52,7 @@ class _PatchGP(nn.Module):
             as_count(out_channels, "out_channels"),
         )
         self.window, self.groups, self.num_features = window, groups, as_count(num_features, "num_features")
-        count, width = (
-            as_count(num_inducing, "num_inducing"),
-            in_channels // groups * window.size[0] * window.size[1],
-        )
+        count, width = (as_count(num_inducing, "num_inducing"), in_channels // groups * window.size[0] * window.size[1])
         if kernel is None:
             batch = torch.Size([groups] if groups > 1 else [])
             kernel = ScaleKernel(RBFKernel(ard_num_dims=width, batch_shape=batch), batch_shape=batch)
@@ -78,9 +73,7 @@ class _PatchGP(nn.Module):
     def _patches(self, x: Any) -> tuple[Tensor, Tensor, tuple[int, int]]:
         x = as_tensor(x, "x", self.inducing_patches)
         if x.dim() not in (3, 4) or x.shape[-3] != self.in_channels:
-            raise ValueError(
-                f"x must have shape (N, {self.in_channels}, H, W), but has shape {tuple(x.shape)}."
-            )
+            raise ValueError(f"x must have shape (N, {self.in_channels}, H, W), but has shape {tuple(x.shape)}.")
         return x, *self.window.patches(x if x.dim() == 4 else x.unsqueeze(0), self.groups)
 
     def _by_group(self, tensor: Tensor) -> Tensor:
@@ -93,25 +86,15 @@ class _PatchGP(nn.Module):
         inputs = Inputs.of(z)
         form = translate(self.kernel, inputs)
         if form.missing or form.covariance.outputs > 1:
-            raise UnsupportedError(
-                f"{form.missing or 'kernel has several outputs'}. See pw.register_features."
-            )
-        mean, root = (
-            self._by_group(self.whitened_mean.unsqueeze(-1)),
-            self._by_group(self.whitened_root.tril()),
-        )
+            raise UnsupportedError(f"{form.missing or 'kernel has several outputs'}. See pw.register_features.")
+        mean, root = (self._by_group(self.whitened_mean.unsqueeze(-1)), self._by_group(self.whitened_root.tril()))
         evidence = Whitening(form.covariance, z, _JITTER[z.dtype]).evidence(mean, root)
         system = Cholesky().factorize(KernelOperator(z, form.covariance), evidence.noise)
         if rng is None:
             return form.covariance.expand(z, system.solve(evidence.targets))
-        features, batch = (
-            draw_features(form, Request(self.num_features, 1, inputs.origin, rng)),
-            mean.shape[:2],
-        )
+        features, batch = (draw_features(form, Request(self.num_features, 1, inputs.origin, rng)), mean.shape[:2])
         prior = weigh(features, [rng.weights(*batch, part.root.rank, draws) for part in features]).terms()
-        return prior + form.covariance.expand(
-            z, evidence.weights(apply(prior, z, batch, 1, draws), system, rng)
-        )
+        return prior + form.covariance.expand(z, evidence.weights(apply(prior, z, batch, 1, draws), system, rng))
 
     def _respond(self, x: Any, draw: bool, generator: torch.Generator | None) -> Tensor:
         x, patches, size = self._patches(x)
@@ -120,18 +103,12 @@ class _PatchGP(nn.Module):
             terms = self._terms(count, Randomness(generator, x)) if draw else self._terms(1, None)
             # A group's channels share its basis, so they become outputs and the basis is computed once.
             terms = [Term(basis, weights.squeeze(-2).movedim(0, -2)) for basis, weights in terms]
-            evaluate = Evaluator(
-                terms, patches.shape[:1], self.out_channels // self.groups, count if draw else 1
-            )
+            evaluate = Evaluator(terms, patches.shape[:1], self.out_channels // self.groups, count if draw else 1)
             values = evaluate(patches if draw else patches.flatten(1, 2).unsqueeze(1))
-        values = (
-            values.reshape(self.groups, count, *size, values.shape[-1]).permute(1, 0, 4, 2, 3).flatten(1, 2)
-        )
+        values = values.reshape(self.groups, count, *size, values.shape[-1]).permute(1, 0, 4, 2, 3).flatten(1, 2)
         if self.mix is not None:
             images = x if x.dim() == 4 else x.unsqueeze(0)
-            values = values + self.mix(
-                nn.functional.interpolate(images, size, mode="bilinear", antialias=True)
-            )
+            values = values + self.mix(nn.functional.interpolate(images, size, mode="bilinear", antialias=True))
         return values if x.dim() == 4 else values.squeeze(0)
 
     def forward(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -163,9 +140,7 @@ class _PatchGP(nn.Module):
         if not patches.shape[1]:
             raise ValueError("x holds no images to initialise from.")
         patches = patches[:, rng.uniform(patches.shape[1]).argsort()[:20_000]]
-        self.inducing_patches.copy_(
-            torch.stack([_k_means(p, self.inducing_patches.shape[1], rng) for p in patches])
-        )
+        self.inducing_patches.copy_(torch.stack([_k_means(p, self.inducing_patches.shape[1], rng) for p in patches]))
         if self.inducing_patches.shape[1] > 1:
             medians = torch.stack([torch.pdist(z).median() for z in self.inducing_patches])
             for part in self.kernel.modules():
@@ -234,13 +209,9 @@ class DepthwiseConv2d(_PatchGP):
         residual: bool = False,
     ) -> None:
         if as_count(out_channels, "out_channels") % as_count(in_channels, "in_channels"):
-            raise ValueError(
-                f"out_channels must be a multiple of in_channels, {in_channels}, but is {out_channels}."
-            )
+            raise ValueError(f"out_channels must be a multiple of in_channels, {in_channels}, but is {out_channels}.")
         window = Window.forward(kernel_size, stride, padding, dilation)
-        super().__init__(
-            in_channels, out_channels, window, in_channels, num_inducing, num_features, kernel, residual
-        )
+        super().__init__(in_channels, out_channels, window, in_channels, num_inducing, num_features, kernel, residual)
 
 
 class ConvTranspose2d(_PatchGP):

@@ -59,9 +59,7 @@ class Window:
         )
         extra = as_pair(output_padding, "output_padding", 0)
         if any(more >= max(pair) for more, pair in zip(extra, zip(step, gaps))):
-            raise ValueError(
-                f"output_padding must be smaller than stride or dilation, but is {output_padding!r}."
-            )
+            raise ValueError(f"output_padding must be smaller than stride or dilation, but is {output_padding!r}.")
         h, w = (gap * (k - 1) - pad for gap, k, pad in zip(gaps, size, as_pair(padding, "padding", 0)))
         return cls(size, (1, 1), gaps, (h, w), (h + extra[0], w + extra[1]), step)
 

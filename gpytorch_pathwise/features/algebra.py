@@ -44,9 +44,7 @@ def multiplied(forms: list[Form]) -> Form:
     if covariance.outputs > 1:
         return Form(covariance, missing="A ProductKernel of kernels with several outputs has no feature map")
     if (count := math.prod(len(form.summands) for form in forms)) > _MOST_SUMMANDS:
-        return Form(
-            covariance, missing=f"A ProductKernel that multiplies out to {count} terms has no feature map"
-        )
+        return Form(covariance, missing=f"A ProductKernel that multiplies out to {count} terms has no feature map")
     summands = tuple(
         Summand(tuple(factor for s in choice for factor in s.factors), _times([s.scale for s in choice]))
         for choice in itertools.product(*(form.summands for form in forms))

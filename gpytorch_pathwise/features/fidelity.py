@@ -48,9 +48,7 @@ class _Decay(Covariance):
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         require(
             x1 >= 0,
-            lambda at: (
-                f"ExponentialDecayKernel needs inputs of zero or more, but X holds {describe_row(x1, at)}."
-            ),
+            lambda at: f"ExponentialDecayKernel needs inputs of zero or more, but X holds {describe_row(x1, at)}.",
         )
         return self.offset + (1 + (x1 + x2.mT) / self.lengthscale) ** -self.power
 
@@ -106,14 +104,10 @@ def _exponential_decay(kernel: ExponentialDecayKernel, inputs: Inputs) -> Form:
     if inputs.count != 1:
         return opaque(kernel, inputs, f"on {inputs.count} columns has no feature map")
     lengthscale, points = kernel.lengthscale, inputs.points
-    base = _Decay(
-        lengthscale=lengthscale, offset=kernel.offset.unsqueeze(-1), power=kernel.power.unsqueeze(-1)
-    )
+    base = _Decay(lengthscale=lengthscale, offset=kernel.offset.unsqueeze(-1), power=kernel.power.unsqueeze(-1))
     # The kernel varies on the scale of log(1 + 2 x / lengthscale). The nodes reach ten times past the data.
     reach = 10 * points[:, inputs.columns].max().clamp_min(1)
-    steps = (
-        1 - torch.linspace(0, math.pi / 2, 48, dtype=points.dtype, device=points.device).cos()
-    ).unsqueeze(-1)
+    steps = (1 - torch.linspace(0, math.pi / 2, 48, dtype=points.dtype, device=points.device).cos()).unsqueeze(-1)
     nodes = ((2 * reach / lengthscale).log1p() * steps).expm1() * lengthscale / 2
     return _by_quadrature(base, inputs, nodes.detach())
 

@@ -34,11 +34,7 @@ def _linear(kernel: kernels.LinearKernel, inputs: Inputs) -> Form:
 @rule(kernels.PolynomialKernel)
 def _polynomial(kernel: kernels.PolynomialKernel, inputs: Inputs) -> Form:
     power, one = kernel.power, inputs.points.shape[-1]
-    if (
-        power != int(power)
-        or power < 1
-        or math.comb(inputs.count + int(power), inputs.count) > _MOST_MONOMIALS
-    ):
+    if power != int(power) or power < 1 or math.comb(inputs.count + int(power), inputs.count) > _MOST_MONOMIALS:
         return opaque(kernel, inputs, f"of power {power} in {inputs.count} dimensions has too many monomials")
     # The multinomial theorem, with the offset as one more input.
     terms = list(itertools.combinations_with_replacement([*inputs.columns.tolist(), one], int(power)))
@@ -52,9 +48,7 @@ def _polynomial(kernel: kernels.PolynomialKernel, inputs: Inputs) -> Form:
 @rule(kernels.IndexKernel, PositiveIndexKernel)
 def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Form:
     if inputs.count != 1:
-        return opaque(
-            kernel, inputs, f"on {inputs.count} columns has no feature map (set active_dims to one)"
-        )
+        return opaque(kernel, inputs, f"on {inputs.count} columns has no feature map (set active_dims to one)")
     root = jittered_cholesky(to_dense(kernel.covar_matrix).clone())[0]
     return Form.finite(Indicators(inputs.columns, root.shape[-1]), DenseRoot(root))
 

@@ -152,9 +152,7 @@ def register_features(kernel_class: type) -> Callable[[F], F]:
     may keep. For a kernel with `T` outputs, return `(..., N * T, F)`.
     """
     if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
-        raise TypeError(
-            f"kernel_class must be a subclass of gpytorch.kernels.Kernel, but is {kernel_class!r}."
-        )
+        raise TypeError(f"kernel_class must be a subclass of gpytorch.kernels.Kernel, but is {kernel_class!r}.")
 
     def register(function: F) -> F:
         @rule(kernel_class)
@@ -163,10 +161,7 @@ def register_features(kernel_class: type) -> Callable[[F], F]:
 
             def draw(request: Request) -> Features:
                 generator, x = request.rng.spawn(), inputs.points[:1].index_select(-1, inputs.columns)
-                maps = [
-                    function(kernel, inputs.count, request.num_features, generator)
-                    for _ in range(request.bases)
-                ]
+                maps = [function(kernel, inputs.count, request.num_features, generator) for _ in range(request.bases)]
                 if not isinstance(maps[0], nn.Module):
                     raise TypeError(f"The feature map of {kernel_class.__name__} must be an nn.Module.")
                 maps = list(replicate(nn.ModuleList(maps), Tensor.clone).to(x).eval())

@@ -24,9 +24,7 @@ class InterleavedBasis(Basis):
         return self.outputs * self.basis.size
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        values = self.basis.combine(
-            x.unsqueeze(-4), weights.unflatten(-2, (self.outputs, -1)).movedim(-3, -4)
-        )
+        values = self.basis.combine(x.unsqueeze(-4), weights.unflatten(-2, (self.outputs, -1)).movedim(-3, -4))
         return values.movedim(-4, -2).flatten(-3, -2)
 
 
@@ -56,9 +54,7 @@ class Interleaved(Covariance):
         return torch.diag_embed(blocks, dim1=-3, dim2=-1).flatten(-2).flatten(-3, -2)
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
-        terms = self.base.expand(
-            centres.unsqueeze(-3), weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2)
-        )
+        terms = self.base.expand(centres.unsqueeze(-3), weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2))
         return [Term(InterleavedBasis(basis, self.outputs), w.flatten(-4, -3)) for basis, w in terms]
 
 

@@ -32,16 +32,12 @@ class _Amplitudes(Root):
 def fourier_features(spectrum: Spectrum, request: Request) -> Features:
     """Sine-cosine pairs at tail-stratified frequencies. Their covariance is unbiased for the kernel."""
     rng = request.rng
-    tails, variances = stratified_tails(
-        request.bases, -(-request.num_features // 2), spectrum.power or 1.0, rng
-    )
+    tails, variances = stratified_tails(request.bases, -(-request.num_features // 2), spectrum.power or 1.0, rng)
     waves = spectrum.sample(tails, rng)
     frequencies = join([waves.frequencies, *(digits for _, digits in waves.labels)], -2).to(rng.dtype)
     labels = torch.cat([column for column, _ in waves.labels]) if waves.labels else None
     deviations = (variances * waves.ratios).sqrt().to(rng.dtype)
-    return Features(
-        Fourier(frequencies, request.origin, labels), _Amplitudes(torch.cat([deviations] * 2, -1))
-    )
+    return Features(Fourier(frequencies, request.origin, labels), _Amplitudes(torch.cat([deviations] * 2, -1)))
 
 
 def _is_random(summand: Summand) -> bool:
@@ -53,9 +49,7 @@ def summand_features(summand: Summand, request: Request) -> Features:
     parts: list[Features] = []
     if spectra := [factor for factor in summand.factors if isinstance(factor, Spectrum)]:
         spectrum = convolve(spectra)
-        parts.append(
-            spectrum.exact if isinstance(spectrum.exact, Features) else fourier_features(spectrum, request)
-        )
+        parts.append(spectrum.exact if isinstance(spectrum.exact, Features) else fourier_features(spectrum, request))
     parts += [factor(request) for factor in summand.factors if callable(factor)]
     parts += [factor for factor in summand.factors if isinstance(factor, Features)]
     one = request.origin.new_ones(1)

@@ -37,9 +37,7 @@ def per_column(parameter: Tensor, kernel: kernels.Kernel, inputs: Inputs) -> Ten
     return parameter.expand(*parameter.shape[:-1], inputs.count)
 
 
-def _isotropic(
-    inputs: Inputs, rates: Tensor, radii: Callable[[Tensor, Randomness], Tensor], power: float
-) -> Spectrum:
+def _isotropic(inputs: Inputs, rates: Tensor, radii: Callable[[Tensor, Randomness], Tensor], power: float) -> Spectrum:
     def sample(tails: Tensor, rng: Randomness) -> Waves:
         unit = spectra.directions(tails, inputs.count, rng) * radii(tails, rng).unsqueeze(-2)
         return Waves(inputs.embed(unit * rates.unsqueeze(-1)), torch.ones_like(tails))
@@ -54,9 +52,7 @@ def _smooth(kernel: kernels.Kernel, inputs: Inputs, nu: float) -> tuple[Tensor, 
         spectrum = _isotropic(inputs, inverse, lambda u, _: spectra.gaussian_radii(u, count), 5.0)
         return inverse / math.sqrt(2), Gaussian(), spectrum
     rates, order = math.sqrt(2 * nu) * inverse, int(nu)
-    spectrum = _isotropic(
-        inputs, rates, lambda u, _: spectra.matern_radii(u, count, nu), _MATERN_POWERS[order]
-    )
+    spectrum = _isotropic(inputs, rates, lambda u, _: spectra.matern_radii(u, count, nu), _MATERN_POWERS[order])
     return rates, Matern(order), spectrum
 
 
@@ -94,13 +90,9 @@ def _piecewise_polynomial(kernel: kernels.PiecewisePolynomialKernel, inputs: Inp
     )
     profile = Compact(j + q, polynomials[q])
     if (table := wendland.radial_table(profile, inputs.count)) is None:
-        return opaque(
-            kernel, inputs, f"with q = {q} has no usable spectral density in {inputs.count} dimensions"
-        )
+        return opaque(kernel, inputs, f"with q = {q} has no usable spectral density in {inputs.count} dimensions")
     rates, power = 1 / per_column(kernel.lengthscale, kernel, inputs), _MATERN_POWERS[min(table[2] // 2, 2)]
-    spectrum = _isotropic(
-        inputs, rates, lambda u, _: spectra.on_host(lambda v: wendland.radii(v, table), u), power
-    )
+    spectrum = _isotropic(inputs, rates, lambda u, _: spectra.on_host(lambda v: wendland.radii(v, table), u), power)
     return Form.single(radial.Radial(inputs.columns, rates, profile), spectrum)
 
 
@@ -119,9 +111,7 @@ def _harmonics(inputs: Inputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
     """In one dimension, `exp(a cos(t) - a)` has the mass `exp(-a) I_k(a)` at harmonics `k` and `-k`."""
     a = 1 / lengthscale
     orders = torch.arange(int(9 * a.detach().max().sqrt()) + 14, device=a.device, dtype=torch.float64)
-    logs = spectra.smooth_on_host(
-        lambda a, k: np.log(special.ive(k, a).clip(min=1e-70) * (2 - (k == 0))), a, orders
-    )
+    logs = spectra.smooth_on_host(lambda a, k: np.log(special.ive(k, a).clip(min=1e-70) * (2 - (k == 0))), a, orders)
     base = 2 * math.pi / period
 
     def sample(tails: Tensor, rng: Randomness) -> Waves:
@@ -135,9 +125,7 @@ def _harmonics(inputs: Inputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
 @rule(kernels.PeriodicKernel)
 def _periodic(kernel: kernels.PeriodicKernel, inputs: Inputs) -> Form:
     period, lengthscale = (per_column(p, kernel, inputs) for p in (kernel.period_length, kernel.lengthscale))
-    factors = [
-        _harmonics(inputs.select([i]), period[..., i], lengthscale[..., i]) for i in range(inputs.count)
-    ]
+    factors = [_harmonics(inputs.select([i]), period[..., i], lengthscale[..., i]) for i in range(inputs.count)]
     return Form.single(covariance.Periodic(inputs.columns, period, lengthscale), *factors)
 
 
@@ -162,9 +150,7 @@ def _gaussian_mixture(inputs: Inputs, weights: Tensor, means: Tensor, scales: Te
 @rule(kernels.SpectralMixtureKernel)
 def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, inputs: Inputs) -> Form:
     # GPyTorch sums the components in each dimension, and then multiplies the dimensions.
-    means, scales = (
-        per_column(p, kernel, inputs)[..., 0, :] for p in (kernel.mixture_means, kernel.mixture_scales)
-    )
+    means, scales = (per_column(p, kernel, inputs)[..., 0, :] for p in (kernel.mixture_means, kernel.mixture_scales))
     columns = [(kernel.mixture_weights, means[..., i], scales[..., i]) for i in range(inputs.count)]
     if inputs.count > 1:
         factors = (_gaussian_mixture(inputs.select([i]), *column) for i, column in enumerate(columns))
@@ -180,12 +166,8 @@ def _categorical(kernel: CategoricalKernel, inputs: Inputs) -> Form:
 
     def column(i: int) -> Spectrum:
         def sample(tails: Tensor, rng: Randomness) -> Waves:
-            index, ratios = spectra.choose(
-                torch.cat([log_rho[..., i], (-log_rho[..., i].expm1()).log()], -1), tails
-            )
-            digits = (
-                math.pi * (2 * rng.uniform(len(tails), DIGITS, tails.shape[-1]) - 1) * index.unsqueeze(-2)
-            )
+            index, ratios = spectra.choose(torch.cat([log_rho[..., i], (-log_rho[..., i].expm1()).log()], -1), tails)
+            digits = math.pi * (2 * rng.uniform(len(tails), DIGITS, tails.shape[-1]) - 1) * index.unsqueeze(-2)
             none = tails.new_zeros(len(tails), inputs.points.shape[-1], tails.shape[-1])
             return Waves(none, ratios, ((inputs.columns[i : i + 1], digits),))
 
@@ -214,9 +196,7 @@ class _Differentiated(Root):
 
 @rule(kernels.RBFKernelGrad, kernels.Matern52KernelGrad)
 def _with_gradients(kernel: kernels.Kernel, inputs: Inputs) -> Form:
-    rates, profile, spectrum = _smooth(
-        kernel, inputs, math.inf if isinstance(kernel, kernels.RBFKernelGrad) else 2.5
-    )
+    rates, profile, spectrum = _smooth(kernel, inputs, math.inf if isinstance(kernel, kernels.RBFKernelGrad) else 2.5)
 
     def draw(request: Request) -> Features:
         values = fourier_features(spectrum, request)

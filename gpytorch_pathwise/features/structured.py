@@ -39,25 +39,20 @@ def _interpolated(kernel: kernels.GridInterpolationKernel, inputs: Inputs) -> Fo
     if kernel.grid_is_dynamic:  # GPyTorch fits such a grid to each call's inputs. A draw keeps the data's.
         x = inputs.points.index_select(-1, inputs.columns)
         if not bool((x.amax(0) > x.amin(0)).all()):
-            return opaque(
-                kernel, inputs, "with neither grid_bounds nor data has no grid, and so no feature map"
-            )
+            return opaque(kernel, inputs, "with neither grid_bounds nor data has no grid, and so no feature map")
         kernel.forward(x, x)
         kernel.grid_is_dynamic = False
     with settings.use_toeplitz(True):
         axes = private.grid_covariance(kernel).linear_ops
     root = KroneckerRoot([_axis_root(axis) for axis in axes], [axis.shape[-1] for axis in axes])
     grid = CubicGrid([axis.to(inputs.points) for axis in kernel.grid])
-    return Form.finite(
-        Stencilled(grid, inputs.columns, torch.Size(grid.sizes).numel(), 4**inputs.count), root
-    )
+    return Form.finite(Stencilled(grid, inputs.columns, torch.Size(grid.sizes).numel(), 4**inputs.count), root)
 
 
 @rule(kernels.InducingPointKernel)
 def _nested_inducing(kernel: kernels.InducingPointKernel, inputs: Inputs) -> Form:
     raise UnsupportedError(
-        "InducingPointKernel can be drawn only as the outermost kernel of an ExactGP. "
-        "Move scales and sums inside it."
+        "InducingPointKernel can be drawn only as the outermost kernel of an ExactGP. Move scales and sums inside it."
     )
 
 

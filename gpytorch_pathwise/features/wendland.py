@@ -17,9 +17,7 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
 
     None if the profile is not a valid kernel in `width` dimensions, or the transform loses its digits.
     """
-    series = np.polynomial.Polynomial([1, -1]) ** profile.power * np.polynomial.Polynomial(
-        profile.coefficients
-    )
+    series = np.polynomial.Polynomial([1, -1]) ** profile.power * np.polynomial.Polynomial(profile.coefficients)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     r = (nodes + 1) / 2
     values = (1 - r) ** profile.power * np.polynomial.Polynomial(profile.coefficients)(r) * weights / 2
@@ -31,9 +29,7 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
     sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
     count = len(radii) if sound.all() else int(sound.argmin())
     # The first odd power of r sets the tail.
-    power = next(
-        i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * abs(series.coef).max()
-    )
+    power = next(i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * abs(series.coef).max())
     size = series.coef[power] * 2 ** (power + 1) * special.poch(half, power / 2) / special.gamma(-power / 2)
     masses = density[:count] * _STEP
     rest = size / power * (count * _STEP) ** -power

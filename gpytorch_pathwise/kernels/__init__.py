@@ -6,10 +6,4 @@ from .mesh import MeshMaternKernel
 from .spde import SPDEMaternKernel
 from .sphere import SphereMaternKernel
 
-__all__ = [
-    "BoxMaternKernel",
-    "GraphMaternKernel",
-    "MeshMaternKernel",
-    "SPDEMaternKernel",
-    "SphereMaternKernel",
-]
+__all__ = ["BoxMaternKernel", "GraphMaternKernel", "MeshMaternKernel", "SPDEMaternKernel", "SphereMaternKernel"]

@@ -27,9 +27,7 @@ class BoxWaves(Part):
         unit = (x - lower) / (upper - lower)
         require(
             ((unit - 0.5).abs() <= 0.5 + 1e-5).all(-1),
-            lambda at: (
-                f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {self.bounds.tolist()}."
-            ),
+            lambda at: f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {self.bounds.tolist()}.",
         )
         orders = torch.arange(self.highest + 1, device=x.device, dtype=x.dtype)
         if self.dirichlet:  # measured from the nearer side, so that both sides give exactly zero
@@ -58,13 +56,7 @@ class BoxMaternKernel(SpectralKernel):
     """
 
     def __init__(
-        self,
-        bounds: Any,
-        nu: float = 2.5,
-        *,
-        boundary: str = "dirichlet",
-        num_eigenpairs: int = 1024,
-        **options: Any,
+        self, bounds: Any, nu: float = 2.5, *, boundary: str = "dirichlet", num_eigenpairs: int = 1024, **options: Any
     ) -> None:
         corners = as_array(bounds, "bounds")
         corners = corners[:, None] if corners.ndim == 1 else corners
@@ -88,9 +80,6 @@ class BoxMaternKernel(SpectralKernel):
             kept = np.argsort(values, kind="stable")[:count]
             values, modes = values[kept], np.c_[modes[old[kept]], new[kept]]
         self._set_eigenpairs(
-            values,
-            BoxWaves(torch.from_numpy(corners), torch.from_numpy(modes), dirichlet),
-            self.num_inputs,
-            None,
+            values, BoxWaves(torch.from_numpy(corners), torch.from_numpy(modes), dirichlet), self.num_inputs, None
         )
         self._follow(bounds)

@@ -24,13 +24,9 @@ class Mesh:
     def __init__(self, vertices: Any, faces: Any, boundary: str) -> None:
         self.vertices, given = as_array(vertices, "vertices"), as_array(faces, "faces")
         if self.vertices.ndim != 2 or not 1 <= self.vertices.shape[1] <= 3:
-            raise ValueError(
-                f"vertices must have shape (V, 2) or (V, 3), but has shape {self.vertices.shape}."
-            )
+            raise ValueError(f"vertices must have shape (V, 2) or (V, 3), but has shape {self.vertices.shape}.")
         if given.ndim != 2 or not len(given) or not 2 <= given.shape[1] <= self.vertices.shape[1] + 1:
-            raise ValueError(
-                f"faces must have shape (F, 3), three vertex indices each, but has shape {given.shape}."
-            )
+            raise ValueError(f"faces must have shape (F, 3), three vertex indices each, but has shape {given.shape}.")
         if (bad := ((given < 0) | (given >= len(self.vertices)) | (given % 1 != 0)).any(1)).any():
             raise ValueError(
                 f"faces[{bad.argmax()}] is {given[bad.argmax()].tolist()}, but each index must be a whole number in "
@@ -45,17 +41,12 @@ class Mesh:
                 f"faces[{bad.argmax()}] = {self.faces[bad.argmax()].tolist()} is a degenerate triangle: it has no area. "
                 "Remove it, or merge repeated vertices."
             )
-        self.sizes, self.duals = (
-            np.sqrt(squares) / math.factorial(self.dimension),
-            np.linalg.solve(metric, edges),
-        )
+        self.sizes, self.duals = (np.sqrt(squares) / math.factorial(self.dimension), np.linalg.solve(metric, edges))
         self.free = np.unique(self.faces)
         if as_choice(boundary, "boundary", ("dirichlet", "neumann")) == "dirichlet":
             self.free = np.setdiff1d(self.free, self._boundary())
         if not len(self.free):
-            raise ValueError(
-                "Every vertex of the mesh is on its boundary. Refine it, or pass boundary='neumann'."
-            )
+            raise ValueError("Every vertex of the mesh is on its boundary. Refine it, or pass boundary='neumann'.")
 
     def _boundary(self) -> np.ndarray:
         """The vertices of the sides that only one face has."""
@@ -69,9 +60,7 @@ class Mesh:
 
     def _assemble(self, blocks: np.ndarray) -> sparse.csr_matrix:
         rows, columns = np.broadcast_arrays(self.faces[:, :, None], self.faces[:, None, :])
-        matrix = sparse.csr_matrix(
-            (blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2
-        )
+        matrix = sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2)
         return matrix[self.free][:, self.free]
 
     def stiffness(self) -> sparse.csr_matrix:
@@ -91,9 +80,9 @@ class Mesh:
         """A sparse `R` with `R R' = mass(weights)`: a column for each vertex and for each face."""
         owners = np.repeat(np.arange(len(self.faces)), self.dimension + 1)
         shape = (len(self.vertices), len(self.faces))
-        by_face = sparse.csr_matrix(
-            (np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape
-        )[self.free]
+        by_face = sparse.csr_matrix((np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape)[
+            self.free
+        ]
         by_vertex = sparse.diags(np.sqrt(np.asarray(by_face.power(2).sum(1)).ravel()))
         return sparse.hstack([by_vertex, by_face]).tocsr()
 

@@ -34,9 +34,7 @@ class NodeValues(Part):
 def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
     if isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2:
         entries = adjacency.detach().cpu().to_sparse_coo().coalesce()
-        adjacency = sparse.coo_matrix(
-            (entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape)
-        )
+        adjacency = sparse.coo_matrix((entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape))
     if not sparse.issparse(adjacency):
         adjacency = as_array(adjacency, "adjacency")
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
@@ -83,8 +81,6 @@ class GraphMaternKernel(SpectralKernel):
         size = matrix.shape[0]
         default = size if size <= _ALL_EIGENPAIRS else _SOME_EIGENPAIRS
         count = default if num_eigenpairs is None else as_count(num_eigenpairs, "num_eigenpairs")
-        values, table = lowest_eigenpairs(
-            laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count
-        )
+        values, table = lowest_eigenpairs(laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count)
         self._set_eigenpairs(values, NodeValues(table=torch.from_numpy(table)), 0, float(size))
         self._follow(adjacency)

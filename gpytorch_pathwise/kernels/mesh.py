@@ -23,9 +23,7 @@ class VertexValues(Part):
 
     def forward(self, x: Tensor) -> Tensor:
         index, weights = self.hats(x)
-        return (weights.unsqueeze(-2) @ torch.nn.functional.embedding(index, self.table).to(x.dtype)).squeeze(
-            -2
-        )
+        return (weights.unsqueeze(-2) @ torch.nn.functional.embedding(index, self.table).to(x.dtype)).squeeze(-2)
 
 
 class MeshMaternKernel(SpectralKernel):
@@ -55,13 +53,9 @@ class MeshMaternKernel(SpectralKernel):
     ) -> None:
         mesh = Mesh(vertices, faces, boundary)
         super().__init__(mesh.vertices.shape[1], nu, options)
-        values, vectors = lowest_eigenpairs(
-            mesh.stiffness(), mesh.mass(), as_count(num_eigenpairs, "num_eigenpairs")
-        )
+        values, vectors = lowest_eigenpairs(mesh.stiffness(), mesh.mass(), as_count(num_eigenpairs, "num_eigenpairs"))
         table = np.zeros((len(mesh.vertices), len(values)))
         table[mesh.free] = vectors
         volume = None if mesh.dimension == self.num_inputs else float(mesh.sizes.sum())
-        self._set_eigenpairs(
-            values, VertexValues(Hats(mesh), torch.from_numpy(table)), mesh.dimension, volume
-        )
+        self._set_eigenpairs(values, VertexValues(Hats(mesh), torch.from_numpy(table)), mesh.dimension, volume)
         self._follow(vertices)

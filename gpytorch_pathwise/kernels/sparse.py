@@ -78,7 +78,5 @@ class Pencil(Part):
         solve = self.cache["factors"].solver(float(shift.detach()))
         solution = _Linear.apply(values, solve, solve)
         if shift.requires_grad and torch.is_grad_enabled():
-            solution = solution - (shift - shift.detach()) * _Linear.apply(
-                self.mass(solution.detach()), solve, solve
-            )
+            solution = solution - (shift - shift.detach()) * _Linear.apply(self.mass(solution.detach()), solve, solve)
         return solution

@@ -69,9 +69,7 @@ class GalerkinRoot(Root):
         """The symmetric map from the forcing to the weights."""
         equation, shift = self.equation, self.lengthscale**-2
         half = equation.dimension / 2
-        gain = math.exp((math.lgamma(equation.nu + half) - math.lgamma(equation.nu)) / 2) * (4 * math.pi) ** (
-            half / 2
-        )
+        gain = math.exp((math.lgamma(equation.nu + half) - math.lgamma(equation.nu)) / 2) * (4 * math.pi) ** (half / 2)
         first, *rest = partial_fractions(equation.power)
         total = first[0] * equation.pencil(shift * (1 + first[1]), values)
         for weight, pole in rest:
@@ -87,9 +85,7 @@ class GalerkinRoot(Root):
         )
 
     def gram(self, values: Tensor) -> Tensor:
-        return self(
-            self.equation.forcing(self._smooth(values.index_select(-2, self.equation.free)), transpose=True)
-        )
+        return self(self.equation.forcing(self._smooth(values.index_select(-2, self.equation.free)), transpose=True))
 
 
 class SPDEMaternKernel(DomainKernel):
@@ -121,9 +117,7 @@ class SPDEMaternKernel(DomainKernel):
         mesh = Mesh(vertices, faces, boundary)
         super().__init__(mesh.vertices.shape[1], nu, options)
         if self.nu == math.inf or self.batch_shape:
-            raise UnsupportedError(
-                "SPDEMaternKernel takes neither nu=inf nor a batch_shape. Use MeshMaternKernel."
-            )
+            raise UnsupportedError("SPDEMaternKernel takes neither nu=inf nor a batch_shape. Use MeshMaternKernel.")
         if callable(lengthscale_field):
             lengthscale_field = lengthscale_field(torch.from_numpy(mesh.vertices.copy()))
         field = (
@@ -132,9 +126,7 @@ class SPDEMaternKernel(DomainKernel):
             else as_array(lengthscale_field, "lengthscale_field")
         )
         if field.shape != (len(mesh.vertices),) or not (field > 0).all():
-            raise ValueError(
-                f"lengthscale_field must hold {len(mesh.vertices)} positive numbers, one for each vertex."
-            )
+            raise ValueError(f"lengthscale_field must hold {len(mesh.vertices)} positive numbers, one for each vertex.")
         self.hats, self.equation = Hats(mesh), Galerkin(mesh, self.nu, field)
         self._follow(vertices)
 

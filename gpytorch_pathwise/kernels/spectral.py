@@ -83,9 +83,7 @@ class SpectralKernel(DomainKernel):
 
     eigenvalues: Tensor
 
-    def _set_eigenpairs(
-        self, values: np.ndarray, functions: nn.Module, dimension: int, volume: float | None
-    ) -> None:
+    def _set_eigenpairs(self, values: np.ndarray, functions: nn.Module, dimension: int, volume: float | None) -> None:
         self.register_buffer("eigenvalues", torch.from_numpy(values.clip(min=0)))
         self.eigenfunctions, self.dimension, self.volume = functions, dimension, volume
 
@@ -99,9 +97,7 @@ class SpectralKernel(DomainKernel):
             logs = logs - (nu + half) * (square * self.eigenvalues / (2 * nu)).log1p()
         if self.volume is not None:
             logs = logs.log_softmax(-1) + math.log(self.volume)
-        return logs.maximum(
-            logs.detach().amax(-1, keepdim=True) - 60
-        ).exp()  # keeps roots and their slopes finite
+        return logs.maximum(logs.detach().amax(-1, keepdim=True) - 60).exp()  # keeps roots and their slopes finite
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         left = self.eigenfunctions(self._coordinates(x1, last_dim_is_batch))

@@ -41,11 +41,7 @@ class Harmonics(nn.Module):
             c, s = cosines.narrow(-1, n - 1, 1), sines.narrow(-1, n - 1, 1)
             cosines, sines = torch.cat([cosines, c * x - s * y], -1), torch.cat([sines, s * x + c * y], -1)
             paired = 2**0.5 * legendre.narrow(-1, 1, n)
-            values += [
-                legendre.narrow(-1, 0, 1),
-                paired * cosines.narrow(-1, 1, n),
-                paired * sines.narrow(-1, 1, n),
-            ]
+            values += [legendre.narrow(-1, 0, 1), paired * cosines.narrow(-1, 1, n), paired * sines.narrow(-1, 1, n)]
         return torch.cat(values, -1)
 
 

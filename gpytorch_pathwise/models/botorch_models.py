@@ -6,14 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from botorch.models import (
-    approximate_gp,
-    fully_bayesian,
-    fully_bayesian_multitask,
-    gpytorch,
-    map_saas,
-    multitask,
-)
+from botorch.models import approximate_gp, fully_bayesian, fully_bayesian_multitask, gpytorch, map_saas, multitask
 from botorch.models.pairwise_gp import PairwiseGP
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP, ExactGP
@@ -107,9 +100,7 @@ def _task_column(model: Any, reading: Reading) -> Process:
 def _ensemble(read: Callable[[Any, Reading], Process]) -> Callable[[Any, Reading], Process]:
     def read_members(model: Any, reading: Reading) -> Process:
         if getattr(model, "covar_module", None) is None:
-            raise ValueError(
-                f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first."
-            )
+            raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
         process = read(model, reading)
         return process.wrapped(NewBatch(), input_rank=max(process.layout.input_rank - 1, 0), ensemble=True)
 
@@ -129,28 +120,18 @@ def _pairwise(model: Any, reading: Reading) -> Process:
     """Laplace's approximation is `q(u) = N(utility, (K^-1 + H)^-1)` at the compared points."""
     require_unchanged(model, PairwiseGP, ("forward", "__call__"))
     if model.datapoints is None or model.utility is None:
-        raise ValueError(
-            "This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior."
-        )
+        raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
     x = model.transform_inputs(model.datapoints)
     prior = read_prior(_PairwisePrior(model), [x], x, reading.verify)
     covariance, evidence = prior.form.covariance, Evidence.none(x)
     if reading.posterior:
         whitening = Whitening(covariance, x, added_jitter(diagonal(model.covar), covariance.variances(x)))
         root = inverse_root(whitening.factor.mT @ model.likelihood_hess.detach() @ whitening.factor)
-        evidence = whitening.evidence(
-            whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root
-        )
+        evidence = whitening.evidence(whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
     batch = prior_batch(prior)
     layout = Layout((model.datapoints.shape[-1],), batch, len(batch), 1, tuple(input_steps(model)))
     return Process(
-        prior.form,
-        prior.encoder,
-        batch,
-        evidence,
-        layout,
-        prior.origin,
-        model.datapoints.detach().flatten(0, -2),
+        prior.form, prior.encoder, batch, evidence, layout, prior.origin, model.datapoints.detach().flatten(0, -2)
     )
 
 

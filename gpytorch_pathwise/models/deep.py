@@ -55,9 +55,7 @@ class _Drawn(DeepGPLayer):
         x = inputs.mean if isinstance(inputs, MultivariateNormal) else inputs
         x = x.unsqueeze(0) if x.dim() == 2 else x
         count = self.draws.sample_shape.numel()
-        values = self.draws._evaluate(
-            x.unflatten(-2, (count, x.shape[-2] // max(count, 1))).movedim(-3, 0), True
-        )
+        values = self.draws._evaluate(x.unflatten(-2, (count, x.shape[-2] // max(count, 1))).movedim(-3, 0), True)
         if self.output_dims is None:
             values = values.movedim(0, -2).flatten(-2)
             return _Value(values, DiagLinearOperator(torch.zeros_like(values)))
@@ -101,9 +99,7 @@ class DeepPaths(Paths):
     def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
         x = x if paired else x.expand(self.sample_shape.numel(), *x.shape)
         if not x.numel():
-            return (
-                x[..., 0] if self.num_outputs is None else x[..., :1].expand(*x.shape[:-1], self.num_outputs)
-            )
+            return x[..., 0] if self.num_outputs is None else x[..., :1].expand(*x.shape[:-1], self.num_outputs)
         with SETTINGS_LOCK, settings.num_likelihood_samples(1):
             result = self.network(x.flatten(0, -2).clone())
         values = result.mean if isinstance(result, MultivariateNormal) else result
@@ -122,9 +118,7 @@ def read_deep(model: Any, reading: Reading) -> Composite:
     """One process for each layer, joined by the model's `forward`."""
     layers = [module for module in model.modules() if isinstance(module, GP) and module is not model]
     if not layers or not all(isinstance(layer, DeepGPLayer) for layer in layers):
-        raise UnsupportedError(
-            f"Every GP inside {type(model).__name__} must be a DeepGPLayer, and there must be one."
-        )
+        raise UnsupportedError(f"Every GP inside {type(model).__name__} must be a DeepGPLayer, and there must be one.")
     widths = [getattr(m, "input_dims", getattr(m, "in_features", None)) for m in model.modules()]
     widths = [reading.num_inputs] if reading.num_inputs else [w for w in dict.fromkeys(widths) if w]
 

@@ -41,16 +41,10 @@ def made_up_inputs(module: nn.Module, reading: Reading) -> Tensor:
         hints = {getattr(kernel, "num_inputs", kernel.ard_num_dims) for kernel in found} - {None}
         width = hints.pop() if len(hints) == 1 else None
     if width is None:
-        raise ValueError(
-            f"{type(module).__name__} has no data that tells its number of inputs. Pass num_inputs=."
-        )
+        raise ValueError(f"{type(module).__name__} has no data that tells its number of inputs. Pass num_inputs=.")
     # Hyperparameters tell the dtype best: constraints and geometry may keep their own.
-    tensors = sorted(
-        module.named_buffers(), key=lambda item: not item[0].rpartition(".")[2].startswith("raw_")
-    )
-    like = next(
-        (tensor for _, tensor in tensors if tensor.is_floating_point()), torch.zeros((), device="cpu")
-    )
+    tensors = sorted(module.named_buffers(), key=lambda item: not item[0].rpartition(".")[2].startswith("raw_"))
+    like = next((tensor for _, tensor in tensors if tensor.is_floating_point()), torch.zeros((), device="cpu"))
     steps = torch.arange(4 * width, dtype=like.dtype, device=like.device)
     return (steps * 0.618034).frac().view(4, width)
 
@@ -58,9 +52,7 @@ def made_up_inputs(module: nn.Module, reading: Reading) -> Tensor:
 def read_kernel(kernel: kernels.Kernel, reading: Reading) -> Process:
     """The zero-mean process of a bare kernel."""
     if reading.posterior:
-        raise TypeError(
-            "A kernel has no posterior. Pass a model, or use sample_prior(kernel).condition(X, y, noise)."
-        )
+        raise TypeError("A kernel has no posterior. Pass a model, or use sample_prior(kernel).condition(X, y, noise).")
     x = made_up_inputs(kernel, reading)
     form, batch = translate(kernel.eval(), Inputs.of(x)), kernel.batch_shape
     outputs = form.covariance.outputs
@@ -75,10 +67,7 @@ def prior_batch(prior: Prior) -> torch.Size:
 
 def added_jitter(jittered: Tensor, variances: Tensor) -> Tensor:
     """The jitter `(*B, 1)` by which the diagonal `jittered` exceeds `variances`. Round-off and real change are none."""
-    gap, scale = (
-        (jittered - variances).detach().mean(-1, keepdim=True),
-        variances.detach().mean(-1, keepdim=True),
-    )
+    gap, scale = ((jittered - variances).detach().mean(-1, keepdim=True), variances.detach().mean(-1, keepdim=True))
     return torch.where((gap > 4 * torch.finfo(gap.dtype).eps * scale) & (gap < 1e-2 * scale), gap, 0.0)
 
 
@@ -119,9 +108,7 @@ def read_exact(model: Any, reading: Reading) -> Process:
     trace, form, batch, noise = prior.trace, prior.form, prior_batch(prior), uniform_noise(model.likelihood)
     z, mean, tasks, evidence = trace.z, trace.mean, trace.tasks, Evidence.none(trace.z)
     if mean.shape[-1] != form.covariance.outputs:
-        raise ValueError(
-            f"The model's mean has {mean.shape[-1]} outputs, but its kernel {form.covariance.outputs}."
-        )
+        raise ValueError(f"The model's mean has {mean.shape[-1]} outputs, but its kernel {form.covariance.outputs}.")
     if y is not None:
         y = y.to(like.dtype) if trace.multitask else y.to(like.dtype).unsqueeze(-1)
         if y.dim() < 2 or y.shape[-2:] != (z.shape[-2], tasks or mean.shape[-1]):
@@ -150,10 +137,7 @@ def read_exact(model: Any, reading: Reading) -> Process:
             prior.encoder.coupled, form, batch = True, interleaved(form, tasks), batch[:-1]
             mean, tasks = mean.squeeze(-1).mT, None
         elif tasks:
-            y, observed = (
-                y.mT.unsqueeze(-1),
-                Noise.independent(observed.variances.unflatten(-1, (-1, tasks)).mT),
-            )
+            y, observed = (y.mT.unsqueeze(-1), Noise.independent(observed.variances.unflatten(-1, (-1, tasks)).mT))
         evidence = Evidence.observed(z, (y - mean).flatten(-2).unsqueeze(-1), observed)
         batch = torch.broadcast_shapes(batch, observed.blocks.shape[:-3])
         if prior.inducing is not None:

@@ -33,13 +33,9 @@ def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
             posterior = model(x)
         normal = getattr(posterior, "distribution", posterior)
         if not isinstance(normal, MultivariateNormal):
-            raise UnsupportedError(
-                f"The posterior of {type(model).__name__} is not one Gaussian. Compare samples."
-            )
+            raise UnsupportedError(f"The posterior of {type(model).__name__} is not one Gaussian. Compare samples.")
         covariance = normal.covariance_matrix
         if isinstance(normal, MultitaskMultivariateNormal) and not private.is_interleaved(normal):
-            order = (
-                torch.arange(covariance.shape[-1], device=x.device).view(normal.num_tasks, -1).mT.flatten()
-            )
+            order = torch.arange(covariance.shape[-1], device=x.device).view(normal.num_tasks, -1).mT.flatten()
             covariance = covariance[..., order, :][..., order]
         return posterior.mean, covariance

@@ -34,9 +34,7 @@ class _Absent(LinearOperator):
         return self.variances()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        raise UnsupportedError(
-            "The likelihood does more than add noise. Use a Gaussian one, or an ApproximateGP."
-        )
+        raise UnsupportedError("The likelihood does more than add noise. Use a Gaussian one, or an ApproximateGP.")
 
     def _transpose_nonbatch(self) -> LinearOperator:
         return self
@@ -55,17 +53,13 @@ def training_noise(
     if likelihood is None:
         return Noise.independent(mean.flatten(-2))
     name, absent = type(likelihood).__name__, _Absent(mean, variances)
-    prior = (
-        MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
-    )
+    prior = MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
     marginal = likelihood(prior, arguments)
     if not isinstance(marginal, MultivariateNormal) or bool(marginal.mean.any()):
         raise UnsupportedError(f"{name} does more than add Gaussian noise. Use it in an ApproximateGP.")
     matrix = marginal.lazy_covariance_matrix
     if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != absent.shape[-1]:
-        raise ValueError(
-            f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each."
-        )
+        raise ValueError(f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each.")
     parts = matrix.linear_ops if isinstance(matrix, KroneckerProductLinearOperator) else ()
     if isinstance(matrix, DiagLinearOperator):
         noise = Noise.independent(matrix.diagonal())
@@ -74,14 +68,10 @@ def training_noise(
     else:
         dense = matrix.to_dense()
         if bool((dense != torch.diag_embed(diagonal(dense))).any()):
-            raise UnsupportedError(
-                f"{name} correlates the noise of different points. Make that part a kernel."
-            )
+            raise UnsupportedError(f"{name} correlates the noise of different points. Make that part a kernel.")
         noise = Noise.independent(diagonal(dense))
     require_finite(noise.variances, "The likelihood's noise")
-    require(
-        noise.variances >= 0, lambda at: f"The likelihood's noise variance is negative at index {list(at)}."
-    )
+    require(noise.variances >= 0, lambda at: f"The likelihood's noise variance is negative at index {list(at)}.")
     return Noise(noise.blocks.to(mean.dtype))
 
 

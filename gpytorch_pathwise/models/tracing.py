@@ -57,9 +57,7 @@ class Traced(Encoder):
         swaps: dict[int, Any] = {id(m): Tap(m) for m in model.modules() if isinstance(m, kernels.Kernel)}
         if not keep_data:
             spare = [getattr(model, name, None) for name in (*_NOT_PRIOR, "train_inputs", "train_targets")]
-            swaps.update(
-                (id(value), None) for value in (*spare, *private.data_copies(model)) if value is not None
-            )
+            swaps.update((id(value), None) for value in (*spare, *private.data_copies(model)) if value is not None)
         self.model = replicate(model, swaps=swaps)
         private.drop_children(
             self.model, () if keep_data else _NOT_PRIOR
@@ -71,10 +69,7 @@ class Traced(Encoder):
             x = x.squeeze(0)
         x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.examples.shape[:-2]), -1, -1)
         parts = zip(x.split(self.splits, -1), self.integral)
-        return [
-            part.long() if whole else part.clone(memory_format=torch.contiguous_format)
-            for part, whole in parts
-        ]
+        return [part.long() if whole else part.clone(memory_format=torch.contiguous_format) for part, whole in parts]
 
     def trace(self, arguments: list[Tensor]) -> Trace:
         """Call `forward` and take its answer apart."""
@@ -135,9 +130,7 @@ def _form(symbol: Symbol, trace: Trace, inputs: Inputs) -> Form:
         kernel, _, called = symbol.parts
         return translate(kernel, inputs.select(trace.columns[id(symbol)]), called)
     if symbol.kind == "nugget":
-        raise UnsupportedError(
-            "add_jitter can be drawn only as the last step of a covariance. Move it there."
-        )
+        raise UnsupportedError("add_jitter can be drawn only as the last step of a covariance. Move it there.")
     first = _form(symbol.parts[0], trace, inputs)
     if symbol.kind == "scale":
         return scaled(first, symbol.parts[1].to(trace.z.dtype))
@@ -170,15 +163,11 @@ def _constant_mean(encoder: Traced, x: Tensor) -> Encoder | None:
     if trace.multitask or mean.data_ptr() != trace.mean.data_ptr() or private.was_modified(mean):
         return None
     return Encoder(
-        mean[..., :1, None, None].clone()
-        if mean.dim() > 1 or isinstance(module, means.ConstantMean)
-        else None
+        mean[..., :1, None, None].clone() if mean.dim() > 1 or isinstance(module, means.ConstantMean) else None
     )
 
 
-def read_prior(
-    model: nn.Module, arguments: list[Tensor], like: Tensor, verify: bool, has_data: bool = True
-) -> Prior:
+def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: bool, has_data: bool = True) -> Prior:
     """Read `model.forward`, whose `arguments` are each `(*B, n, width)`. `model` must be a private copy."""
     x, name = join([argument.to(like.dtype) for argument in arguments], -1), type(model).__name__
     probes = x[..., torch.linspace(0, x.shape[-2] - 1, _PROBES, device=x.device).long(), :].detach()
@@ -217,15 +206,11 @@ def _differs(ours: Tensor, theirs: Tensor, slack: Tensor | float = 0.0) -> bool:
     return not bool(((ours - theirs).abs() <= tolerance * theirs.abs().max() + slack).all())
 
 
-def _verify(
-    model: nn.Module, prior: Prior, traced: Traced, x: Tensor, probes: Tensor, has_data: bool
-) -> None:
+def _verify(model: nn.Module, prior: Prior, traced: Traced, x: Tensor, probes: Tensor, has_data: bool) -> None:
     """Refuse unless `prior` is a function of single points that reproduces `model.forward`."""
     name, trace = type(model).__name__, prior.trace
     if not bool(trace.z.isfinite().all() & trace.mean.isfinite().all()):
-        raise ValueError(
-            f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms."
-        )
+        raise ValueError(f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms.")
     if isinstance(prior.encoder, Traced):
         for rows in ([x.shape[-2] - 1] * 2, [x.shape[-2] // 2, 0, 0]):
             for part, whole in zip(traced.encode(x[..., rows, :]), (trace.z, trace.mean)):

@@ -32,9 +32,7 @@ class Outcome(Step):
             moved = self.transform(y, X=x)[0]
             noise = None if noise is None else self.transform(y[:1], noise, X=x)[1]
         except NotImplementedError as error:
-            raise UnsupportedError(
-                f"{name} cannot transform noise. Leave noise out, to use the model's."
-            ) from error
+            raise UnsupportedError(f"{name} cannot transform noise. Leave noise out, to use the model's.") from error
         require_finite(moved, f"y, after the model's {name} transform,")
         return moved, noise
 
@@ -45,12 +43,7 @@ def input_steps(model: Any) -> list[Step]:
     if transform is None:
         return []
     affine = type(transform) in (inputs.AffineInputTransform, inputs.Normalize, inputs.InputStandardize)
-    if (
-        affine
-        and transform.transform_on_eval
-        and not transform.reverse
-        and getattr(transform, "indices", None) is None
-    ):
+    if affine and transform.transform_on_eval and not transform.reverse and getattr(transform, "indices", None) is None:
         return [AffineInputs(transform.offset, transform.coefficient)]
     return [MapInputs(transform)]
 

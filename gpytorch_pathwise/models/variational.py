@@ -43,6 +43,13 @@ def _kind(strategy: Any, allowed: tuple[str, ...] = tuple(_KINDS.values())) -> s
     return kind
 
 
+def begin_training_step(model: torch.nn.Module) -> None:
+    """Clear what a train-mode call of the model would clear: the q(u) of the last step, with its spent graph."""
+    for module in model.modules():
+        if module.training and isinstance(module, tuple(_KINDS)):
+            private.clear_cache(module)
+
+
 def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
     z, mean, jitter = prior.trace.z, prior.trace.mean, strategy.jitter_val + prior.nugget
     if kind == "pseudo-data":
@@ -51,11 +58,7 @@ def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
     parameters = private.variational_parameters(strategy)
     q = parameters()
     centre: Tensor = q.mean.unsqueeze(-1)
-    root = (
-        q.lazy_covariance_matrix.cholesky().to_dense()
-        if isinstance(q, MultivariateNormal)
-        else centre[..., :0]
-    )
+    root = q.lazy_covariance_matrix.cholesky().to_dense() if isinstance(q, MultivariateNormal) else centre[..., :0]
     require_finite(torch.cat([centre, root.expand(*centre.shape[:-1], -1)], -1), "The variational parameters")
     whitened = kind == "whitened" and bool(strategy.updated_strategy)
     if not bool(strategy.variational_params_initialized):
@@ -74,9 +77,7 @@ def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
     return Evidence(z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
 
 
-def read_variational(
-    model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None
-) -> Process:
+def read_variational(model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None) -> Process:
     """The process of an `ApproximateGP`. `outputs` asks for that many, along the last batch dimension."""
     outer = strategy = model.variational_strategy
     wrapping = kind = _kind(outer)

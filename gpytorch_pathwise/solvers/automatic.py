@@ -42,9 +42,7 @@ class _Either(Factorization):
 
     @cached_property
     def iterative(self) -> Factorization:
-        return ConjugateGradients(max_iterations=self.kernel.shape[-1] // 100).factorize(
-            self.kernel, self.noise
-        )
+        return ConjugateGradients(max_iterations=self.kernel.shape[-1] // 100).factorize(self.kernel, self.noise)
 
     @cached_property
     def factor(self) -> Factorization:

@@ -15,11 +15,7 @@ from .operator import KernelOperator
 
 def dense_entries(kernel: LinearOperator, noise: Noise) -> int:
     """How many numbers a factorisation holds at its peak: the matrix and its factor."""
-    return (
-        2
-        * torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3]).numel()
-        * kernel.shape[-1] ** 2
-    )
+    return 2 * torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3]).numel() * kernel.shape[-1] ** 2
 
 
 def report_jitter(jitter: Tensor, variances: Tensor) -> None:

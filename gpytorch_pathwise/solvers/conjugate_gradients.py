@@ -71,14 +71,10 @@ class ConjugateGradients(Solver):
     ) -> None:
         self.tolerance = as_positive(tolerance, "tolerance")
         self.max_iterations = as_count(max_iterations, "max_iterations")
-        self.preconditioner = as_choice(
-            preconditioner, "preconditioner", ("vecchia", "pivoted_cholesky", None)
-        )
+        self.preconditioner = as_choice(preconditioner, "preconditioner", ("vecchia", "pivoted_cholesky", None))
         self.rank, self.neighbours = as_count(rank, "rank", 0), as_count(neighbours, "neighbours")
         if memory_budget is not None and not memory_budget >= 0:
-            raise ValueError(
-                f"memory_budget must be a number of bytes, zero or more, but is {memory_budget!r}."
-            )
+            raise ValueError(f"memory_budget must be a number of bytes, zero or more, but is {memory_budget!r}.")
         self.memory_budget, self.compile = memory_budget, compile
         self.cache_inverse, self.progress = cache_inverse, progress
         self._team = Team(group)
@@ -115,19 +111,12 @@ class _System(Factorization):
             # Iterations may use a float32 matrix if its rounding errors are small beside the noise.
             rounding = torch.finfo(torch.float32).eps * prior.shape[-1] ** 0.5 * prior.amax()
             rounded = bool(variances.amin() > 30 * rounding) and solver.tolerance >= 1e-3
-            self.products = Products(
-                kernel, self.team, solver.memory_budget, {} if solver.compile else None, rounded
-            )
+            self.products = Products(kernel, self.team, solver.memory_budget, {} if solver.compile else None, rounded)
             self.precondition: Callable[[Tensor], Tensor] = torch.clone
             if solver.preconditioner is not None:
                 neighbours = solver.neighbours if solver.preconditioner == "vecchia" else 0
                 self.precondition = Preconditioner(
-                    self.products.entries,
-                    prior.to(self.products.dtype),
-                    variances,
-                    solver.rank,
-                    neighbours,
-                    self.team,
+                    self.products.entries, prior.to(self.products.dtype), variances, solver.rank, neighbours, self.team
                 )
             self.inverse: Tensor | None = None
             if solver.cache_inverse:
@@ -150,11 +139,7 @@ class _System(Factorization):
         with torch.no_grad():
             self.team.require_same(rhs.square().sum(), "data")
             solution = self._refine(rhs)
-        tracked = (
-            self.kernel.differentiable
-            if isinstance(self.kernel, KernelOperator)
-            else self.kernel.requires_grad
-        )
+        tracked = self.kernel.differentiable if isinstance(self.kernel, KernelOperator) else self.kernel.requires_grad
         if torch.is_grad_enabled() and (tracked or rhs.requires_grad or self.noise.blocks.requires_grad):
             # Implicit differentiation: dv = (K + noise)^-1 (d rhs - d(K + noise) v).
             residual = rhs - self.noise @ solution
@@ -178,9 +163,7 @@ class _System(Factorization):
         residual = rhs if self.inverse is None else self._residual(rhs, solution)
         error, before, used = self._error(residual), math.inf, 0
         hidden = True if self.team.rank else None if solver.progress is None else not solver.progress
-        with tqdm(
-            desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False
-        ) as bar:
+        with tqdm(desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False) as bar:
             while error > solver.tolerance and used < solver.max_iterations and error < 0.9 * before:
                 step, count = self._iterate(residual, solver.max_iterations - used, bar)
                 solution, used = self.team.share(solution + step), used + count

@@ -55,9 +55,7 @@ class KernelOperator(LinearOperator):
         """Submatrices `(R, *batch, a, b)`, for indices `(R, *batch, a)` and `(R, *batch, b)`."""
         outputs = self.covariance.outputs
         x = self.x.expand(len(rows), *rows.shape[1:-1], -1, -1)
-        x1, x2 = (
-            x.gather(-2, (i // outputs).unsqueeze(-1).expand(*i.shape, x.shape[-1])) for i in (rows, columns)
-        )
+        x1, x2 = (x.gather(-2, (i // outputs).unsqueeze(-1).expand(*i.shape, x.shape[-1])) for i in (rows, columns))
         # A leading dimension of size 1 would only slow the products down.
         matrix = self.covariance.matrix(x1[0], x2[0])[None] if len(rows) == 1 else self.covariance(x1, x2)
         if outputs > 1:

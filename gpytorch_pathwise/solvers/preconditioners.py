@@ -35,9 +35,7 @@ def low_rank(kernel: Entries, prior: Tensor, noise: Tensor, rank: int, generator
     batch, size = prior.shape[:-1], prior.shape[-1]
     factor = prior.new_zeros(*batch, size, min(rank, size))
     left, used, every = prior.clone(), 0, torch.arange(size, device=prior.device)
-    ridge = 100 * torch.finfo(prior.dtype).eps * prior.amax(-1, keepdim=True) + 1e-2 * noise.amin(
-        -1, keepdim=True
-    )
+    ridge = 100 * torch.finfo(prior.dtype).eps * prior.amax(-1, keepdim=True) + 1e-2 * noise.amin(-1, keepdim=True)
     while used < factor.shape[-1] and bool(((left / noise).sum(-1) > 1).any()):
         odds = (left / noise).clamp_min(1e-30).reshape(-1, size)
         odds = (odds / odds.sum(-1, keepdim=True)).sum(0)
@@ -80,9 +78,7 @@ def vecchia(
     values = left.new_zeros(columns.shape)
     table = factor.flatten(0, -2)
     offsets = size * torch.arange(batch.numel(), device=order.device).view(*batch, 1)
-    step = max(
-        min(64 * tile_entries(left.device) // size, tile_entries(left.device) // 1024) // batch.numel(), 16
-    )
+    step = max(min(64 * tile_entries(left.device) // size, tile_entries(left.device) // 1024) // batch.numel(), 16)
     for tile in slices(size, step)[team.rank :: team.size]:
         seen = slice(max(tile.stop, neighbours))
         rows = order[tile]
@@ -93,9 +89,7 @@ def vecchia(
         best = scores.topk(neighbours, sorted=False)
         index = torch.cat([order[best.indices], rows.unsqueeze(-1).expand(*batch, -1, 1)], -1).movedim(-2, 0)
         real = torch.nn.functional.pad(best.values >= 0, (0, 1), value=True).movedim(-2, 0)
-        near = table.index_select(0, (index + offsets).flatten()).view(
-            *index.shape, -1 if table.numel() else 0
-        )
+        near = table.index_select(0, (index + offsets).flatten()).view(*index.shape, -1 if table.numel() else 0)
         block = kernel(index, index) - near @ near.mT
         block *= real.unsqueeze(-1) & real.unsqueeze(-2)  # the first points have too few predecessors
         diagonal(block).copy_(left.flatten()[index + offsets])
@@ -114,12 +108,8 @@ class Preconditioner:
         noise: The noise variances, of the same shape.
     """
 
-    def __init__(
-        self, kernel: Entries, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team
-    ) -> None:
-        generator = torch.Generator("cpu").manual_seed(
-            0
-        )  # private, so that solvers leave the user's seeds alone
+    def __init__(self, kernel: Entries, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team) -> None:
+        generator = torch.Generator("cpu").manual_seed(0)  # private, so that solvers leave the user's seeds alone
         batch, size = prior.shape[:-1], prior.shape[-1]
         # Any positive noise gives a valid preconditioner; too little lets round-off make it indefinite.
         floor = 100 * max(size * torch.finfo(torch.float64).eps, torch.finfo(prior.dtype).eps)

@@ -33,10 +33,7 @@ class Products:
         self.points, device = team.shard(kernel.x.shape[-2]), kernel.x.device
         if budget is None:
             budget = min(free_bytes(device) / 2, _CPU_BUDGET if device.type == "cpu" else math.inf)
-        if (
-            kernel.shape.numel() * self.dtype.itemsize <= budget * team.size
-            and not kernel.covariance.structured
-        ):
+        if kernel.shape.numel() * self.dtype.itemsize <= budget * team.size and not kernel.covariance.structured:
             self.stored = self._store(kernel, self.dtype)
 
     def _store(self, kernel: KernelOperator, dtype: torch.dtype) -> Tensor:
@@ -60,9 +57,7 @@ class Products:
         if self.stored is None or self.team.size > 1 or rows.dim() > 2:
             return entries(self.source, rows, columns).to(self.dtype)
         if len(rows) == 1:  # whole rows are contiguous
-            return (
-                self.stored.index_select(0, rows[0]).gather(1, columns.expand(rows.shape[1], -1)).unsqueeze(0)
-            )
+            return self.stored.index_select(0, rows[0]).gather(1, columns.expand(rows.shape[1], -1)).unsqueeze(0)
         return self.stored.take(rows.unsqueeze(-1) * len(self.stored) + columns.unsqueeze(-2))
 
     def _assemble(self, kernel: KernelOperator, rows: Tensor) -> Tensor:

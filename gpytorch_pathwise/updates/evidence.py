@@ -36,9 +36,7 @@ class Evidence:
     @classmethod
     def none(cls, like: Tensor) -> "Evidence":
         """No evidence, for inputs like `(..., d)`."""
-        return cls.observed(
-            like.new_zeros(0, like.shape[-1]), like.new_zeros(0, 1), Noise(like.new_zeros(0, 1, 1))
-        )
+        return cls.observed(like.new_zeros(0, like.shape[-1]), like.new_zeros(0, 1), Noise(like.new_zeros(0, 1, 1)))
 
     def misfit(self, prior: Tensor, noise: Noise, rng: Randomness) -> Tensor:
         """The right-hand side of Matheron's rule, for prior draws `(*B, n * T, draws)` at the centres."""

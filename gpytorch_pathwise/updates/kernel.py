@@ -33,12 +33,7 @@ class KernelUpdate(Part):
     extension: Tensor
 
     def __init__(
-        self,
-        covariance: Covariance,
-        evidence: Evidence,
-        weights: Tensor,
-        solver: Solver,
-        system: Factorization | None,
+        self, covariance: Covariance, evidence: Evidence, weights: Tensor, solver: Solver, system: Factorization | None
     ) -> None:
         noise = evidence.noise if system is None else system.noise
         super().__init__(
@@ -57,9 +52,7 @@ class KernelUpdate(Part):
 
     def without_data(self) -> "KernelUpdate":
         """The update of the prior draws: zero."""
-        return KernelUpdate(
-            self.covariance, Evidence.none(self.centres), self.weights[..., :0, :], self.solver, None
-        )
+        return KernelUpdate(self.covariance, Evidence.none(self.centres), self.weights[..., :0, :], self.solver, None)
 
     def extend(self, z: Tensor, misfit: Tensor, variances: Tensor, mix: Mix | None, rng: Randomness) -> None:
         """Condition on new data, by replacing this module's tensors.
@@ -119,9 +112,7 @@ class KernelUpdate(Part):
             cross, total = cross @ reading, lambda tensor: tensor.sum(mix.dim - 2, keepdim=True)
         known, regressed = pad(self.extension, (0, 0, 0, count)), self._regress(cross)
         # k(., centres) @ direction is the present covariance with the new observations.
-        direction = pad(reading, (0, 0, rows - count, 0)) - pad(
-            regressed, (0, 0, 0, rows - regressed.shape[-2])
-        )
+        direction = pad(reading, (0, 0, rows - count, 0)) - pad(regressed, (0, 0, 0, rows - regressed.shape[-2]))
         direction = direction - known @ total(known.mT @ cross)
         schur = total(cross.mT @ direction)
         prior = diagonal(total(reading.mT @ cross[..., -count:, :])) + variances

@@ -23,9 +23,7 @@ class LocationScale(Part):
     normals: Tensor  # (draws, *B, n * T, 1)
     seed: Tensor
 
-    def __init__(
-        self, covariance: Covariance, like: Tensor, batch: torch.Size, draws: int, seed: int
-    ) -> None:
+    def __init__(self, covariance: Covariance, like: Tensor, batch: torch.Size, draws: int, seed: int) -> None:
         super().__init__(
             points=like.new_zeros(1, *batch, 0, like.shape[-1]),
             factor=like.new_zeros(1, *batch, 0, 0),

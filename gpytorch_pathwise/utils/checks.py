@@ -52,9 +52,7 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
     if value.device != like.device:
-        raise ValueError(
-            f"{name} is on {value.device}, but is needed on {like.device}. Move one side with .to()."
-        )
+        raise ValueError(f"{name} is on {value.device}, but is needed on {like.device}. Move one side with .to().")
     if value.dtype == like.dtype:
         return value
     if value.is_complex():

@@ -37,9 +37,7 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 
-def jittered_cholesky(
-    matrix: Tensor, scale: Tensor | None = None, limit: float | None = None
-) -> tuple[Tensor, Tensor]:
+def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float | None = None) -> tuple[Tensor, Tensor]:
     """Factorise `matrix + diag(jitter)` with the least jitter that gives sound pivots.
 
     linear_operator's `psd_safe_cholesky` does not report its jitter, which draws must account for.

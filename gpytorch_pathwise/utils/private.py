@@ -69,6 +69,11 @@ def persist_buffers(module: nn.Module) -> None:
     module._non_persistent_buffers_set = set()
 
 
+def clear_cache(module: Any) -> None:
+    """Make a GPyTorch module forget its derived values."""
+    module._clear_cache()
+
+
 def is_interleaved(distribution: Any) -> bool:
     """Whether a multitask normal orders its covariance by point first."""
     return distribution._interleaved
