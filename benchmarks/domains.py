@@ -78,16 +78,14 @@ def large_mesh(nu, device, observations):
     seconds, (paths, values) = timed(draw)
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
     inner = values[:, (vertices - 0.5).abs().amax(1) < 0.3].square().mean()
-    print(
-        f"\nSPDE, nu = {nu}, {len(vertices):,} vertices: built, drawn 64 times and evaluated in {seconds:.1f} s; peak {peak:.2f} GB; variance {inner:.2f}"
-    )
+    print(f"\nSPDE, nu = {nu}, {len(vertices):,} vertices: built, drawn 64 times and evaluated in {seconds:.1f} s")
+    print(f"peak {peak:.2f} GB; variance {inner:.2f}")
     if observations:
         X = 0.05 + 0.9 * torch.rand(observations, 2, dtype=torch.float64, device=device)
         y = torch.sin(6 * X).prod(-1)
         seconds, fitted = timed(lambda: paths.condition(X, y, noise=1e-4)(X))
-        print(
-            f"conditioned on {observations:,} observations in {seconds:.0f} s; misfit {(fitted - y).std():.4f} at a noise of 0.01"
-        )
+        print(f"conditioned on {observations:,} observations in {seconds:.0f} s")
+        print(f"misfit {(fitted - y).std():.4f} at a noise of 0.01")
 
 
 if __name__ == "__main__":

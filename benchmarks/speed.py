@@ -1,6 +1,7 @@
 """Drawing and evaluating, against botorch.sampling.pathwise: Matern-5/2, d = 4, 1,024 features."""
 
 import copy
+from functools import partial
 
 import torch
 from botorch.models.transforms import Normalize, Standardize
@@ -34,15 +35,14 @@ def evaluation(dtype, device):
         features, weights = torch.rand(16384, 2048, **like), torch.rand(2048, draws, **like)
         works = [lambda paths=paths: paths(X) for paths in three_ways(model, draws)]
         with torch.no_grad():
-            report(
-                f"evaluate {draws} at 16,384 points, n = 1,024", *medians(*works, lambda: features @ weights, rounds=7)
-            )  # noqa: B023
+            floor = partial(torch.matmul, features, weights)
+            report(f"evaluate {draws} at 16,384 points, n = 1,024", *medians(*works, floor, rounds=7))
 
 
 def drawing(dtype, device):
     for draws, n in ((1024, 1024), (64, 4096)):
         model, shape = model_of(n, dtype, device), torch.Size([draws])
-        works = [lambda f=f: f(model, shape) for f in (draw_matheron_paths, pw.sample_posterior)]  # noqa: B023
+        works = [partial(draw, model, shape) for draw in (draw_matheron_paths, pw.sample_posterior)]
         with torch.no_grad():
             report(f"draw {draws:,}, n = {n:,}", *medians(*works, rounds=3))
 
@@ -64,9 +64,7 @@ def conditioning(dtype, device):
     model = model_of(2048, dtype, device)
     paths, (X, y) = pw.sample_posterior(model, 64), smooth_data(1, 4, dtype, device)
     afresh, online = medians(lambda: pw.sample_posterior(model, 64), lambda: paths.condition(X, y), rounds=7)
-    print(
-        f"\nn = 2,048, 64 draws: afresh {1e3 * afresh:.0f} ms, one more point {1e3 * online:.1f} ms ({afresh / online:.0f}x)"
-    )
+    report("add one point to 64, n = 2,048, against our own fresh draw", afresh, online)
 
 
 if __name__ == "__main__":

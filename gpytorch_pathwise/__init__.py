@@ -1,8 +1,9 @@
 """Draw functions from Gaussian process posteriors by Matheron's rule."""
 
-from . import deep, diagnostics, kernels, solvers
-from .bo.acquisition import ThompsonSampling
-from .bo.model import PathModel
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import deep, diagnostics, solvers
 from .bo.search import maximize
 from .bo.thompson import thompson_sample
 from .dynamics import rollout
@@ -13,25 +14,44 @@ from .models.reader import register_model
 from .paths import Paths
 from .sampler import PathSampler, sample_posterior, sample_prior
 
+if TYPE_CHECKING:
+    from . import kernels
+    from .bo.acquisition import ThompsonSampling
+    from .bo.model import PathModel
+
 __version__ = "0.1.0"
 
 __all__ = [
-    "ConvergenceError",
-    "PathSampler",
-    "Paths",
-    "PseudoDataStrategy",
-    "UnsupportedError",
-    "diagnostics",
-    "register_features",
-    "register_model",
     "sample_posterior",
     "sample_prior",
-    "solvers",
-    "deep",
-    "kernels",
-    "PathModel",
-    "ThompsonSampling",
+    "PathSampler",
+    "Paths",
     "maximize",
     "thompson_sample",
+    "ThompsonSampling",
+    "PathModel",
     "rollout",
+    "PseudoDataStrategy",
+    "register_features",
+    "register_model",
+    "UnsupportedError",
+    "ConvergenceError",
+    "solvers",
+    "kernels",
+    "deep",
+    "diagnostics",
 ]
+
+# These need BoTorch or SciPy's sparse solvers, which take seconds to import, so they load on first use.
+_LAZY = {"kernels": ".kernels", "ThompsonSampling": ".bo.acquisition", "PathModel": ".bo.model"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(_LAZY[name], __name__)
+    return getattr(module, name, module)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

@@ -113,7 +113,8 @@ def wasserstein(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> 
     if covariance1.shape[-2:] != covariance2.shape[-2:] or mean1.shape != mean2.shape:
         raise ValueError(
             f"first and second must describe the same points, but their means have shapes {tuple(mean1.shape)} "
-            f"and {tuple(mean2.shape)}, and their covariances {tuple(covariance1.shape)} and {tuple(covariance2.shape)}."
+            f"and {tuple(mean2.shape)}, and their covariances {tuple(covariance1.shape)} and "
+            f"{tuple(covariance2.shape)}."
         )
 
     def root(covariance: Tensor) -> Tensor:

@@ -137,7 +137,7 @@ class Paths(Part):
             paths.sample_shape = chosen.shape
         return subset
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Switch to fused kernels, built by `torch.compile(**options)` on first use.
 
         All draws of one dtype, width and kind of kernel share the compiled code, for any number of points.
@@ -211,7 +211,7 @@ class Paths(Part):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update((prefix + name, value) for name, value in storage.header(self, self.sample_shape).items())
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         storage.check(self, state, prefix)
         storage.make_room(self, state, prefix)
         self.sample_shape = torch.Size(int(size) for size in state[prefix + "sample_shape"])

@@ -5,7 +5,7 @@ import zoo
 from botorch import acquisition as acq
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
-from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective import logei
 from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
 from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySearch
 from botorch.generation import MaxPosteriorSampling
@@ -197,15 +197,16 @@ def test_acquisition_under_botorchs_optimisers():
 
 
 @pytest.mark.parametrize("name", ["ei", "nei", "ucb", "regret", "ehvi"])
-def test_path_model_converges_to_the_exact_acquisition(name):
+def test_path_model_converges_to_the_exact_acquisition(name, monkeypatch):
     """The spread of 16 independent estimates gives the standard error of their mean."""
+    monkeypatch.setattr(logei, "_load_attempted", True)  # or BoTorch spends minutes on building an extension
     X, Y = data(6, outputs=2 if name == "ehvi" else 1)
     model, T = SingleTaskGP(X, Y), torch.rand(3, 2, 2)
 
     def value(model, **options):
         if name == "ehvi":
             cells = FastNondominatedPartitioning(Y.amin(0) - 2, Y - 1)
-            return qLogExpectedHypervolumeImprovement(model, Y.amin(0) - 2, cells, **options)(T).exp()
+            return logei.qLogExpectedHypervolumeImprovement(model, Y.amin(0) - 2, cells, **options)(T).exp()
         if name == "nei":
             return acq.qLogNoisyExpectedImprovement(model, X[Y[:, 0].argsort()[:2]], **options)(T).exp()
         if name == "ei":

@@ -47,7 +47,7 @@ def as_a_user(tmp_path, monkeypatch, seeded_float64):
 def test_code_blocks_run_and_links_lead_somewhere(page):
     text = page.read_text()
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"), {"__name__": "docs"})
-    for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
+    for target in re.findall(r"\]\(([\w/-]*\.[\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
 
 
@@ -72,8 +72,11 @@ def test_imports_run_one_way():
                     assert LAYERS.index(target.split(".")[0]) <= LAYERS.index(parts[0]), file
 
 
-def test_importing_is_quiet():
-    done = subprocess.run(
-        [sys.executable, "-c", "from gpytorch_pathwise import *"], capture_output=True, text=True, check=True
+def test_importing_is_quiet_and_leaves_slow_packages_for_later():
+    code = (
+        "import sys, gpytorch_pathwise\n"
+        "assert not {'botorch.models', 'scipy.special', 'scipy.sparse', 'scipy.optimize'} & set(sys.modules)\n"
+        "from gpytorch_pathwise import *"
     )
-    assert done.stdout + done.stderr == ""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout + done.stderr == "" and done.returncode == 0

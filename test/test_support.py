@@ -54,7 +54,8 @@ def test_every_shipped_kernel_is_in_the_right_table():
 
 def test_every_shipped_model_and_strategy_is_in_the_right_table():
     for cls in shipped(botorch.models, Model):
-        if not inspect.isabstract(cls) and cls.__name__ not in ("Model", "GPyTorchModel"):
+        mixin = cls is Model or cls.__module__ == "botorch.models.gpytorch" or cls.__name__.startswith("Abstract")
+        if not inspect.isabstract(cls) and not mixin:
             known = (cls.posterior in READERS and cls is not LCEMGP) or issubclass(cls, ModelList)
             tables = listed("Models") | listed("Kernels that need landmarks") if known else listed("Refused")
             assert cls.__name__ in tables

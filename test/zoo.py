@@ -42,6 +42,14 @@ def labelled(X, column=-1, count=3):
 
 
 # Kernels on three columns. The last holds labels 0, 1, 2 where a name says so.
+
+
+def even_grid():
+    """GPyTorch rounds its nodes to float32, which makes the covariance on the grid indefinite by 1e-8."""
+    kernel = gk.GridInterpolationKernel(RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2])
+    return kernel.update_grid([torch.linspace(-0.15, 1.15, size) for size in (12, 9)])
+
+
 KERNELS = {
     "RBFKernel": lambda: RBF(),
     "RBFKernel: batch": lambda: Scale(RBF(ard_num_dims=3, batch_shape=B), batch_shape=B),
@@ -74,11 +82,7 @@ KERNELS = {
     "DownsamplingKernel": lambda: bk.DownsamplingKernel(active_dims=[2], batch_shape=B) * RBF(active_dims=[0, 1]),
     "ExponentialDecayKernel": lambda: bk.ExponentialDecayKernel(active_dims=[2], batch_shape=B) + RBF(active_dims=[0]),
     "LinearTruncatedFidelityKernel": lambda: bk.LinearTruncatedFidelityKernel([2], dimension=3),
-    "GridInterpolationKernel": lambda: Scale(
-        gk.GridInterpolationKernel(
-            RBF(ard_num_dims=2), [12, 9], grid_bounds=[(0, 1), (0, 1)], active_dims=[0, 2]
-        ).double()
-    ),
+    "GridInterpolationKernel": lambda: Scale(even_grid()),
     "GridInterpolationKernel: circulant": lambda: gk.GridInterpolationKernel(
         Matern(0.5), 300, grid_bounds=[(0, 1)], active_dims=[1]
     ),

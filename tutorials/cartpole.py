@@ -6,8 +6,10 @@
 
 # %%
 import argparse
+import copy
 import math
 import time
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,11 +31,12 @@ parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 parser.add_argument("--start", choices=["standard", "hard"], default="standard")
 parser.add_argument("--seed", type=int, default=0)
-parser.add_argument("--updates", type=int, default=400, help="policy updates after each episode")
+parser.add_argument("--updates", type=int, default=500, help="policy updates after each episode")
 args = parser.parse_known_args()[0]
 EPISODES, UPDATES, DRAWS, HORIZON = (2, 3, 8, 30) if args.quick else (10, args.updates, 64, 30)
 torch.manual_seed(args.seed)
 torch.set_default_dtype(torch.float64)
+warnings.filterwarnings("ignore", "One of the clusters is empty")  # such a centre just stays where it began
 
 # %% [markdown]
 # ## The true system
@@ -129,47 +132,82 @@ class Policy(torch.nn.Module):
         self.unit = torch.tensor([1.0, 0.7, 0.7, 2.0, 6.0])  # typical sizes, so that one learning rate suits all
         centres = kmeans2((seen / self.unit).numpy(), 30, minit="points", seed=args.seed)[0]
         self.centres = torch.nn.Parameter(torch.as_tensor(centres))
-        self.weights = torch.nn.Parameter(torch.zeros(30, 1))
         self.log_rates = torch.nn.Parameter(torch.zeros(5))
+        self.weights = torch.nn.Parameter(torch.zeros(30, 1))  # whitened, which makes them far easier to optimise
 
-    def forward(self, seen):
-        gaps = ((seen / self.unit).unsqueeze(-2) - self.centres) * self.log_rates.exp()
-        return 20 * torch.special.ndtr((gaps.square().sum(-1) / -2).exp() @ self.weights) - 10
+    def forward(self):
+        """The function from encoded states to forces, so that a rollout factorises once."""
+        rates = self.log_rates.exp()
+        centres, scales = self.centres * rates, rates / self.unit
+
+        def kernel(z):
+            return ((z.unsqueeze(-2) - centres).square().sum(-1) / -2).exp()
+
+        factor = torch.linalg.cholesky(kernel(centres) + 1e-3 * torch.eye(30), upper=True)
+        weights = torch.linalg.solve_triangular(factor, self.weights, upper=True)
+        return lambda seen: 20 * torch.special.ndtr(kernel(seen * scales) @ weights) - 10
+
+
+# %% [markdown]
+# ## Improving a policy
+# Every update uses fresh draws and fresh starts; the sampler factorises the model once for all of them. Plain
+# gradient ascent settles for a spinning rod, so three aids are used. The horizon grows from 10 steps to 30, the
+# reward narrows to its true width, and no trajectory's gradient may exceed three times the median.
+
+
+# %%
+def encode_and_clip(state):
+    def clip(gradient):
+        sizes = gradient.norm(dim=-1, keepdim=True)
+        return gradient * (3 * sizes.median() / (sizes + 1e-30)).clamp_max(1)
+
+    if state.requires_grad:
+        state.register_hook(clip)
+    return encode(state)
+
+
+def improve(policy, sampler):
+    """Return the last imagined trajectories and their mean reward."""
+    groups = [{"params": [policy.centres, policy.log_rates], "lr": 0.012}, {"params": [policy.weights], "lr": 0.035}]
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, UPDATES, eta_min=0.001)
+    for update in trange(1, UPDATES + 1, desc="Policy search", leave=False, disable=None):
+        progress = update / UPDATES
+        horizon, width = min(max(round(40 * progress), 10), HORIZON), max(0.6 - 0.7 * progress, 0.25)
+        imagined = pw.rollout(sampler.sample(DRAWS), starts(DRAWS), horizon, policy=policy(), encode=encode_and_clip)
+        reward = (squared_miss(imagined) / (-2 * width**2)).exp().mean()
+        optimizer.zero_grad()
+        (-horizon * reward).backward()
+        torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+    return imagined.detach(), reward.item()
 
 
 # %% [markdown]
 # ## Learning
-# Every update uses fresh draws and fresh starts. The sampler factorises the model once for all of them.
+# The first episode is random. A policy that does badly even in the model is not kept as the next starting point.
 
 # %%
 began = time.perf_counter()
 states, forces = run(lambda seen: 20 * torch.rand(len(seen), 1) - 10, 1)
 inputs, changes = torch.cat([encode(states[0, :-1]), forces[0]], -1), states[0].diff(dim=0)
-policy, rates, best = Policy(inputs[:, :5]), [], None
+rates, reward = [], 0.0
 for episode in range(2, EPISODES + 1):
-    sampler = pw.PathSampler(fit(inputs, changes), num_features=256)
-    optimizer = torch.optim.Adam(policy.parameters(), lr=0.03)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, UPDATES, eta_min=0.002)
-    for _ in trange(UPDATES, desc=f"Policy for episode {episode}", leave=False, disable=None):
-        imagined = pw.rollout(sampler.sample(DRAWS), starts(DRAWS), HORIZON, policy=policy, encode=encode)
-        reward = (squared_miss(imagined) / (-2 * 0.25**2)).exp().mean()
-        optimizer.zero_grad()
-        (-HORIZON * reward).backward()
-        torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
-        optimizer.step()
-        schedule.step()
-    states, forces = run(policy, 100)  # all 100 score the policy, but the model learns from the first alone
+    if reward < 0.5:
+        policy = Policy(inputs[:, :5])
+    imagined, reward = improve(policy, pw.PathSampler(fit(inputs, changes), num_features=256))
+    states, forces = run(policy(), 100)  # all 100 score the policy, but the model learns from the first alone
     inputs = torch.cat([inputs, torch.cat([encode(states[0, :-1]), forces[0]], -1)])
     changes = torch.cat([changes, states[0].diff(dim=0)])
     rates.append(success_rate(states))
     if rates[-1] >= max(rates):
-        best = {name: value.clone() for name, value in policy.state_dict().items()}, imagined.detach()
+        best = copy.deepcopy(policy), imagined
     print(f"episode {episode}: imagined reward {reward:.2f}, success {rates[-1]:.0%}", flush=True)
     if rates[-1] >= 0.95:
         break
 
-policy.load_state_dict(best[0])
-states = run(policy, 100)[0]
+states = run(best[0](), 100)[0]
 minutes = (time.perf_counter() - began) / 60
 print(f"best policy: {success_rate(states):.0%} of 100 fresh runs; {episode} episodes, {minutes:.1f} minutes")
 

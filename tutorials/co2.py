@@ -39,6 +39,8 @@ def term(kernel, variance, lengthscale):
 
 
 class Model(gpytorch.models.ExactGP):
+    transform_inputs = staticmethod(lambda X: X)  # all that BoTorch's fitting asks of a plain GPyTorch model
+
     def __init__(self):
         super().__init__(years, ppm, gpytorch.likelihoods.GaussianLikelihood().initialize(noise=0.04))
         yearly = PeriodicKernel().initialize(period_length=1.0, lengthscale=1.7)
@@ -62,9 +64,8 @@ future, began = torch.arange(1995, 2035, 1 / 52), time.perf_counter()
 paths = pw.sample_posterior(model, DRAWS)
 drawn = time.perf_counter()
 values = paths(future)
-print(
-    f"Drew {DRAWS:,} functions in {drawn - began:.2f} s, and evaluated them at {len(future):,} weeks in {time.perf_counter() - drawn:.2f} s."
-)
+print(f"Drew {DRAWS:,} functions in {drawn - began:.2f} s.")
+print(f"Evaluated them at {len(future):,} weeks in {time.perf_counter() - drawn:.2f} s.")
 
 exact = pw.diagnostics.exact_moments(model, future[::10])
 deviations = exact.covariance.diagonal().sqrt()
@@ -82,9 +83,8 @@ low, middle, high = (
     f"{year:.0f}" if year < torch.inf else "after 2034"
     for year in first.quantile(torch.tensor([0.05, 0.5, 0.95]), interpolation="lower")
 )
-print(
-    f"{LEVEL} ppm is first passed in {middle} (90% of draws: {low} to {high}); {(~above.any(1)).sum()} draws stay below it."
-)
+print(f"{LEVEL} ppm is first passed in {middle} (90% of draws: {low} to {high}).")
+print(f"{(~above.any(1)).sum()} draws stay below it until 2035.")
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), width_ratios=[2.2, 1], layout="constrained")

@@ -52,6 +52,8 @@ Y = drift(X) + DIFFUSION / TAU**0.5 * torch.randn(256, 2)
 
 
 class Drift(gpytorch.models.ExactGP):
+    transform_inputs = staticmethod(lambda X: X)  # all that BoTorch's fitting asks of a plain GPyTorch model
+
     def __init__(self):
         super().__init__(
             X, Y.T, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full((2, 256), DIFFUSION**2 / TAU))

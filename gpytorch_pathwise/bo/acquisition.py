@@ -38,7 +38,7 @@ class ThompsonSampling(AcquisitionFunction):
         X_pending: Tensor | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model)  # type: ignore[arg-type]  # a plain GPyTorch model will do
         self.objective, self.posterior_transform = objective, posterior_transform
         self._sampler = PathSampler(model, **options)
         self._draws: dict[tuple[int, int], tuple[Tensor | None, Functions]] = {}

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -115,7 +115,7 @@ class Domain:
         )
         # The centre of the largest ball inside; a wall that no move within the plane can reach does not count.
         slack = np.linalg.norm(walls - walls @ np.linalg.pinv(plane) @ plane, axis=1)
-        result = linprog(
+        result = scipy.optimize.linprog(
             np.r_[np.zeros(self.width), -1.0], np.c_[walls, slack], reach, np.c_[plane, 0 * offsets], offsets, (0, 1)
         )
         if not result.success:

@@ -62,7 +62,7 @@ class PathPosterior(Posterior):
 
 
 class _EachOnce(MCSampler):
-    def forward(self, posterior: PathPosterior) -> Tensor:
+    def forward(self, posterior: Posterior) -> Tensor:
         return posterior.rsample(self.sample_shape)
 
     def _update_base_samples(self, posterior: Posterior, base_sampler: MCSampler) -> None:

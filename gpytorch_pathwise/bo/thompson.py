@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from botorch.models.model import Model
 from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..errors import MissingFeaturesError
 from ..sampler import sample_posterior
 from ..utils.checks import as_count, require_finite
+from ..utils.modules import is_botorch_model
 from ..utils.random import Randomness
 from .domain import Categories, Domain, Linear
 from .scores import Functions, Scores
@@ -79,7 +79,7 @@ def thompson_sample(
             f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True."
         )
 
-    def draw(model: nn.Module) -> Functions:
+    def draw(model: Any) -> Functions:
         try:
             paths = sample_posterior(model, q, generator=generator, **options)
         except MissingFeaturesError:
@@ -89,7 +89,7 @@ def thompson_sample(
         return Functions.one_member(paths, Randomness(generator, paths.like))
 
     functions = draw(model)
-    limits = [draw(c) if isinstance(c, (GP, Model)) else c for c in constraints or ()]
+    limits = [draw(c) if isinstance(c, GP) or is_botorch_model(c) else c for c in constraints or ()]
     scores, paths = Scores(functions, objective, minimize, limits), functions.paths
     if candidates is not None:
         x = paths._inputs(candidates, name="candidates")

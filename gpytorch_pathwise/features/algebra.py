@@ -21,7 +21,7 @@ def _missing(forms: list[Form]) -> str | None:
 
 def _times(scales: list[Tensor | None]) -> Tensor | None:
     given = [scale for scale in scales if scale is not None]
-    return math.prod(given[1:], start=given[0]) if given else None  # type: ignore[call-overload]
+    return math.prod(given[1:], start=given[0]) if given else None
 
 
 def scaled(form: Form, scale: Tensor) -> Form:

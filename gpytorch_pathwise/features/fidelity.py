@@ -3,7 +3,7 @@
 import math
 
 import torch
-from botorch.models.kernels import DownsamplingKernel, ExponentialDecayKernel, LinearTruncatedFidelityKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..bases.basis import Mapped
@@ -32,8 +32,8 @@ class _Downsampled(Part):
         return _with_offset((1 - x) ** (1 + self.power), self.offset)
 
 
-@rule(DownsamplingKernel)
-def _downsampling(kernel: DownsamplingKernel, inputs: Inputs) -> Form:
+@rule("botorch.models.kernels.downsampling.DownsamplingKernel")
+def _downsampling(kernel: Kernel, inputs: Inputs) -> Form:
     function = _Downsampled(offset=kernel.offset.unsqueeze(-1), power=kernel.power.unsqueeze(-1))
     return Form.single(call(kernel, inputs), _unit_features(function, inputs, inputs.count + 1))
 
@@ -99,8 +99,8 @@ def _by_quadrature(base: Covariance, inputs: Inputs, nodes: Tensor) -> Form:
     return Form.single(_OnColumns(base, inputs.columns), features)
 
 
-@rule(ExponentialDecayKernel)
-def _exponential_decay(kernel: ExponentialDecayKernel, inputs: Inputs) -> Form:
+@rule("botorch.models.kernels.exponential_decay.ExponentialDecayKernel")
+def _exponential_decay(kernel: Kernel, inputs: Inputs) -> Form:
     if inputs.count != 1:
         return opaque(kernel, inputs, f"on {inputs.count} columns has no feature map")
     lengthscale, points = kernel.lengthscale, inputs.points
@@ -112,8 +112,8 @@ def _exponential_decay(kernel: ExponentialDecayKernel, inputs: Inputs) -> Form:
     return _by_quadrature(base, inputs, nodes.detach())
 
 
-@rule(LinearTruncatedFidelityKernel)
-def _linear_truncated(kernel: LinearTruncatedFidelityKernel, inputs: Inputs) -> Form:
+@rule("botorch.models.kernels.linear_truncated_fidelity.LinearTruncatedFidelityKernel")
+def _linear_truncated(kernel: Kernel, inputs: Inputs) -> Form:
     # For a power that is not whole, the factor has small negative eigenvalues. The prior leaves them out.
     design = inputs.select([i for i in range(inputs.count) if i not in kernel.fidelity_dims])
     fidelity, points = inputs.select(list(kernel.fidelity_dims)), inputs.points

@@ -5,7 +5,6 @@ import math
 from collections import Counter
 
 import torch
-from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch import kernels
 from linear_operator import to_dense
 
@@ -45,7 +44,7 @@ def _polynomial(kernel: kernels.PolynomialKernel, inputs: Inputs) -> Form:
     return Form.single(call(kernel, inputs), Features(Monomials(powers), DiagonalRoot(deviations)))
 
 
-@rule(kernels.IndexKernel, PositiveIndexKernel)
+@rule(kernels.IndexKernel, "botorch.models.kernels.positive_index.PositiveIndexKernel")
 def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Form:
     if inputs.count != 1:
         return opaque(kernel, inputs, f"on {inputs.count} columns has no feature map (set active_dims to one)")

@@ -105,11 +105,11 @@ class Form:
         return cls.single(Finite(basis, root), Features(basis, root))
 
 
-_RULES: dict[type, Callable[[Any, Inputs], Form]] = {}
+_RULES: dict[type | str, Callable[[Any, Inputs], Form]] = {}
 
 
-def rule(*classes: type) -> Callable[[F], F]:
-    """Register the function that gives the `Form` of some kernel classes."""
+def rule(*classes: type | str) -> Callable[[F], F]:
+    """Register the function that gives the `Form` of some kernel classes. Those slow to import go by `full_name`."""
 
     def register(function: F) -> F:
         _RULES.update(dict.fromkeys(classes, function))

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..utils.random import Randomness
@@ -75,12 +75,12 @@ def directions(tails: Tensor, width: int, rng: Randomness) -> Tensor:
 
 def gaussian_radii(tails: Tensor, width: int) -> Tensor:
     """The lengths of a standard normal vector that are exceeded with probabilities `tails`."""
-    return (2 * on_host(lambda u: special.gammainccinv(width / 2, u), tails)).sqrt()
+    return (2 * on_host(lambda u: scipy.special.gammainccinv(width / 2, u), tails)).sqrt()
 
 
 def matern_radii(tails: Tensor, width: int, nu: float) -> Tensor:
     """The same for the density `(1 + r^2) ** -(nu + width / 2)`, under which `1 / (1 + r^2)` is a beta variable."""
-    inverse = on_host(lambda u: special.betaincinv(nu, width / 2, u), tails)
+    inverse = on_host(lambda u: scipy.special.betaincinv(nu, width / 2, u), tails)
     return ((1 - inverse) / inverse).sqrt()
 
 
@@ -91,7 +91,7 @@ def split_tails(tails: Tensor, parts: int, rng: Randomness) -> list[Tensor]:
     """
     if parts == 1:
         return [tails]
-    total = on_host(lambda u: special.gammainccinv(parts, u), tails)
+    total = on_host(lambda u: scipy.special.gammainccinv(parts, u), tails)
     shares = rng.uniform(parts, *tails.shape).log()
     return list((-total * shares / shares.sum(0)).exp().clamp(1e-300, 1 - 2.0**-53))
 

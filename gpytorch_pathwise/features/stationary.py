@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from botorch.models.kernels import CategoricalKernel
 from gpytorch import kernels
 from gpytorch.kernels import keops
-from scipy import special
 from torch import Tensor
 
 from ..bases import covariance, radial
@@ -71,7 +70,7 @@ def _rational_quadratic(kernel: kernels.RQKernel, inputs: Inputs) -> Form:
 
     def radii(tails: Tensor, rng: Randomness) -> Tensor:  # an RBF kernel with a gamma-distributed precision
         first, second = spectra.split_tails(tails, 2, rng)
-        root = spectra.smooth_on_host(lambda a, u: np.sqrt(special.gammainccinv(a, u) / a), alpha, first)
+        root = spectra.smooth_on_host(lambda a, u: np.sqrt(scipy.special.gammainccinv(a, u) / a), alpha, first)
         return root * spectra.gaussian_radii(second, inputs.count)
 
     exact = radial.RationalQuadratic(inputs.columns, inverse / math.sqrt(2), alpha)
@@ -111,7 +110,9 @@ def _harmonics(inputs: Inputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
     """In one dimension, `exp(a cos(t) - a)` has the mass `exp(-a) I_k(a)` at harmonics `k` and `-k`."""
     a = 1 / lengthscale
     orders = torch.arange(int(9 * a.detach().max().sqrt()) + 14, device=a.device, dtype=torch.float64)
-    logs = spectra.smooth_on_host(lambda a, k: np.log(special.ive(k, a).clip(min=1e-70) * (2 - (k == 0))), a, orders)
+    logs = spectra.smooth_on_host(
+        lambda a, k: np.log(scipy.special.ive(k, a).clip(min=1e-70) * (2 - (k == 0))), a, orders
+    )
     base = 2 * math.pi / period
 
     def sample(tails: Tensor, rng: Randomness) -> Waves:
@@ -159,8 +160,8 @@ def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, inputs: Inputs) -> 
     return Form(call(kernel, inputs), tuple(Summand((_gaussian_mixture(inputs, *c),)) for c in components))
 
 
-@rule(CategoricalKernel)
-def _categorical(kernel: CategoricalKernel, inputs: Inputs) -> Form:
+@rule("botorch.models.kernels.categorical.CategoricalKernel")
+def _categorical(kernel: kernels.Kernel, inputs: Inputs) -> Form:
     # Each column contributes rho + (1 - rho) [x == x']: a constant, or an unrelated phase for each value.
     log_rho = -1 / (inputs.count * per_column(kernel.lengthscale, kernel, inputs))
 

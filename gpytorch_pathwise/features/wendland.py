@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..bases.profiles import Compact
 
@@ -23,14 +23,14 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
     values = (1 - r) ** profile.power * np.polynomial.Polynomial(profile.coefficients)(r) * weights / 2
     radii = np.arange(_STEP / 2, _REACH, _STEP)
     phases, half = radii[:, None] * r, width / 2
-    parts = values * special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
-    density = parts.sum(1)
+    parts = values * scipy.special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
+    density: np.ndarray = parts.sum(1)
     smooth = np.convolve(np.abs(density), np.ones(64) / 64, "same")  # over one period of its ripple
     sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
     count = len(radii) if sound.all() else int(sound.argmin())
     # The first odd power of r sets the tail.
     power = next(i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * abs(series.coef).max())
-    size = series.coef[power] * 2 ** (power + 1) * special.poch(half, power / 2) / special.gamma(-power / 2)
+    size = series.coef[power] * 2 ** (power + 1) * scipy.special.poch(half, power / 2) / scipy.special.gamma(-power / 2)
     masses = density[:count] * _STEP
     rest = size / power * (count * _STEP) ** -power
     if rest <= 0 or masses.clip(max=0).sum() < -1e-6 or abs(masses.sum() + rest - 1) > 2e-3:

@@ -38,8 +38,8 @@ class Mesh:
         squares = np.linalg.det(metric)
         if (bad := squares <= 1e-14 * np.trace(metric, axis1=1, axis2=2) ** self.dimension).any():
             raise ValueError(
-                f"faces[{bad.argmax()}] = {self.faces[bad.argmax()].tolist()} is a degenerate triangle: it has no area. "
-                "Remove it, or merge repeated vertices."
+                f"faces[{bad.argmax()}] = {self.faces[bad.argmax()].tolist()} is a degenerate triangle: it has no "
+                "area. Remove it, or merge repeated vertices."
             )
         self.sizes, self.duals = (np.sqrt(squares) / math.factorial(self.dimension), np.linalg.solve(metric, edges))
         self.free = np.unique(self.faces)

@@ -36,6 +36,8 @@ class DomainKernel(Kernel):
     """
 
     has_lengthscale = True
+    num_inputs: int
+    nu: float
 
     def __init__(self, num_inputs: int, nu: float, options: dict[str, Any]) -> None:
         if unknown := sorted(set(options) - set(_KERNEL_OPTIONS)):

@@ -7,17 +7,23 @@ from typing import Any
 
 import torch
 from botorch.models import approximate_gp, fully_bayesian, fully_bayesian_multitask, gpytorch, map_saas, multitask
+from botorch.models.deterministic import DeterministicModel
+from botorch.models.model import ModelList
 from botorch.models.pairwise_gp import PairwiseGP
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
 from ..maps import BatchToOutputs, NewBatch, TaskRows
+from ..paths import Paths, Stack
 from ..updates.evidence import Evidence, Whitening, inverse_root
 from ..utils import private
 from ..utils.linalg import diagonal
-from .description import Layout, Process, Reading
+from ..utils.modules import replicate
+from ..utils.random import Randomness
+from .description import Composite, Description, Layout, Process, Reading
 from .exact import added_jitter, prior_batch, read_exact, require_unchanged
 from .tracing import read_prior
 from .transforms import input_steps, outcome_steps
@@ -135,6 +141,38 @@ def _pairwise(model: Any, reading: Reading) -> Process:
     )
 
 
+class _Known(Paths):
+    """A deterministic model: every draw is the same function."""
+
+    def __init__(self, model: Any, sample_shape: torch.Size, other: Paths) -> None:
+        super().__init__(other.like, sample_shape, other.widths, torch.Size(), model.num_outputs)
+        self.model = replicate(model)
+
+    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+        values = self.model.posterior(x).mean
+        return values if paired else values.expand(self.sample_shape.numel(), *values.shape)
+
+    def _absorb(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+        """Data teach it nothing."""
+
+
+def _read_list(model: Any, reading: Reading, read: Callable[[Any, Reading], Description]) -> Composite:
+    random = [part for part in model.models if not isinstance(part, DeterministicModel)]
+    if not random:
+        raise UnsupportedError(f"{type(model).__name__} holds no Gaussian process. Call its models directly.")
+
+    def join(parts: list[Paths], sample_shape: torch.Size) -> Paths:
+        drawn = iter(parts)
+        return Stack(
+            [
+                _Known(m, sample_shape, parts[0]) if isinstance(m, DeterministicModel) else next(drawn)
+                for m in model.models
+            ]
+        )
+
+    return Composite([read(part, reading) for part in random], join)
+
+
 READERS: dict[Any, Callable[[Any, Reading], Process]] = {
     gpytorch.GPyTorchModel.posterior: _plain,
     multitask.KroneckerMultiTaskGP.posterior: _plain,
@@ -146,3 +184,24 @@ READERS: dict[Any, Callable[[Any, Reading], Process]] = {
     fully_bayesian_multitask.SaasFullyBayesianMultiTaskGP.posterior: _ensemble(_task_column),
     PairwiseGP.posterior: _pairwise,
 }
+
+
+def read_botorch(model: Any, reading: Reading, read: Callable[[Any, Reading], Description]) -> Description:
+    """Describe a BoTorch model. `read` describes the members of a list."""
+    if type(model).posterior in (ModelList.posterior, gpytorch.ModelListGPyTorchModel.posterior):
+        return _read_list(model, reading, read)
+    if type(model).posterior not in READERS:
+        raise UnsupportedError(
+            f"{type(model).__name__} has a posterior of its own kind, which cannot be drawn as functions. If a "
+            "supported GP lies inside it, name that with pw.register_model; otherwise use model.posterior(X).rsample()."
+        )
+    return READERS[type(model).posterior](model, reading)
+
+
+def joint_posterior(model: Any, x: Tensor) -> Any:
+    """`model.posterior(x)`, with its whole covariance."""
+    if not isinstance(model, multitask.KroneckerMultiTaskGP):  # whose own posterior reports variances only
+        return model.posterior(x)
+    posterior = GPyTorchPosterior(model(model.transform_inputs(x)))
+    transform = getattr(model, "outcome_transform", None)
+    return posterior if transform is None else transform.untransform_posterior(posterior, X=x)

@@ -119,14 +119,15 @@ def read_deep(model: Any, reading: Reading) -> Composite:
     layers = [module for module in model.modules() if isinstance(module, GP) and module is not model]
     if not layers or not all(isinstance(layer, DeepGPLayer) for layer in layers):
         raise UnsupportedError(f"Every GP inside {type(model).__name__} must be a DeepGPLayer, and there must be one.")
-    widths = [getattr(m, "input_dims", getattr(m, "in_features", None)) for m in model.modules()]
-    widths = [reading.num_inputs] if reading.num_inputs else [w for w in dict.fromkeys(widths) if w]
+    declared = [getattr(m, "input_dims", getattr(m, "in_features", None)) for m in model.modules()]
+    widths = [reading.num_inputs] if reading.num_inputs else [w for w in dict.fromkeys(declared) if w]
 
     def join(parts: list[Paths], sample_shape: torch.Size) -> Paths:
         spare = [getattr(model, "likelihood", None), *(layer.variational_strategy for layer in layers)]
         network = replicate(model, swaps={id(module): None for module in spare})
         for layer, draws in zip([m for m in network.modules() if isinstance(m, DeepGPLayer)], parts):
-            layer.__class__ = _drawn_class(type(layer))
+            kind: Any = type(layer)
+            layer.__class__ = _drawn_class(kind)
             layer.draws = draws
             private.drop_children(layer, ("variational_strategy",))
         return DeepPaths(network, parts[0].like, sample_shape, widths)

@@ -3,15 +3,12 @@
 from typing import Any
 
 import torch
-from botorch.models.model import Model
-from botorch.models.multitask import KroneckerMultiTaskGP
-from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.modules import replicate
+from ..utils.modules import is_botorch_model, replicate
 from .reader import exact_settings
 
 
@@ -20,12 +17,10 @@ def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, shaped like a sample, and the covariance `(..., N * T, N * T)` ordered by point first."""
     with exact_settings():
         model = replicate(model, Tensor.clone, keep_parameters=True).eval()
-        if isinstance(model, KroneckerMultiTaskGP):  # its posterior reports variances only
-            posterior = GPyTorchPosterior(model(model.transform_inputs(x)))
-            if hasattr(model, "outcome_transform"):
-                posterior = model.outcome_transform.untransform_posterior(posterior, X=x)
-        elif isinstance(model, Model):
-            posterior = model.posterior(x)
+        if is_botorch_model(model):
+            from .botorch_models import joint_posterior
+
+            posterior = joint_posterior(model, x)
         elif len(inputs := getattr(model, "train_inputs", None) or ()) > 1:
             parts = x.split([part.shape[-1] for part in inputs], -1)
             posterior = model(*(part.to(like.dtype) for part, like in zip(parts, inputs)))

@@ -60,7 +60,7 @@ def training_noise(
     matrix = marginal.lazy_covariance_matrix
     if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != absent.shape[-1]:
         raise ValueError(f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each.")
-    parts = matrix.linear_ops if isinstance(matrix, KroneckerProductLinearOperator) else ()
+    parts = list(matrix.linear_ops) if isinstance(matrix, KroneckerProductLinearOperator) else []
     if isinstance(matrix, DiagLinearOperator):
         noise = Noise.independent(matrix.diagonal())
     elif len(parts) == 2 and isinstance(parts[0], DiagLinearOperator):
@@ -80,6 +80,6 @@ def uniform_noise(likelihood: Any) -> Tensor | None:
     if type(likelihood) is likelihoods.GaussianLikelihood:
         return likelihood.noise.unsqueeze(-1)
     if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
-        total = likelihood.noise if likelihood.has_global_noise else 0
+        total: Any = likelihood.noise if likelihood.has_global_noise else 0
         return (total + likelihood.task_noises if likelihood.has_task_noise else total).unsqueeze(-2)
     return None

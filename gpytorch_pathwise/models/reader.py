@@ -5,24 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
-import torch
-from botorch.models.deterministic import DeterministicModel
-from botorch.models.gpytorch import ModelListGPyTorchModel
-from botorch.models.model import Model, ModelList
 from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.models import ApproximateGP, ExactGP
 from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
-from torch import Tensor, nn
+from torch import nn
 
 from ..errors import UnsupportedError
 from ..maps import MapInputs, MapOutputs, Scalar
-from ..paths import Paths, Stack
-from ..utils.modules import replicate, snapshot
-from ..utils.random import Randomness
-from .botorch_models import READERS
+from ..utils.modules import is_botorch_model, replicate, snapshot
 from .deep import SETTINGS_LOCK, read_deep, read_layer
-from .description import Composite, Description, Process, Reading
+from .description import Description, Process, Reading
 from .exact import read_exact, read_kernel, require_unchanged
 from .variational import read_variational
 
@@ -75,38 +68,6 @@ def read(model: nn.Module, reading: Reading) -> Description:
         return _read(snapshot(model).eval(), reading)
 
 
-class _Known(Paths):
-    """A deterministic model: every draw is the same function."""
-
-    def __init__(self, model: Any, sample_shape: torch.Size, other: Paths) -> None:
-        super().__init__(other.like, sample_shape, other.widths, torch.Size(), model.num_outputs)
-        self.model = replicate(model)
-
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
-        values = self.model.posterior(x).mean
-        return values if paired else values.expand(self.sample_shape.numel(), *values.shape)
-
-    def _absorb(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
-        """Data teach it nothing."""
-
-
-def _read_list(model: Any, reading: Reading) -> Composite:
-    random = [part for part in model.models if not isinstance(part, DeterministicModel)]
-    if not random:
-        raise UnsupportedError(f"{type(model).__name__} holds no Gaussian process. Call its models directly.")
-
-    def join(parts: list[Paths], sample_shape: torch.Size) -> Paths:
-        drawn = iter(parts)
-        return Stack(
-            [
-                _Known(m, sample_shape, parts[0]) if isinstance(m, DeterministicModel) else next(drawn)
-                for m in model.models
-            ]
-        )
-
-    return Composite([_read(part, reading) for part in random], join)
-
-
 def _read_view(model: Any, view: Callable[[Any], Any], reading: Reading) -> Description:
     result = view(model)
     inner, input_map, output_map = result if isinstance(result, tuple) else (result, None, None)
@@ -128,15 +89,10 @@ def _read(model: Any, reading: Reading, skip_views: bool = False) -> Description
     name = type(model).__name__
     if not skip_views and (cls := next((cls for cls in type(model).__mro__ if cls in _VIEWS), None)):
         return _read_view(model, _VIEWS[cls], reading)
-    if isinstance(model, Model):
-        if type(model).posterior in (ModelList.posterior, ModelListGPyTorchModel.posterior):
-            return _read_list(model, reading)
-        if type(model).posterior not in READERS:
-            raise UnsupportedError(
-                f"{name} has a posterior of its own kind, which cannot be drawn as functions. If a supported GP "
-                "lies inside it, name that with pw.register_model; otherwise use model.posterior(X).rsample()."
-            )
-        return READERS[type(model).posterior](model, reading)
+    if is_botorch_model(model):
+        from .botorch_models import read_botorch  # BoTorch is slow to import, and this user already has
+
+        return read_botorch(model, reading, _read)
     if isinstance(model, DeepGP):
         return read_deep(model, reading)
     if isinstance(model, DeepGPLayer):

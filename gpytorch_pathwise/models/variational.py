@@ -107,6 +107,6 @@ def read_variational(model: Any, reading: Reading, likelihood: Any = None, outpu
         step = BatchToOutputs(dim) if wrapping == "independent" else Mix(outer.lmc_coefficients, dim)
         rest = torch.Size(size for i, size in enumerate(batch) if i != len(batch) + dim)
         layout = dataclasses.replace(layout, batch=rest, outputs=outer.num_tasks, steps=(step,))
-    if noise is not None and layout.steps and isinstance(step := layout.steps[-1], BatchToOutputs):
-        noise = step.restore(noise.expand(*layout.batch, 1, -1), points)
+    if noise is not None and layout.steps and isinstance(last := layout.steps[-1], BatchToOutputs):
+        noise = last.restore(noise.expand(*layout.batch, 1, -1), points)
     return Process(prior.form, prior.encoder, batch, evidence, layout, prior.origin, anchors, noise)

@@ -1,7 +1,7 @@
 """Copy modules without touching the original, and the base class of a draw's parts."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
@@ -127,11 +127,24 @@ def held_values(module: nn.Module) -> Iterator[Any]:
                     yield item
 
 
-def find_rule(instance: object, rules: dict[type, R]) -> R | None:
-    """The rule of the nearest class in `rules`, unless a method of that class has been replaced."""
+def full_name(cls: type) -> str:
+    """The dotted path of a class. It lets code know a class without paying for its import."""
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def is_botorch_model(value: object) -> bool:
+    """`isinstance(value, botorch.models.model.Model)`, without importing BoTorch."""
+    return "botorch.models.model.Model" in map(full_name, type(value).__mro__)
+
+
+def find_rule(instance: object, rules: Mapping[Any, R]) -> R | None:
+    """The rule of the nearest class in `rules`, unless a method of that class has been replaced.
+
+    The keys are classes, or their `full_name`.
+    """
     replaced = {name for name, value in vars(instance).items() if callable(value)}
     for cls in type(instance).__mro__:
-        if cls in rules:
-            return None if any(callable(getattr(cls, name, None)) for name in replaced) else rules[cls]
+        if (found := rules.get(cls) or rules.get(full_name(cls))) is not None:
+            return None if any(callable(getattr(cls, name, None)) for name in replaced) else found
         replaced |= {name for name in vars(cls) if name == "__call__" or not name.startswith("__")}
     return None
