@@ -10,7 +10,7 @@ from . import storage
 from .errors import UnsupportedError
 from .utils.checks import as_tensor, require, require_finite
 from .utils.linalg import join
-from .utils.modules import Part, replicate
+from .utils.modules import Part, ordinary_tensors, replicate
 from .utils.precision import FullPrecision
 from .utils.random import Randomness
 
@@ -125,6 +125,7 @@ class Paths(Part):
     def __bool__(self) -> bool:
         return True
 
+    @ordinary_tensors()
     def __getitem__(self, index: Any) -> Self:
         """Some of the draws. `index` applies to `sample_shape` as it would to a tensor of that shape."""
         parts = index if isinstance(index, tuple) else (index,)
@@ -147,6 +148,7 @@ class Paths(Part):
         for paths in self._family():
             paths.fused = options
 
+    @ordinary_tensors()
     def condition(self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None) -> Self:
         """The same draws, moved to fit more data, at a cost of O(n^2) for each new point.
 

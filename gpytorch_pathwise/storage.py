@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .utils import private
-from .utils.modules import Part
+from .utils.modules import Part, ordinary_tensors
 
 FORMAT = 1
 HEADER = ("format_version", "build", "sample_shape")
@@ -79,6 +79,7 @@ def check(paths: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
         )
 
 
+@ordinary_tensors()
 def make_room(paths: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
     """Give every buffer new memory of the stored shape. The old memory may be shared with other paths."""
     for path, module in paths.named_modules():

@@ -149,7 +149,9 @@ def test_rsample_is_sample_with_gradients(name, device):
             parameter.data += size * step
         return total(sampler.sample)
 
-    numerical = (moved(1e-7) - moved(-2e-7)) / 2e-7
+    # High frequencies need a short step. A grid has none, but its nearly singular factor has round-off of 1e-6.
+    h = 3e-3 if name == "GridInterpolationKernel" else 1e-7
+    numerical = (moved(h) - moved(-2 * h)) / (2 * h)
     close(sum((gradient * step).sum() for gradient, step in zip(gradients, steps)), numerical, 1e-3)
 
 

@@ -192,6 +192,20 @@ def test_torch_func_and_grad_modes(monkeypatch):
         assert not paths(X.requires_grad_()).requires_grad
 
 
+def test_what_is_made_in_inference_mode_can_be_differentiated_later():
+    X = torch.rand(3, 2, requires_grad=True)
+    with torch.inference_mode():
+        model, bounds = simple(), torch.tensor([[0.0, 0.0], [1.0, 1.0]])
+        paths, loaded = pw.sample_posterior(model, 3, 16), pw.sample_posterior(model)
+        loaded.load_state_dict(paths.state_dict())
+        made = [paths[:2], paths.condition(X / 2, X[:, 0]), paths.prior, paths.update, loaded]
+        found = pw.maximize(paths, bounds, generator=seeded()), pw.thompson_sample(model, bounds, generator=seeded())
+    close(
+        found, (pw.maximize(paths, bounds, generator=seeded()), pw.thompson_sample(model, bounds, generator=seeded()))
+    )
+    assert all(torch.autograd.gradgradcheck(each, X, fast_mode=True) for each in made)
+
+
 def test_threads():
     model, X = zoo.build("SingleTaskGP: chained inputs")
     shared = pw.sample_posterior(model, 3)

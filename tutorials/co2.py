@@ -14,7 +14,7 @@ import gpytorch
 import matplotlib.pyplot as plt
 import torch
 from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, PeriodicKernel, PolynomialKernel, RBFKernel, RQKernel, ScaleKernel
 from statsmodels.datasets import co2
 
 import gpytorch_pathwise as pw
@@ -45,12 +45,13 @@ class Model(gpytorch.models.ExactGP):
         super().__init__(years, ppm, gpytorch.likelihoods.GaussianLikelihood().initialize(noise=0.04))
         yearly = PeriodicKernel().initialize(period_length=1.0, lengthscale=1.7)
         yearly.raw_period_length.requires_grad_(False)
-        self.trend = term(RBFKernel(), 2500.0, 50.0)
+        self.growth = ScaleKernel(PolynomialKernel(2)).initialize(outputscale=100.0)
+        self.trend = term(RBFKernel(), 4.0, 15.0)
         self.seasonal = term(RBFKernel(), 6.0, 90.0) * yearly
         self.irregular = term(RQKernel(), 0.4, 1.2) + term(MaternKernel(1.5), 0.03, 0.15)
 
     def forward(self, x):
-        covariance = self.trend(x) + self.seasonal(x) + self.irregular(x)
+        covariance = self.growth((x - 1980) / 20) + self.trend(x) + self.seasonal(x) + self.irregular(x)
         return gpytorch.distributions.MultivariateNormal(torch.full_like(x[..., 0], 340.0), covariance)
 
 
@@ -60,7 +61,7 @@ fit_gpytorch_mll_scipy(mll, options={"maxiter": 1 if args.quick else 15})
 print(f"Fitted {len(years)} monthly means in {time.perf_counter() - began:.1f} s.")
 
 # %%
-future, began = torch.arange(1995, 2035, 1 / 52), time.perf_counter()
+future, began = torch.arange(1995, 2025, 1 / 52), time.perf_counter()
 paths = pw.sample_posterior(model, DRAWS)
 drawn = time.perf_counter()
 values = paths(future)
@@ -80,11 +81,10 @@ print(
 above = values > LEVEL
 first = torch.where(above.any(1), future[above.int().argmax(1)].floor(), torch.inf)
 low, middle, high = (
-    f"{year:.0f}" if year < torch.inf else "after 2034"
+    f"{year:.0f}" if year < torch.inf else "after 2024"
     for year in first.quantile(torch.tensor([0.05, 0.5, 0.95]), interpolation="lower")
 )
 print(f"{LEVEL} ppm is first passed in {middle} (90% of draws: {low} to {high}).")
-print(f"{(~above.any(1)).sum()} draws stay below it until 2035.")
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), width_ratios=[2.2, 1], layout="constrained")
@@ -96,8 +96,8 @@ for i, color in enumerate(["C0", "C1", "C2"]):
 left.plot(years, ppm, "k.", ms=2, label="monthly means")
 left.axhline(LEVEL, color="C3", lw=1, ls="--")
 left.set(
-    xlim=(1980, 2035),
-    ylim=(330, None),
+    xlim=(1985, 2025),
+    ylim=(340, None),
     xlabel="year",
     ylabel="CO$_2$ (ppm)",
     title="Mauna Loa CO$_2$, forecast from data to 2001",
@@ -105,6 +105,7 @@ left.set(
 left.legend(loc="upper left")
 crossed = first[first.isfinite()]
 right.bar(*crossed.unique(return_counts=True), color="C3")
+right.xaxis.get_major_locator().set_params(integer=True)
 right.set(xlabel="year", ylabel=f"draws, of {DRAWS:,}", title=f"First year above {LEVEL} ppm")
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "co2.png", dpi=110)

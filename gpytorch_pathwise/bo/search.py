@@ -12,6 +12,7 @@ from torch import Tensor
 from ..paths import Paths
 from ..utils.checks import as_count
 from ..utils.memory import slices, tile_entries
+from ..utils.modules import ordinary_tensors
 from ..utils.random import Randomness
 from .domain import Categories, Domain, Linear
 from .quasi_newton import ascend
@@ -145,7 +146,7 @@ def report_infeasible(constraints: Tensor) -> None:
 
 def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> tuple[Tensor, Tensor]:
     """The best point `(draws, d)` of each draw, and its score."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.no_grad():
         pools = [(domain.spread(budget.candidates, rng), budget.starts)]
         if len(domain.anchors):
             leaders = domain.anchors[best_rows(scores, domain.anchors, 4)[0].unique()]
@@ -164,6 +165,7 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
     return x, -values if scores.minimize else values
 
 
+@ordinary_tensors()
 def maximize(
     paths: Paths,
     bounds: Any,

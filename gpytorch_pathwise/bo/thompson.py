@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..errors import MissingFeaturesError
 from ..sampler import sample_posterior
 from ..utils.checks import as_count, require_finite
-from ..utils.modules import is_botorch_model
+from ..utils.modules import is_botorch_model, ordinary_tensors
 from ..utils.random import Randomness
 from .domain import Categories, Domain, Linear
 from .scores import Functions, Scores
@@ -31,6 +31,7 @@ def _choose(scores: Scores, x: Tensor, replacement: bool) -> Tensor:
     return x[index[chosen]]
 
 
+@ordinary_tensors()
 def thompson_sample(
     model: nn.Module,
     bounds: Any = None,

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
@@ -12,6 +13,14 @@ from . import private
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
 _ATOMS = (type(None), bool, int, float, str, torch.Size, torch.dtype, torch.Generator)
+
+
+@contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Leave `inference_mode`, whose tensors can never enter a gradient, but keep the caller's grad mode."""
+    tracked = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+        yield
 
 
 class Part(nn.Module):
