@@ -10,6 +10,7 @@ from linear_operator.operators import DenseLinearOperator, KroneckerProductLinea
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic
+from gpytorch_pathwise.solvers.operator import KernelOperator
 
 VARIANTS = {
     "default": {},
@@ -84,6 +85,16 @@ def test_the_tolerance_holds_for_every_column_of_any_operator(kind):
     solution = solver.factorize(kernel, noise).solve(rhs)
     errors = ((rhs - kernel @ solution - noise @ solution).square() / noise.variances.unsqueeze(-1)).mean(0).sqrt()
     assert errors.max() <= 1e-4 and float(errors.max()) == pytest.approx(solver.residual, rel=1e-3)
+
+
+@pytest.mark.parametrize(("offset", "tiles"), [(0.0, torch.float32), (1e6, torch.float64)])
+def test_recomputed_tiles_are_in_float32_only_where_that_keeps_the_inputs(offset, tiles, monkeypatch):
+    model, seen, rows_times = simple(200), set(), KernelOperator.rows_times
+    model.set_train_data(model.train_inputs[0] + offset)
+    monkeypatch.setattr(KernelOperator, "rows_times", lambda k, *args: seen.add(k.dtype) or rows_times(k, *args))
+    values = draw(model, ConjugateGradients(1e-3, rank=5, memory_budget=0))(T := offset + torch.rand(9, 2))
+    close(values, draw(model, Cholesky())(T), 1e-3)
+    assert seen == {tiles, torch.float64}
 
 
 def test_preconditioners_help():

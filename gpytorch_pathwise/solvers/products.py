@@ -4,13 +4,25 @@ import math
 
 import torch
 from linear_operator.operators import LinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..bases.covariance import Product, Scaled, Sum
+from ..bases.radial import Radial
 from ..utils.memory import free_bytes, slices, tile_entries
+from ..utils.modules import replicate
 from .operator import KernelOperator, entries
 from .team import Team
 
 _CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than reading it
+
+
+def _in_float32(kernel: KernelOperator) -> KernelOperator | None:
+    """A float32 copy of a kernel made of radial parts, unless rounding would move the points by much."""
+    parts = [m for m in kernel.covariance.modules() if not isinstance(m, (Scaled, Sum, Product, nn.ModuleList))]
+    errors = (kernel.x - kernel.x.float()).abs()
+    if all(isinstance(m, Radial) and bool((errors[..., m.columns] * m.rates).amax() < 1e-4) for m in parts):
+        return KernelOperator(kernel.x.float(), replicate(kernel.covariance).float())
+    return None
 
 
 class Products:
@@ -25,6 +37,7 @@ class Products:
         self, kernel: LinearOperator, team: Team, budget: float | None, fused: dict | None, rounded: bool
     ) -> None:
         self.team, self.fused, self.stored = team, fused, None
+        self.rough: KernelOperator | None = None
         self.source, self.dtype = kernel, torch.float32 if rounded else kernel.dtype
         native = kernel.covariance.operator(kernel.x) if isinstance(kernel, KernelOperator) else None
         self.kernel = kernel = kernel if native is None else native
@@ -35,6 +48,8 @@ class Products:
             budget = min(free_bytes(device) / 2, _CPU_BUDGET if device.type == "cpu" else math.inf)
         if kernel.shape.numel() * self.dtype.itemsize <= budget * team.size and not kernel.covariance.structured:
             self.stored = self._store(kernel, self.dtype)
+        elif self.dtype != kernel.dtype:
+            self.rough = _in_float32(kernel)
 
     def _store(self, kernel: KernelOperator, dtype: torch.dtype) -> Tensor:
         x, covariance, outputs = kernel.x, kernel.covariance, kernel.covariance.outputs
@@ -65,6 +80,9 @@ class Products:
 
     def quick(self, values: Tensor) -> Tensor:
         """The product, perhaps to float32 accuracy only."""
+        if self.rough is not None:
+            rows = self.rough.rows_times(self.points, values.float(), self.fused)
+            return self._assemble(self.rough, rows.to(values.dtype))
         if self.stored is None or not isinstance(self.kernel, KernelOperator):
             return self.exact(values)
         return self._assemble(self.kernel, (self.stored @ values.to(self.stored.dtype)).to(values.dtype))
