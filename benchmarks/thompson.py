@@ -66,6 +66,9 @@ def quality(device, draws):
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--draws", type=int, default=48)
+    arguments.add_argument("--only", choices=["speed", "quality"])
     args = start(arguments)
-    speed(args.device)
-    quality(args.device, args.draws)
+    if args.only != "quality":
+        speed(args.device)
+    if args.only != "speed":
+        quality(args.device, args.draws)

@@ -9,6 +9,8 @@ from helpers import close, seeded, simple
 from linear_operator.operators import DenseLinearOperator, KroneckerProductLinearOperator, ToeplitzLinearOperator
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.bases.profiles import Matern
+from gpytorch_pathwise.bases.radial import Radial
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic
 from gpytorch_pathwise.solvers.operator import KernelOperator
 
@@ -95,6 +97,21 @@ def test_recomputed_tiles_are_in_float32_only_where_that_keeps_the_inputs(offset
     values = draw(model, ConjugateGradients(1e-3, rank=5, memory_budget=0))(T := offset + torch.rand(9, 2))
     close(values, draw(model, Cholesky())(T), 1e-3)
     assert seen == {tiles, torch.float64}
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_repeated_inputs_are_merged_exactly(batch, device):
+    x = torch.rand(10, 2, device=device)[torch.randint(10, (60,), device=device)]
+    rates = torch.full((1, 2), 3.0, device=device, requires_grad=True)
+    variances = (0.01 + torch.rand(*batch, 60, device=device)).requires_grad_()
+    kernel = KernelOperator(x, Radial(torch.arange(2, device=device), rates, Matern(1)))
+    rhs, results = torch.randn(*batch, 60, 3, device=device), []
+    for solver in (Cholesky(), ConjugateGradients(1e-8, preconditioner=None)):
+        with torch.device("meta"):
+            solution = (system := solver.factorize(kernel, Noise.independent(variances))).solve(rhs)
+        results.append((solution, *torch.autograd.grad(solution.sin().sum(), (rates, variances))))
+    close(*results, 1e-5)
+    assert system.small.kernel.shape[-1] == 10
 
 
 def test_preconditioners_help():

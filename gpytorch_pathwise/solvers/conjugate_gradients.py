@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from .cholesky import report_jitter
 from .operator import KernelOperator
 from .preconditioners import Preconditioner
 from .products import Products
+from .repeats import without_repeats
 from .team import Team
 
 
@@ -82,7 +84,7 @@ class ConjugateGradients(Solver):
         self.residual: float | None = None
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
-        return _System(self, kernel, noise)
+        return without_repeats(partial(_System, self), kernel, noise, least_noise)
 
     def share(self, tensor: Tensor) -> Tensor:
         return self._team.share(tensor)

@@ -1,0 +1,51 @@
+"""Solve on the distinct inputs alone. Repeats cost work, and crowd each other out of a point's neighbours."""
+
+from collections.abc import Callable
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .base import Factorization, Noise
+from .operator import KernelOperator
+
+_WORTH_MERGING = 0.9  # the largest share of distinct inputs
+
+
+def _totals(values: Tensor, group: Tensor, count: int) -> Tensor:
+    return values.new_zeros(*values.shape[:-2], count, values.shape[-1]).index_add(-2, group, values)
+
+
+class _Merged(Factorization):
+    """Each group of repeats acts as one observation of their weighted mean.
+
+    With `S` the groups' indicators, `D` the noise, `P = S' D^-1 S` and `m = P^-1 S' D^-1 r`, the solution is
+    `D^-1 (r - S m + S P^-1 (K + P^-1)^-1 m)`. Its residual is that of the small system, repeated.
+    """
+
+    def __init__(self, noise: Noise, group: Tensor, pooled: Tensor, small: Factorization) -> None:
+        super().__init__(noise)
+        self.group, self.pooled, self.small = group, pooled, small
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        variances = self.noise.variances.unsqueeze(-1)
+        means = self.pooled * _totals(rhs / variances, self.group, self.pooled.shape[-2])
+        return (rhs + (self.pooled * self.small.solve(means) - means).index_select(-2, self.group)) / variances
+
+
+def without_repeats(
+    factorize: Callable[[LinearOperator, Noise], Factorization],
+    kernel: LinearOperator,
+    noise: Noise,
+    least_noise: Callable[[Tensor], Tensor],
+) -> Factorization:
+    """`factorize(kernel, noise)`, on merged repeats if there are many and their noise stays above `least_noise`."""
+    plain = isinstance(kernel, KernelOperator) and kernel.covariance.outputs == noise.blocks.shape[-1] == 1
+    if plain and kernel.x.dim() == 2 and not kernel.x.requires_grad:
+        x, group = torch.unique(kernel.x, dim=0, return_inverse=True)
+        if len(x) <= _WORTH_MERGING * len(group):
+            distinct = KernelOperator(x, kernel.covariance)
+            pooled = 1 / _totals(1 / noise.variances.unsqueeze(-1), group, len(x))
+            if bool((pooled.squeeze(-1) > least_noise(distinct.diagonal())).all()):
+                return _Merged(noise, group, pooled, factorize(distinct, Noise(pooled.unsqueeze(-1))))
+    return factorize(kernel, noise)
