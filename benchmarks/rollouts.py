@@ -6,7 +6,7 @@ Drawing is not timed. A step costs the same at any horizon, except for the locat
 import copy
 
 import torch
-from botorch.models import SingleTaskVariationalGP
+from botorch.models import ModelList, SingleTaskVariationalGP
 from botorch.sampling.pathwise import draw_matheron_paths
 from common import header, medians, parser, row, start, timed
 from gpytorch.kernels import MaternKernel, ScaleKernel
@@ -19,23 +19,24 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--steps", type=int, default=100)
     args = start(arguments)
-    like, batch = {"dtype": torch.float64, "device": args.device}, {"batch_shape": torch.Size([2])}
-    kernel = ScaleKernel(MaternKernel(ard_num_dims=3, **batch), **batch)
+    like = {"dtype": torch.float64, "device": args.device}
     X = torch.rand(256, 3, **like)
-    model = SingleTaskVariationalGP(
-        X, X[:, :2], num_outputs=2, covar_module=kernel, inducing_points=X[:32].repeat(2, 1, 1)
-    )
-    model.posterior(X)
+    kernels = [ScaleKernel(MaternKernel(ard_num_dims=3)) for _ in range(2)]
+    parts = [SingleTaskVariationalGP(X, X[:, :1], covar_module=k, inducing_points=X[:32].clone()) for k in kernels]
+    model = ModelList(*parts)  # BoTorch cannot draw from one variational model with two outputs
+    for part in parts:
+        part.posterior(X)
     model.requires_grad_(False)
     controls, x0 = torch.rand(args.steps, 1, **like), torch.zeros(DRAWS, 2, **like)
-    theirs, ours = draw_matheron_paths(model, torch.Size([DRAWS])), pw.sample_posterior(model, DRAWS)
+    theirs, ours = [draw_matheron_paths(part, torch.Size([DRAWS])) for part in parts], pw.sample_posterior(model, DRAWS)
     fused = copy.deepcopy(ours)
     fused.compile()
 
     def stepping():
         x = x0
         for control in controls:
-            x = x + 0.25 * theirs(torch.cat([x, control.expand(DRAWS, 1)], -1).view(DRAWS, 1, 1, 3)).view(DRAWS, 2)
+            inputs = torch.cat([x, control.expand(DRAWS, 1)], -1).unsqueeze(1)
+            x = x + 0.25 * torch.cat([paths(inputs) for paths in theirs], -1)
             x = x + 0.005 * torch.randn_like(x)
 
     def rolling(paths, steps=args.steps):

@@ -1,10 +1,8 @@
 """Maximising draws and choosing among candidates, against BoTorch."""
 
 import torch
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
 from botorch.generation import MaxPosteriorSampling
-from botorch.optim import optimize_acqf
 from botorch.utils.sampling import optimize_posterior_samples
 from common import fixed_gp, header, medians, parser, row, start
 
@@ -24,7 +22,7 @@ def speed(device):
     theirs, ours = medians(
         lambda: get_optimal_samples(model, bounds, 16),
         lambda: pw.maximize(pw.sample_posterior(model, 16), bounds),
-        rounds=3,
+        rounds=7,
     )
     paths = pw.sample_posterior(model, 16)
     found = optimize_posterior_samples(lambda x: paths(x, paired=x.dim() > 2), bounds)[0]
@@ -37,11 +35,6 @@ def speed(device):
         f"{higher.mean():.3f}",
         f"ours at least as high in {int((higher > lower - 1e-6).sum())} of 16",
     )
-    joint = [
-        float(optimize_acqf(cls(model), bounds, 16, 8, 512)[1]) / 16
-        for cls in (PathwiseThompsonSampling, pw.ThompsonSampling)
-    ]
-    row("mean value under joint optimize_acqf", *joint, "")
     X, sampler = (
         torch.rand(100_000, 8, dtype=torch.float64, device=device),
         MaxPosteriorSampling(model, replacement=False),

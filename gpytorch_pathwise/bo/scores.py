@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..paths import Paths
+from ..utils.modules import replicate
 from ..utils.random import Randomness
 
 
@@ -45,7 +47,7 @@ class Functions:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate at shared `(N, d)` or at each function's own `(count, N, d)`."""
-        values = self.paths(x, paired=x.dim() == 3)
+        values = self.paths(x, paired=x.dim() == 3).to(x.dtype)
         values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
         if self.members is None:
             return values
@@ -96,6 +98,18 @@ class Scores:
     def __getitem__(self, index: slice) -> "Scores":
         constraints = [c[index] if isinstance(c, Functions) else c for c in self.constraints]
         return Scores(self.functions[index], self.objective, self.minimize, constraints)
+
+    def rough(self, sample: Tensor) -> "Scores":
+        """These scores from float32 draws, at half the cost, if they are good to four digits at `sample`."""
+        if sample.dtype == torch.float32 or self.constraints:
+            return self
+        exact, paths = self(sample)[0], self.functions.paths
+        with suppress(RuntimeError, ValueError):  # a user's forward, or a domain's edge, may need float64
+            functions = Functions(replicate(paths).float(), self.functions.members)
+            rough = Scores(functions, self.objective, self.minimize, ())
+            if bool(((rough(sample)[0] - exact).abs().amax(1) < 1e-4 * exact.std(1, correction=0)).all()):
+                return rough
+        return self
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The scores `(count, N)` and the constraint values `(count, N, k)`."""

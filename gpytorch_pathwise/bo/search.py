@@ -36,7 +36,7 @@ class Budget:
     @classmethod
     def of(cls, width: int, candidates: int | None, starts: int | None, iterations: int) -> "Budget":
         return cls(
-            min(max(2048 * width, 4096), 32768) if candidates is None else as_count(candidates, "num_candidates"),
+            min(max(128 * width**2, 4096), 32768) if candidates is None else as_count(candidates, "num_candidates"),
             min(max(3 * width**2, 32), 768) if starts is None else as_count(starts, "num_starts"),
             as_count(iterations, "max_iterations", 0),
         )
@@ -69,8 +69,8 @@ def _distinct_hills(domain: Domain, x: Tensor, count: int) -> Tensor:
 class _Search:
     """Local searches for a group of draws. Constraints enter by an augmented Lagrangian."""
 
-    def __init__(self, scores: Scores, domain: Domain, budget: Budget, sample: Tensor) -> None:
-        self.scores, self.domain, self.budget = scores, domain, budget
+    def __init__(self, scores: Scores, rough: Scores, domain: Domain, budget: Budget, sample: Tensor) -> None:
+        self.scores, self.rough, self.domain, self.budget = scores, rough, domain, budget
         # Tolerances, penalties and first steps are relative to how much each quantity varies over the domain.
         with torch.enable_grad():
             x = sample.repeat(len(scores), 1, 1).requires_grad_()
@@ -89,8 +89,10 @@ class _Search:
     def _excess(self, unit: Tensor, constraints: Tensor) -> Tensor:
         return torch.cat([constraints / self.units + self.margin, unit @ self.domain.rows.mT - self.domain.limits], -1)
 
-    def _merit(self, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor) -> Tensor:
-        values, constraints = self.scores(self.domain.from_unit(unit, take(slot, x)[0]))
+    def _merit(
+        self, scores: Scores, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor
+    ) -> Tensor:
+        values, constraints = scores(self.domain.from_unit(unit, take(slot, x)[0]))
         values = values / self.unit[..., 0]
         if not self.constrained:
             return values
@@ -100,9 +102,12 @@ class _Search:
     def climb(self, x: Tensor) -> Tensor:
         """Improve the starts `(draws, K, d)`, and return the finalists."""
         unit, multipliers, count = self.domain.to_unit(x), x.new_zeros(*x.shape[:2], 1), self.budget.finalists
-        for penalty in _PENALTIES if self.constrained else _PENALTIES[:1]:
-            merit = partial(self._merit, x, multipliers, penalty)
-            unit, values = ascend(merit, unit, self.metric, self.budget.iterations, self.tolerance, count)
+        stages = [(self.scores, penalty, self.tolerance) for penalty in _PENALTIES[: None if self.constrained else 1]]
+        if self.rough is not self.scores and not self.constrained:  # it can run the race, but not finish it
+            stages.insert(0, (self.rough, 0.0, 1e-2))
+        for scores, penalty, tolerance in stages:
+            merit = partial(self._merit, scores, x, multipliers, penalty)
+            unit, values = ascend(merit, unit, self.metric, self.budget.iterations, tolerance, count)
             unit, x, multipliers = take(values.topk(min(count, x.shape[1])).indices, unit, x, multipliers)
             x = self.domain.from_unit(unit, x)
             if self.constrained:
@@ -156,8 +161,9 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
         entries = 40 * budget.starts * domain.width  # of the optimiser's state, for each draw
         for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
             part = scores if group == slice(0, len(scores)) else scores[group]
-            starts = [_distinct_hills(domain, x[best_rows(part, x, _POOL * count)[0]], count) for x, count in pools]
-            results.append(_Search(part, domain, budget, pools[0][0][:32]).run(torch.cat(starts, 1), rng))
+            rough = part.rough(sample := pools[0][0][:32])
+            starts = [_distinct_hills(domain, x[best_rows(rough, x, _POOL * count)[0]], count) for x, count in pools]
+            results.append(_Search(part, rough, domain, budget, sample).run(torch.cat(starts, 1), rng))
         x, values, constraints = (torch.cat(parts).squeeze(1) for parts in zip(*results))
     if not bool(values.isfinite().all()):
         raise ValueError("objective is NaN or infinite at the best points found. Check it, and the bounds.")
