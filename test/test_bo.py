@@ -17,6 +17,7 @@ from helpers import close, data, seeded, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.bo.quasi_newton import ascend
+from gpytorch_pathwise.bo.scores import Functions, Scores
 from gpytorch_pathwise.utils import memory
 
 BOX = [[0.0, 0.0], [1.0, 1.0]]
@@ -239,3 +240,13 @@ def test_maxima_feed_entropy_search():
     X, values = pw.maximize(pw.sample_posterior(model, 4), BOX)
     for acquisition in (qJointEntropySearch(model, X, values.unsqueeze(-1)), qPredictiveEntropySearch(model, X)):
         assert acquisition(T).shape == (5,) and acquisition(T).isfinite().all()
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_float32_speeds_the_search_up_only_where_it_is_accurate(offset):
+    paths = pw.sample_posterior(simple(X=offset + torch.rand(11, 2)), 3)
+    scores, grid = Scores(Functions(paths), None, False, ()), offset + torch.rand(4000, 2)
+    assert (scores.rough(grid[:32]) is scores) == bool(offset)
+    x, values = pw.maximize(paths, offset + torch.tensor(BOX))
+    close(values, paths(x.unsqueeze(1), paired=True)[:, 0])
+    assert paths.like.dtype == torch.float64 and (values >= paths(grid).amax(1)).all()

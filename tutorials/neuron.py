@@ -7,6 +7,7 @@
 # %%
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import gpytorch
@@ -68,6 +69,7 @@ class Drift(gpytorch.models.ExactGP):
 
 
 model = Drift()
+warnings.filterwarnings("ignore", "`scipy_minimize` terminated")  # the drift is so smooth that round-off ends the fit
 fit_gpytorch_mll_scipy(
     gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), options={"maxiter": 2 if args.quick else 300}
 )

@@ -19,6 +19,7 @@ from .quasi_newton import ascend
 from .scores import Functions, Scores, rank, take
 
 _POOL = 2  # starts are chosen from this many times their number of best candidates
+_RIVALS = 2048  # a candidate is compared with at most this many of the best, so that the cost stays linear
 _PENALTIES = (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5)
 
 
@@ -60,9 +61,10 @@ def _distinct_hills(domain: Domain, x: Tensor, count: int) -> Tensor:
     width = domain.upper - domain.lower
     unit, gaps = ((x - domain.lower) / torch.where(width > 0, width, 1.0)).float(), []
     place = torch.arange(x.shape[1], device=x.device)
-    for rows in slices(x.shape[1], 8 * tile_entries(x.device) // x.shape[:2].numel()):
-        distances = torch.cdist(unit[:, rows], unit[:, : rows.stop])
-        gaps.append(distances.masked_fill_(place[: rows.stop] >= place[rows, None], torch.inf).amin(-1))
+    for rows in slices(x.shape[1], 8 * tile_entries(x.device) // unit[:, :_RIVALS, 0].numel()):
+        rivals = slice(min(rows.stop, _RIVALS))
+        distances = torch.cdist(unit[:, rows], unit[:, rivals])
+        gaps.append(distances.masked_fill_(place[rivals] >= place[rows, None], torch.inf).amin(-1))
     return take(torch.cat(gaps, 1).topk(min(count, x.shape[1])).indices, x)[0]
 
 

@@ -29,7 +29,7 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
     sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
     count = len(radii) if sound.all() else int(sound.argmin())
     # The first odd power of r sets the tail.
-    power = next(i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * abs(series.coef).max())
+    power = next(i for i in range(1, len(series.coef), 2) if abs(series.coef[i]) > 1e-9 * np.abs(series.coef).max())
     size = series.coef[power] * 2 ** (power + 1) * scipy.special.poch(half, power / 2) / scipy.special.gamma(-power / 2)
     masses = density[:count] * _STEP
     rest = size / power * (count * _STEP) ** -power
