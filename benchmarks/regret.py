@@ -59,8 +59,8 @@ def trial(d, rounds, device):
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--trials", type=int, default=3)
-    arguments.add_argument("--rounds", type=int, default=24)
+    arguments.add_argument("--trials", type=int, default=5)
+    arguments.add_argument("--rounds", type=int, default=40)
     arguments.add_argument("--output", type=Path, default=Path("figures"))
     args = start(arguments)
     header("median final regret", *METHODS)
