@@ -24,7 +24,7 @@ def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, 
     radii = np.arange(_STEP / 2, _REACH, _STEP)
     phases, half = radii[:, None] * r, width / 2
     parts = values * scipy.special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
-    density: np.ndarray = parts.sum(1)
+    density = parts.sum(1)
     smooth = np.convolve(np.abs(density), np.ones(64) / 64, "same")  # over one period of its ripple
     sound = 1e-13 * np.abs(parts).sum(1) < 1e-2 * smooth
     count = len(radii) if sound.all() else int(sound.argmin())

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..errors import ConvergenceError
 from ..utils.memory import free_bytes
-from .base import Factorization, Noise, Solver
+from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import Cholesky, dense_entries
-from .conjugate_gradients import ConjugateGradients, least_noise
+from .conjugate_gradients import ConjugateGradients
 
 # The size above which conjugate gradients are faster for 64 draws. The CPU figure comes from
 # benchmarks/crossover.py. On a GPU, where it is not measured, Cholesky runs whenever it fits.

@@ -8,6 +8,11 @@ from ..utils.linalg import diagonal, jittered_cholesky
 from ..utils.modules import Shared
 
 
+def least_noise(prior: Tensor) -> Tensor:
+    """The smallest noise variance at which a residual can be resolved, given the prior variances."""
+    return prior * (1e-10 if prior.dtype == torch.float64 else 1e-5)
+
+
 class Noise:
     """A block-diagonal noise covariance, from its blocks `(..., n / t, t, t)`. Usually `t` is 1."""
 

@@ -17,18 +17,13 @@ from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import eye
 from ..utils.memory import require_memory
 from ..utils.precision import FullPrecision
-from .base import Factorization, Noise, Solver
+from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import report_jitter
 from .operator import KernelOperator
 from .preconditioners import Preconditioner
 from .products import Products
 from .repeats import without_repeats
 from .team import Team
-
-
-def least_noise(prior: Tensor) -> Tensor:
-    """The smallest noise variance at which a residual can be resolved, given the prior variances."""
-    return prior * (1e-10 if prior.dtype == torch.float64 else 1e-5)
 
 
 class ConjugateGradients(Solver):
@@ -84,7 +79,7 @@ class ConjugateGradients(Solver):
         self.residual: float | None = None
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
-        return without_repeats(partial(_System, self), kernel, noise, least_noise)
+        return without_repeats(partial(_System, self), kernel, noise)
 
     def share(self, tensor: Tensor) -> Tensor:
         return self._team.share(tensor)

@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .base import Factorization, Noise
+from .base import Factorization, Noise, least_noise
 from .operator import KernelOperator
 
 _WORTH_MERGING = 0.9  # the largest share of distinct inputs
@@ -34,10 +34,7 @@ class _Merged(Factorization):
 
 
 def without_repeats(
-    factorize: Callable[[LinearOperator, Noise], Factorization],
-    kernel: LinearOperator,
-    noise: Noise,
-    least_noise: Callable[[Tensor], Tensor],
+    factorize: Callable[[LinearOperator, Noise], Factorization], kernel: LinearOperator, noise: Noise
 ) -> Factorization:
     """`factorize(kernel, noise)`, on merged repeats if there are many and their noise stays above `least_noise`."""
     plain = isinstance(kernel, KernelOperator) and kernel.covariance.outputs == noise.blocks.shape[-1] == 1
