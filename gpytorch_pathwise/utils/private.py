@@ -4,6 +4,9 @@ Each is pinned by a test in `test_private.py`. Hooks that those libraries docume
 (`_matmul`, `_load_from_state_dict`, ...) are overridden where they are needed.
 """
 
+import ctypes
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -34,6 +37,40 @@ def transforms_active() -> bool:
         or torch.autograd.forward_ad._current_level >= 0
         or torch._C._is_tracing()
     )
+
+
+def shapes_are_traced() -> bool:
+    """Whether a graph is being recorded that should serve any number of points, and so must not loop over them."""
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
+
+
+def custom_operators_allowed() -> bool:
+    """Whether `torch.compile` is at work. An exported graph, unlike a compiled one, must run without this package."""
+    exporting = torch.compiler._is_exporting_flag if hasattr(torch.compiler, "_is_exporting_flag") else True
+    return torch.compiler.is_compiling() and not exporting and not torch._C._are_functorch_transforms_active()
+
+
+def operations_are_watched() -> bool:
+    """Whether a dispatch mode, such as `make_fx`'s, must see every operation."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def autograd_inside_operator() -> AbstractContextManager[None]:
+    """Switch autograd on again inside a custom operator, which runs below it."""
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for key in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
+        excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+
+
+def openmp_parallel() -> Callable[[int, int, int, int], None] | None:
+    """`GOMP_parallel(function, argument, threads, flags)` of the OpenMP runtime that torch uses, if it has one."""
+    try:
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return function
 
 
 def is_batched(x: Tensor) -> bool:

@@ -1,0 +1,10 @@
+"""Weighted sums of cosines and of radial kernels, as stateless operators.
+
+`plain.py` defines them in torch. `cpu.py` and `loops.py` compute the same on a CPU in compiled loops, and
+`dispatch.py` chooses between them and supplies the derivatives.
+"""
+
+from .dispatch import cosine_sum, prepare, radial_matrix, radial_sum
+from .profiles import RBF, Profile, matern
+
+__all__ = ["RBF", "Profile", "cosine_sum", "matern", "prepare", "radial_matrix", "radial_sum"]

@@ -1,0 +1,167 @@
+"""The operators' public faces: choose a version, and tell autograd and the compiler about it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..utils import private
+from ..utils.precision import FullPrecision
+from . import cpu, jit, plain
+from .profiles import Profile
+
+
+def cosine_sum(x: Tensor, frequencies: Tensor, origin: Tensor, weights: Tensor) -> Tensor:
+    """`sum_j a_j cos(t_j) + b_j sin(t_j)` with `t = (x - origin) @ frequencies`, for each row `(a, b)` of `weights`.
+
+    Maps `x` `(..., N, d)`, `frequencies` `(..., d, M)`, `origin` `(..., 1, d)` and `weights` `(..., C, 2 M)` to
+    `(..., C, N)`. Leading dimensions broadcast. Along those in which only `weights` vary, the work is shared.
+    Memory beyond the result is bounded, also in the backward pass.
+    """
+    return _weighted_sum(x, frequencies, origin, weights, None)
+
+
+def radial_sum(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, weights: Tensor, profile: Profile) -> Tensor:
+    """`sum_j w_j profile(|(x - centre_j) * inverse_lengthscales| ** 2)` for each row `w` of `weights`.
+
+    The shapes are as for `cosine_sum`, with `centres` `(..., d, M)` and `weights` `(..., C, M)`.
+    """
+    return _weighted_sum(x, centres, inverse_lengthscales, weights, profile)
+
+
+def radial_matrix(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> Tensor:
+    """The kernel matrix `(..., N, M)` that `radial_sum` weighs."""
+    inputs = (x, centres, inverse_lengthscales)
+    if private.transforms_active() or _tracked(*inputs) or not _loops_apply(profile, *inputs, centres):
+        return plain.basis(*inputs, profile)
+    return cpu.basis(*inputs, profile)
+
+
+def prepare(like: Tensor) -> None:
+    """Load the compiled loops for tensors like `like` now, and not once they have shown to be worth it."""
+    if like.is_cpu:
+        jit.ready(like.dtype)
+
+
+def _tracked(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419  (it is faster)
+
+
+def _loops_apply(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> bool:
+    """Whether the compiled loops can read these tensors' memory, and are ready."""
+    dtype = x.dtype
+    for tensor in (x, vectors, *others):
+        if type(tensor) not in _ORDINARY or not tensor.is_cpu or tensor.dtype != dtype or not tensor.numel():
+            return False
+    if dtype not in plain.FAR_AWAY or (profile and profile.envelope == "compact") or private.operations_are_watched():
+        return False
+    return jit.ready(dtype, x.numel() // x.shape[-1] * vectors.shape[-1])
+
+
+_ORDINARY = (Tensor, torch.nn.Parameter)
+
+
+def _values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
+    version = cpu if _loops_apply(profile, x, vectors, per_input, weights) else plain
+    return version.values(x, vectors, per_input, weights, profile)
+
+
+def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
+    inputs = (x, vectors, per_input, weights)
+    if private.transforms_active():
+        return _under_transforms(inputs, profile)
+    if not _tracked(*inputs):
+        return _values(*inputs, profile)
+    if _tracked(vectors, per_input, weights) and len(plain.point_tiles(*inputs)) <= 4:
+        return plain.weighted_sum(*inputs, profile)  # small enough for autograd to keep
+    return _WeightedSum.apply(*inputs, profile)
+
+
+def _under_transforms(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Profile | None) -> Tensor:
+    """The route under `torch.compile`, export and `torch.func`."""
+    if private.custom_operators_allowed() and not _tracked(*inputs[1:]):
+        envelope, coefficients, power = profile or ("", (), 0)
+        return _compiled_sum(*inputs, envelope, [float(c) for c in coefficients], power)
+    if private.shapes_are_traced():
+        return plain.weighted_sum(*inputs, profile)
+    tiles = inputs[0].split(max(plain.point_tiles(*inputs)[0].stop, 1), -2)
+    return torch.cat([plain.weighted_sum(tile, *inputs[1:], profile) for tile in tiles], -1)
+
+
+class _WeightedSum(torch.autograd.Function):
+    """Keeps no basis functions for the backward pass: at most one gradient for each point."""
+
+    @staticmethod
+    def forward(ctx: Any, *args: Any) -> Tensor:
+        *inputs, profile = args
+        ctx.save_for_backward(*inputs)
+        ctx.profile, ctx.gradient = profile, None
+        if not (ctx.needs_input_grad[0] and _loops_apply(profile, *inputs)):
+            return _values(*args).detach()  # not a view, which autograd would treat apart
+        values, ctx.gradient = cpu.values_and_gradient(*args)
+        return values.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[:4]
+        plain_only = torch.is_grad_enabled() or any(wanted[1:]) or private.is_batched(grad)
+        if ctx.gradient is not None and not plain_only:
+            return (grad.mT * ctx.gradient).sum_to_size(inputs[0].shape), None, None, None, None
+        with FullPrecision(grad):
+            if plain_only or private.transforms_active() or not _loops_apply(ctx.profile, *inputs, grad):
+                return *plain.gradients(inputs, ctx.profile, grad, wanted), None
+            x, vectors, per_input, weights = inputs
+            return cpu.gradient(x, vectors, per_input, weights, ctx.profile, grad), None, None, None, None
+
+
+# To `torch.compile`, the sum and its gradient in x are opaque operators, which keep their speed and their memory.
+
+
+def _profile(envelope: str, coefficients: list[float], power: int) -> Profile | None:
+    return Profile(envelope, tuple(coefficients), power) if envelope else None
+
+
+@torch.library.custom_op("gpytorch_pathwise::weighted_sum", mutates_args=())
+def _compiled_sum(
+    x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, envelope: str, coefficients: list[float], power: int
+) -> Tensor:
+    with FullPrecision(x):
+        return _values(x, vectors, per_input, weights, _profile(envelope, coefficients, power)).contiguous()
+
+
+@torch.library.custom_op("gpytorch_pathwise::weighted_sum_gradient", mutates_args=())
+def _compiled_gradient(
+    grad: Tensor, inputs: list[Tensor], envelope: str, coefficients: list[float], power: int
+) -> Tensor:
+    (x, vectors, per_input, weights), profile = inputs, _profile(envelope, coefficients, power)
+    with FullPrecision(x):
+        if _loops_apply(profile, *inputs, grad):
+            return cpu.gradient(x, vectors, per_input, weights, profile, grad).contiguous()
+        with private.autograd_inside_operator():
+            inputs = [x.detach().requires_grad_(), vectors, per_input, weights]
+            found = plain.gradients(inputs, profile, grad, (True, False, False, False))[0]
+    assert found is not None
+    return found.contiguous()
+
+
+@_compiled_sum.register_fake
+def _shape_of_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, *_: Any) -> Tensor:
+    batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x, vectors, per_input, weights)))
+    return x.new_empty(*batch, weights.shape[-2], x.shape[-2])
+
+
+@_compiled_gradient.register_fake
+def _shape_of_gradient(grad: Tensor, inputs: list[Tensor], *_: Any) -> Tensor:
+    return inputs[0].new_empty(inputs[0].shape)
+
+
+def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:4])
+    ctx.profile = inputs[4:]
+
+
+def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    return _compiled_gradient(grad, list(ctx.saved_tensors), *ctx.profile), *(None,) * 6
+
+
+_compiled_sum.register_autograd(_differentiate, setup_context=_keep_inputs)
