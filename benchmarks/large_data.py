@@ -79,7 +79,7 @@ class Stock(pw.solvers.Solver):
 
 def whole(args, name):
     model, X, y = load(args.data, name, args.device)
-    solver = pw.solvers.ConjugateGradients(compile=args.compile)
+    solver = pw.solvers.ConjugateGradients()
     seconds, paths = timed(lambda: draw(model, solver))
     values = paths(X)[..., 0]
     peak = torch.cuda.max_memory_allocated() if X.is_cuda else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -93,7 +93,7 @@ def whole(args, name):
 def against_stock(args, name):
     model, X, _ = load(args.data, name, args.device, rows=8000)
     reference, stock = draw(model, pw.solvers.Cholesky())(X), Stock(model)
-    solver = pw.solvers.ConjugateGradients(compile=args.compile)
+    solver = pw.solvers.ConjugateGradients()
     runs = [timed(lambda: draw(model, solver)) for _ in range(3)]
     seconds, theirs = sorted(run[0] for run in runs)[1], draw(model, stock)(X)
     row(
@@ -111,7 +111,6 @@ if __name__ == "__main__":
     arguments = parser(__doc__, data=True)
     arguments.add_argument("part", choices=["whole", "stock"])
     arguments.add_argument("--sets", nargs="+", choices=list(PUBLISHED))
-    arguments.add_argument("--compile", action="store_true")
     arguments.add_argument("--child", help="run this one set in this process, so that its peak memory is its own")
     if (args := arguments.parse_args()).child:
         whole(args, args.child)

@@ -3,8 +3,6 @@
 Drawing is not timed. A step costs the same at any horizon, except for the location-scale method.
 """
 
-import copy
-
 import torch
 from botorch.models import ModelList, SingleTaskVariationalGP
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -29,8 +27,6 @@ if __name__ == "__main__":
     model.requires_grad_(False)
     controls, x0 = torch.rand(args.steps, 1, **like), torch.zeros(DRAWS, 2, **like)
     theirs, ours = [draw_matheron_paths(part, torch.Size([DRAWS])) for part in parts], pw.sample_posterior(model, DRAWS)
-    fused = copy.deepcopy(ours)
-    fused.compile()
 
     def stepping():
         x = x0
@@ -43,11 +39,10 @@ if __name__ == "__main__":
         return pw.rollout(paths, x0, steps, step_size=0.25, diffusion=0.01, controls=controls[:steps])
 
     with torch.no_grad():
-        peer, *rest = medians(stepping, lambda: rolling(ours), lambda: rolling(fused), rounds=3)
+        peer, seconds = medians(stepping, lambda: rolling(ours), rounds=3)
         header("method", "steps", "ms for each step")
         row("stepping BoTorch's paths", args.steps, 1e3 * peer / args.steps)
-        for name, seconds in zip(("pw.rollout", "pw.rollout, compiled"), rest):
-            row(name, args.steps, f"{1e3 * seconds / args.steps:.3g} ({peer / seconds:.1f}x)")
+        row("pw.rollout", args.steps, f"{1e3 * seconds / args.steps:.3g} ({peer / seconds:.1f}x)")
         for steps in (args.steps // 4, args.steps // 2):
             exact = pw.sample_posterior(model, DRAWS, prior="exact")
             row("location-scale", steps, 1e3 * timed(lambda e=exact, s=steps: rolling(e, s))[0] / steps)

@@ -7,14 +7,17 @@ from pathlib import Path
 import gpytorch_pathwise as pw
 
 MEMBERS = {
-    "Paths": ["forward", "prior", "update", "__getitem__", "compile", "condition"],
+    "Paths": ["forward", "prior", "update", "__getitem__", "compile", "condition", "from_state_dict"],
+    "FourierFeatures": ["forward"],
+    "Update": ["weights", "forward", "rsample", "from_tensors"],
+    "SparseUpdate": ["from_tensors"],
     "PathSampler": ["sample", "rsample"],
     "ThompsonSampling": ["redraw"],
     "PseudoDataStrategy": ["pseudo_targets", "pseudo_noise"],
     "Solver": ["factorize", "share"],
     "Factorization": ["solve"],
     "Noise": ["independent", "variances", "plus", "add_to"],
-    "Conv2d": ["forward", "mean", "kl_divergence", "initialize"],
+    "Conv2d": ["forward", "sample", "mean", "kl_divergence", "initialize"],
 }
 
 
@@ -35,7 +38,10 @@ def page():
     ]
     for prefix, module in [
         ("pw", pw),
-        *((f"pw.{name}", getattr(pw, name)) for name in ("solvers", "kernels", "deep", "diagnostics")),
+        *(
+            (f"pw.{name}", getattr(pw, name))
+            for name in ("features", "updates", "solvers", "kernels", "deep", "diagnostics")
+        ),
     ]:
         parts.append(f"## {prefix}\n")
         for name in module.__all__:

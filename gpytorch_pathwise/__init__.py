@@ -3,12 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import deep, diagnostics, solvers
+from . import deep, diagnostics, features, solvers, updates
 from .bo.search import maximize
 from .bo.thompson import thompson_sample
 from .dynamics import rollout
 from .errors import ConvergenceError, UnsupportedError
-from .features.form import register_features
+from .features.expansion import register_features
 from .models.pseudo_data import PseudoDataStrategy
 from .models.reader import register_model
 from .paths import Paths
@@ -36,6 +36,8 @@ __all__ = [
     "register_model",
     "UnsupportedError",
     "ConvergenceError",
+    "features",
+    "updates",
     "solvers",
     "kernels",
     "deep",

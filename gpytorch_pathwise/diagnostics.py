@@ -4,19 +4,21 @@ Given its basis, a draw at `X` is `mean + J @ normals`. Zeros give the mean, a b
 feeding that in gives `J J'`. No sampling is involved.
 """
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .errors import UnsupportedError
-from .models.description import Description, Process
-from .models.moments import model_moments
+from .models.description import Description, GaussianProcess, processes
+from .models.prediction import model_moments
+from .paths import Paths
 from .sampler import PathSampler
 from .utils.checks import as_tensor
 from .utils.linalg import diagonal
-from .utils.random import Randomness
+from .utils.modules import floating_like
+from .utils.precision import FullPrecision
+from .utils.random import Randomness, Replay
 
 __all__ = ["Errors", "Moments", "basis_errors", "basis_moments", "exact_moments", "wasserstein"]
 
@@ -42,24 +44,9 @@ class Errors(NamedTuple):
     wasserstein: Tensor
 
 
-class _Given(Randomness):
-    """Deals out the given tensors in place of normals, or else zeros that autograd follows."""
-
-    def __init__(self, like: Tensor, given: Iterable[Tensor] | None = None) -> None:
-        super().__init__(None, like)
-        self.given = None if given is None else iter(given)
-        self.dealt: list[Tensor] = []
-
-    def weights(self, *shape: int) -> Tensor:
-        if self.given is not None:
-            return next(self.given)
-        self.dealt.append(torch.zeros(shape, dtype=self.dtype, device=self.device, requires_grad=True))
-        return self.dealt[-1]
-
-
 def _is_affine(description: Description) -> bool:
-    if isinstance(description, Process):
-        return all(step.affine for step in description.layout.steps)
+    if isinstance(description, GaussianProcess):
+        return all(transform.affine for transform in description.layout.transforms)
     return description.affine and all(map(_is_affine, description.parts))
 
 
@@ -72,35 +59,41 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
     if options.get("independent_bases") or options.get("prior") == "exact":
         raise ValueError("With independent_bases or prior='exact', the draws have the moments of exact_moments.")
     sampler = PathSampler(model, **options)
-    prepared = sampler._prepared()
-    if not _is_affine(prepared.description):
+    update = sampler._update()
+    description = update._describe(differentiable=False)
+    if not _is_affine(description):
         raise UnsupportedError(
             f"Draws of {type(model).__name__} are not Gaussian, so they have no closed form. Remove its nonlinear "
             "outcome transform, or pass a single layer."
         )
-    if len({source.process.layout.batch for source in prepared.sources}) > 1:
+    if len({gp.layout.batch for gp in processes(description)}) > 1:
         raise UnsupportedError("The models in the list have different batch shapes. Pass one at a time.")
-    like = prepared.like
-    features = prepared.features(1, Randomness(sampler.generator, like))
-    paths = prepared.paths(features, torch.Size(), _Given(like))
+    like = processes(description)[0].like
+    with FullPrecision(like):
+        features = sampler._prior.features(description, 1, Randomness(sampler.generator, like))
+
+    def draw(shape: torch.Size, normals: Replay) -> Paths:
+        with FullPrecision(like):
+            return update._finish(description, sampler._prior.paths(description, features, shape, normals), normals)
+
+    paths = draw(torch.Size(), Replay(like))
     x = paths._inputs(X).detach()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"X must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
     mean, event = paths(x), -1 if paths.num_outputs is None else -2
-    shape, zeros = mean.flatten(event).shape[-1:], _Given(like)
+    shape, zeros = mean.flatten(event).shape[-1:], Replay(like, tracked=True)
     with torch.enable_grad():  # draw i answers for value i
-        values = prepared.paths(features, shape, zeros)(x).flatten(event).movedim(0, -1)
-        rows = torch.autograd.grad(diagonal(values).sum(), zeros.dealt, materialize_grads=True)
+        values = draw(shape, zeros)(x).flatten(event).movedim(0, -1)
+        rows = torch.autograd.grad(diagonal(values).sum(), zeros.zeros, materialize_grads=True)
     large = 2.0**30  # so that subtracting the mean costs no digits
-    values = prepared.paths(features, shape, _Given(like, (large * row for row in rows)))(x)
+    values = draw(shape, Replay(like, (large * row for row in rows)))(x)
     covariance = (values - mean).flatten(event).movedim(0, -1) / large
     return Moments(mean, (covariance + covariance.mT) / 2)
 
 
 def exact_moments(model: nn.Module, X: Any) -> Moments:
     """The model's own posterior mean and covariance at `X`, with exact solves. The model is left as it is."""
-    like = next(tensor for tensor in (*model.parameters(), *model.buffers()) if tensor.is_floating_point())
-    x = as_tensor(X, "X", like)
+    x = as_tensor(X, "X", floating_like(model))
     return Moments(*model_moments(model, x.unsqueeze(-1) if x.dim() == 1 else x))
 
 

@@ -85,9 +85,9 @@ def rollout(
         action = policy(seen) if policy is not None else None if actions is None else actions[step]
         if action is not None:
             seen = join([seen, action.unsqueeze(-1) if action.shape == shape else action], -1, 1)
-        if seen.shape[-1] not in paths.widths:
+        if seen.shape[-1] not in paths.num_inputs:
             raise ValueError(
-                f"The draws take {paths.widths[0]} inputs, but the encoded state and the actions have "
+                f"The draws take {paths.num_inputs[0]} inputs, but the encoded state and the actions have "
                 f"{seen.shape[-1]} columns together. Check encode, controls and policy."
             )
         x = torch.add(x, paths(seen.unsqueeze(-2), paired=True).view(x.shape), alpha=step_size)

@@ -1,165 +1,170 @@
-"""Join a model's description, prior features and an update into paths."""
+"""Choose a feature map and an update, and call one after the other."""
 
-import dataclasses
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .bases.evaluator import apply, as_columns
-from .draws import GaussianPaths
-from .errors import MissingFeaturesError, UnsupportedError
-from .features.form import Features, Request
+from .errors import MissingFeaturesError
+from .features.expansion import FeatureOptions, KernelInputs, module_features
 from .features.landmarks import landmark_features
+from .features.location_scale import LocationScale
+from .features.maps import FeatureMap
 from .features.prior import draw_features
-from .models.description import Description, Process, Reading, processes
+from .models.description import Description, GaussianProcess, assemble, processes
 from .models.reader import read
-from .models.variational import begin_training_step
-from .paths import Paths, pad_batch
-from .solvers import Factorization, Solver
-from .solvers.automatic import Automatic
-from .solvers.operator import KernelOperator
-from .updates.kernel import KernelUpdate
-from .updates.location_scale import LocationScale
-from .updates.weighted import FeatureDraw, weigh, weight_space_update
+from .models.tensors import KernelWithData
+from .paths import Paths
+from .paths.finite_rank import FiniteRank
+from .paths.gaussian import GaussianPaths
+from .paths.stored import with_own_memory
+from .solvers import Solver
+from .updates import GaussianUpdate, Update, WeightSpaceUpdate
+from .updates.base import checked_arguments
+from .updates.priors import prior_paths
 from .utils.checks import Shape, as_choice, as_count, as_shape, as_tensor, require_finite
 from .utils.linalg import join
+from .utils.memo import Memo
 from .utils.memory import require_memory
-from .utils.modules import held_values, replicate
 from .utils.precision import FullPrecision
 from .utils.random import Randomness
 
-
-@dataclass(frozen=True)
-class Options:
-    """The options of `PathSampler`, checked."""
-
-    num_features: int
-    solver: Solver
-    prior: str
-    update: str
-    independent_bases: bool
-    landmarks: Any
+NUM_FEATURES = 1024
+_UPDATES = {"kernel": GaussianUpdate, "weight_space": WeightSpaceUpdate}
 
 
-class Source:
-    """One process, with the work that all its draws share."""
+class PriorSampler(nn.Module):
+    """Draws from the prior of a model that has been read. The arguments are those of `PathSampler`."""
 
-    def __init__(self, process: Process, options: Options) -> None:
-        self.process, self.options = process, options
-        self.needs_features = options.prior == "features" or options.update == "weight_space"
-        if process.form.missing and options.landmarks is None and self.needs_features:
+    def __init__(
+        self, num_features: int, landmarks: Any, independent_bases: bool, prior: Any, in_weight_space: bool = False
+    ) -> None:
+        super().__init__()
+        self.num_features = as_count(num_features, "num_features")
+        self.independent_bases = as_choice(independent_bases, "independent_bases", (False, True))
+        if isinstance(prior, Paths) or not isinstance(prior, str | nn.Module):
+            raise (TypeError if callable(prior) else ValueError)(
+                f"prior must be 'features', 'exact' or a module that maps inputs to features, but is {prior!r}. To "
+                "update a prior draw that you have, call pw.updates.GaussianUpdate(model)(prior)."
+            )
+        self.is_exact = isinstance(prior, str) and as_choice(prior, "prior", ("features", "exact")) == "exact"
+        self.feature_map = None if isinstance(prior, str) else prior
+        self.needs_features = in_weight_space or not self.is_exact
+        if self.is_exact and (independent_bases or (landmarks is not None and not in_weight_space)):
+            raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
+        self.landmarks, self._on_landmarks = landmarks, dict[int, Memo[FiniteRank]]()
+        given = {"num_features": num_features != NUM_FEATURES, "independent_bases": independent_bases}
+        if self.feature_map is not None:
+            _warn_of_overridden("the feature map in prior", {**given, "landmarks": landmarks is not None})
+        elif landmarks is not None or not self.needs_features:
+            _warn_of_overridden("landmarks" if self.needs_features else "prior='exact'", given)
+
+    def require_features(self, description: Description) -> None:
+        """Refuse a model whose prior cannot be drawn with these options."""
+        gps = processes(description)
+        if self.feature_map is not None and len(gps) > 1:
+            raise ValueError(f"prior is one feature map, but the model holds {len(gps)} GPs. Draw from each.")
+        missing = next((gp.expansion.missing for gp in gps if gp.expansion.missing), None)
+        if missing and self.needs_features and self.landmarks is None and self.feature_map is None:
             raise MissingFeaturesError(
-                f"{process.form.missing}. Pass landmarks=, the points at which the draws must be exact (such as a "
+                f"{missing}. Pass landmarks=, the points at which the draws must be exact (such as a "
                 "candidate set), or give the kernel features with pw.register_features."
             )
 
-    @cached_property
-    def system(self) -> Factorization:
-        evidence = self.process.evidence
-        return self.options.solver.factorize(
-            KernelOperator(evidence.centres, self.process.form.covariance), evidence.noise
-        )
+    def _require_memory(self, entries: int, gp: GaussianProcess, draws: int) -> None:
+        what = f"A sample_shape of {draws:,} draws with num_features={self.num_features:,}"
+        require_memory(entries, gp.like, what, "Lower either, or draw in batches from one PathSampler.")
 
-    @cached_property
-    def landmark_features(self) -> Features:
-        process = self.process
-        x = as_tensor(self.options.landmarks, "landmarks", process.like).clone()
+    def _from_landmarks(self, gp: GaussianProcess, index: int) -> FiniteRank:
+        given = self.landmarks.to(gp.like.device) if isinstance(self.landmarks, Tensor) else self.landmarks
+        x = as_tensor(given, "landmarks", gp.like).clone()
         x = x.unsqueeze(-1) if x.dim() == 1 else x
-        if x.dim() != 2 or not len(x) or x.shape[-1] not in process.layout.widths:
-            width = process.layout.widths[0]
-            raise ValueError(f"landmarks must have shape (m, {width}) with m > 0, but has shape {tuple(x.shape)}.")
+        if x.dim() != 2 or not len(x) or x.shape[-1] not in gp.layout.num_inputs:
+            count = gp.layout.num_inputs[0]
+            raise ValueError(f"landmarks must have shape (m, {count}) with m > 0, but has shape {tuple(x.shape)}.")
         require_finite(x, "landmarks")
-        for step in process.layout.steps:
-            x = step.inputs(x)
-        z = process.encoder(pad_batch(x, len(process.batch), False).unsqueeze(-3))[0].squeeze(-3)
-        return landmark_features(process.form.covariance, join([process.evidence.centres, z], -2))
+        points = join([gp.data.train_inputs, gp.kernel_inputs(x)], -2)
+        memo = Memo[FiniteRank]() if torch.is_grad_enabled() else self._on_landmarks.setdefault(index, Memo())
+        return memo.get([points, gp.data.kernel], lambda: landmark_features(gp.data.kernel, points))
 
-    def features(self, draws: int, rng: Randomness) -> list[Features]:
-        """Draw a basis."""
-        process, options = self.process, self.options
-        if not self.needs_features:
-            return []
-        if options.landmarks is not None:
-            return [self.landmark_features]
-        bases = draws if options.independent_bases else 1
-        entries = process.batch.numel() * options.num_features * (2 * draws + 4 * bases * len(process.origin))
-        self._require_memory(entries, draws)
-        return draw_features(process.form, Request(options.num_features, bases, process.origin, rng))
-
-    def _require_memory(self, entries: int, draws: int) -> None:
-        what = f"A sample_shape of {draws:,} draws with num_features={self.options.num_features:,}"
-        require_memory(entries, self.process.like, what, "Lower either, or draw in batches from one PathSampler.")
-
-    def paths(self, features: list[Features], sample_shape: torch.Size, rng: Randomness) -> Paths:
-        """Draw weights for a basis, and update them."""
-        process, options, draws = self.process, self.options, sample_shape.numel()
-        batch, covariance, evidence = process.batch, process.form.covariance, process.evidence
-        size = evidence.targets.shape[-2]
-        self._require_memory(batch.numel() * draws * (2 * sum(f.root.rank for f in features) + 5 * size), draws)
-        prior: FeatureDraw | LocationScale
-        if options.prior == "exact":
-            prior = LocationScale(covariance, evidence.centres, batch, draws, rng.seed())
-            at_centres = as_columns(prior(evidence.centres.unsqueeze(-3)))
+    def _from_feature_map(self, gp: GaussianProcess) -> list[FiniteRank]:
+        given, like, outputs = self.feature_map, gp.like, gp.data.kernel.outputs
+        assert given is not None
+        points = gp.traced.trace.z if gp.traced else gp.data.train_inputs if len(gp.train_inputs) else gp.origin
+        if not isinstance(given, FeatureMap):
+            parts = [module_features([given], KernelInputs.of(points), outputs, "prior")]
+        elif given.num_inputs != like.shape[-1]:
+            raise ValueError(f"prior has {given.num_inputs} inputs, but the model's kernel gets {like.shape[-1]}.")
         else:
-            prior = weigh(features, [rng.weights(*batch, part.root.rank, draws) for part in features])
-            at_centres = apply(prior.terms(), evidence.centres, batch, covariance.outputs, draws)
-        update: FeatureDraw | KernelUpdate
-        if not size:
-            update = KernelUpdate(covariance, evidence, at_centres, options.solver, None)
-        elif options.update == "weight_space":
-            update = weight_space_update(features, evidence, at_centres, covariance.outputs, rng)
-        else:
-            weights = evidence.weights(at_centres, self.system, rng)
-            update = KernelUpdate(covariance, evidence, weights, options.solver, self.system)
-        # A copy, so that moving or loading one set of paths touches neither another nor the sampler.
-        return replicate(GaussianPaths(process, sample_shape, prior, update))
+            parts = [with_own_memory(part).to(like) for part in given._parts()]
+        shape = parts[0].features(points.flatten(0, -2)[:1]).shape
+        if (
+            shape[-2] != outputs
+            or len(shape) > len(gp.batch) + 2
+            or any(a not in (1, b) for a, b in zip(shape[-3::-1], gp.batch[::-1]))
+        ):
+            raise ValueError(
+                f"prior gives features of shape {tuple(shape)} for one point, but the model has the batch shape "
+                f"{tuple(gp.batch)} and {outputs} outputs for each. Build the features from its whole kernel."
+            )
+        return parts
 
+    def features(self, description: Description, draws: int, rng: Randomness) -> list[list[FiniteRank]]:
+        """A basis for each GP."""
+        self.require_features(description)
+        found: list[list[FiniteRank]] = []
+        for index, gp in enumerate(processes(description)):
+            if not self.needs_features:
+                found.append([])
+            elif self.feature_map is not None:
+                found.append(self._from_feature_map(gp))
+            elif self.landmarks is not None:
+                found.append([self._from_landmarks(gp, index)])
+            else:
+                bases = draws if self.independent_bases else 1
+                entries = gp.batch.numel() * self.num_features * (2 * draws + 4 * bases * gp.origin.shape[-1])
+                self._require_memory(entries, gp, draws)
+                found.append(draw_features(gp.expansion, FeatureOptions(self.num_features, bases, gp.origin, rng)))
+        return found
 
-class Prepared:
-    """A model as it was when it was read."""
+    def paths(
+        self, description: Description, features: list[list[FiniteRank]], sample_shape: torch.Size, rng: Randomness
+    ) -> list[GaussianPaths]:
+        """Prior draws of each GP: standard normal weights on its `features`."""
+        found, draws = [], sample_shape.numel()
+        for gp, parts in zip(processes(description), features):
+            size = 2 * sum(part.root.rank for part in parts) + 5 * gp.data.targets.shape[-2]
+            self._require_memory(gp.batch.numel() * draws * size, gp, draws)
+            terms: list[nn.Module]
+            if self.is_exact:
+                terms = [LocationScale(gp.data.kernel, gp.origin, gp.batch, draws, rng.seed())]
+            else:
+                terms = [part.term(rng.weights(*gp.batch, part.root.rank, draws)) for part in parts]
+            found.append(prior_paths(gp, terms, sample_shape))
+            if parts and not self.independent_bases:
+                found[-1].features = nn.ModuleList(parts)
+        return found
 
-    def __init__(self, model: nn.Module, reading: Reading, options: Options) -> None:
-        like = next((t for t in held_values(model) if isinstance(t, Tensor) and t.is_floating_point()), None)
-        if like is not None and like.dtype not in (torch.float32, torch.float64):
-            raise UnsupportedError(f"The model must be in float32 or float64, but is in {like.dtype}. Call .float().")
-        with FullPrecision(torch.zeros((), device="cpu") if like is None else like):
-            self.description = read(model, reading)
-        self.sources = [Source(process, options) for process in processes(self.description)]
-        self.like, self.share = self.sources[0].process.like, options.solver.share
-
-    def features(self, draws: int, rng: Randomness) -> list[list[Features]]:
-        """A basis for each process."""
-        with FullPrecision(self.like):
-            return [source.features(draws, rng) for source in self.sources]
-
-    def paths(self, features: list[list[Features]], shape: torch.Size, rng: Randomness) -> Paths:
-        """Draws on those bases."""
-        with FullPrecision(self.like):
-            drawn = [source.paths(part, shape, rng) for source, part in zip(self.sources, features)]
-            return _assemble(self.description, iter(drawn), shape)
-
-    def draw(self, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
+    def draw(
+        self, description: Description, sample_shape: torch.Size, rng: Randomness, update: Update | None = None
+    ) -> Paths:
+        """Draws on a fresh basis. `update`, if given, is that of the model with this `description`."""
         if not sample_shape.numel():
-            some = self.draw(torch.Size(max(size, 1) for size in sample_shape), generator)
+            some = self.draw(description, torch.Size(max(size, 1) for size in sample_shape), rng, update)
             return some[tuple(map(slice, sample_shape))]
-        rng = Randomness(generator, self.like, self.share)
-        return self.paths(self.features(sample_shape.numel(), rng), sample_shape, rng)
+        with FullPrecision(processes(description)[0].like):
+            priors = self.paths(description, self.features(description, sample_shape.numel(), rng), sample_shape, rng)
+            if update is None:
+                return with_own_memory(assemble(description, list(priors)))
+            return update._finish(description, priors, rng)
 
 
-def _assemble(description: Description, drawn: Iterator[Paths], sample_shape: torch.Size) -> Paths:
-    if isinstance(description, Process):
-        return next(drawn)
-    return description.join([_assemble(part, drawn, sample_shape) for part in description.parts], sample_shape)
-
-
-def _same(old: Any, new: Any) -> bool:
-    if isinstance(old, Tensor) and isinstance(new, Tensor):
-        return old.dtype == new.dtype and old.device == new.device and torch.equal(old, new)
-    return type(old) is type(new) and old == new
+def _warn_of_overridden(winner: str, given: dict[str, bool]) -> None:
+    if names := [name for name, is_given in given.items() if is_given]:
+        warnings.warn(
+            f"{winner} sets the prior, so {' and '.join(names)} will be ignored. Leave that out.", stacklevel=4
+        )
 
 
 class PathSampler(nn.Module):
@@ -175,67 +180,66 @@ class PathSampler(nn.Module):
             inputs: exact at those points for any kernel, and short of variance elsewhere.
         independent_bases: Give each draw its own features, so that the covariance over draws is unbiased. Draws
             then share no work, and cost more to evaluate.
-        prior: `"features"`, or `"exact"` for a location-scale reference that remembers every point it is asked
-            for, at cubic cost and with no derivative in `X`.
-        update: `"kernel"` for the update in the canonical basis, or `"weight_space"` for one in the prior's own
-            features, which suffers from variance starvation.
+        prior: `"features"`, for fresh random features at each call. Or a feature map: a module, such as those of
+            `pw.features`, from the kernel's inputs `(..., N, d)` to `(..., N, F)`. Or `"exact"`, for a location-scale
+            reference that remembers every point it is asked for, at cubic cost and with no derivative in `X`.
+        update: `"kernel"` for `GaussianUpdate`, `"weight_space"` for `WeightSpaceUpdate`, or any `pw.updates.Update`.
         num_inputs: The number of input columns, where the model has no data to tell it.
     """
-
-    _posterior = True
 
     def __init__(
         self,
         model: nn.Module,
-        num_features: int = 1024,
+        num_features: int = NUM_FEATURES,
         solver: Solver | None = None,
         generator: torch.Generator | None = None,
         *,
         landmarks: Any = None,
         independent_bases: bool = False,
-        prior: str = "features",
-        update: str = "kernel",
+        prior: str | nn.Module = "features",
+        update: str | Update = "kernel",
         num_inputs: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(model, nn.Module):
-            raise TypeError(f"model must be a GPyTorch or BoTorch model, but is a {type(model).__name__}.")
-        if solver is not None and not isinstance(solver, Solver):
-            raise TypeError(f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}.")
-        if update == "weight_space" and (solver is not None or independent_bases):
+        checked_arguments(model, solver, num_inputs)
+        if isinstance(update, Update):
+            if solver is not None:
+                raise ValueError("update has a solver of its own. Give solver to the update, and leave it out here.")
+            is_its_kernel = isinstance(update.model, KernelWithData) and update.model.kernel is model
+            if update.model is not model and not is_its_kernel:
+                raise ValueError(
+                    "update was built from another model. Build it from this one; or, to update this model's prior "
+                    "with other data, call update(pw.sample_prior(model, ...))."
+                )
+        kind = type(update) if isinstance(update, Update) else _UPDATES[as_choice(update, "update", tuple(_UPDATES))]
+        in_weight_space = issubclass(kind, WeightSpaceUpdate)
+        if in_weight_space and (solver is not None or independent_bases):
             raise ValueError("update='weight_space' takes neither a solver nor independent_bases. Leave them out.")
-        if prior == "exact" and (independent_bases or (landmarks is not None and update == "kernel")):
-            raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
         self.model, self.generator = model, generator
-        self._options = Options(
-            as_count(num_features, "num_features"),
-            solver or Automatic(),
-            as_choice(prior, "prior", ("features", "exact")),
-            as_choice(update, "update", ("kernel", "weight_space")),
-            as_choice(independent_bases, "independent_bases", (False, True)),
-            landmarks,
-        )
-        self._reading = Reading(self._posterior, None if num_inputs is None else as_count(num_inputs, "num_inputs"))
-        self._frozen: tuple[list[Any], Prepared] | None = None
-        widths = [source.process.layout.widths for source in self._prepared().sources]
-        if num_inputs is not None and len(widths) == 1 and num_inputs not in widths[0]:
-            raise ValueError(f"num_inputs is {num_inputs}, but the model has {widths[0][0]} input columns.")
+        self._prior = PriorSampler(num_features, landmarks, independent_bases, prior, in_weight_space)
+        # In a list, an update made here stays out of state_dict(), where it would only repeat the model.
+        self._own_update = [] if isinstance(update, Update) else [kind(model, solver, num_inputs=num_inputs)]
+        self._given_update = update if isinstance(update, Update) else None
+        is_fresh = self._given_update is None
+        self._prior.require_features(self._update()._frozen.last() if is_fresh else self._update()._describe(False))
 
-    def _prepared(self) -> Prepared:
-        """The model as it is now. Values are compared, since GPyTorch sets parameters behind autograd's back."""
-        now, frozen = list(held_values(self.model)), self._frozen
-        if frozen is None or len(frozen[0]) != len(now) or not all(map(_same, frozen[0], now)):
-            self._frozen = frozen = None  # frees the old factor first
-            with torch.inference_mode(False), torch.no_grad():
-                values = [value.detach().clone() if isinstance(value, Tensor) else value for value in now]
-                self._frozen = frozen = values, Prepared(self.model, self._reading, self._options)
-        return frozen[1]
+    def _update(self) -> Update:
+        if self._given_update is not None:
+            return self._given_update
+        if (update := self._own_update[0]).model is not self.model:  # it has been replaced, or this is a replica
+            solver = None if isinstance(update, WeightSpaceUpdate) else update.solver
+            self._own_update = [type(update)(self.model, solver, num_inputs=update.num_inputs)]
+        return self._own_update[0]
+
+    def _draw(self, sample_shape: Shape, description: Description) -> Paths:
+        update = self._update()
+        rng = Randomness(self.generator, processes(description)[0].like, update.solver.share)
+        return self._prior.draw(description, as_shape(sample_shape), rng, update)
 
     def sample(self, sample_shape: Shape = ()) -> Paths:
         """Draw frozen functions, on a fresh basis. Nothing that happens to the model later changes them."""
-        shape = as_shape(sample_shape)
         with torch.inference_mode(False), torch.no_grad():
-            return self._prepared().draw(shape, self.generator)
+            return self._draw(sample_shape, self._update()._describe(differentiable=False))
 
     def rsample(self, sample_shape: Shape = ()) -> Paths:
         """Draw functions that are differentiable in the model's parameters and training data.
@@ -245,33 +249,24 @@ class PathSampler(nn.Module):
         """
         if not torch.is_grad_enabled():
             return self.sample(sample_shape)
-        begin_training_step(self.model)
-        reading = dataclasses.replace(self._reading, verify=False)  # the constructor has checked forward
-        return Prepared(self.model, reading, self._options).draw(as_shape(sample_shape), self.generator)
+        return self._draw(sample_shape, self._update()._describe(differentiable=True))
 
     def forward(self, sample_shape: Shape = ()) -> Paths:
         """The same as `rsample`."""
         return self.rsample(sample_shape)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_frozen": None}
-
-
-class _PriorSampler(PathSampler):
-    _posterior = False
-
 
 def sample_posterior(
     model: nn.Module,
     sample_shape: Shape = (),
-    num_features: int = 1024,
+    num_features: int = NUM_FEATURES,
     solver: Solver | None = None,
     generator: torch.Generator | None = None,
     *,
     landmarks: Any = None,
     independent_bases: bool = False,
-    prior: str = "features",
-    update: str = "kernel",
+    prior: str | nn.Module = "features",
+    update: str | Update = "kernel",
     num_inputs: int | None = None,
 ) -> Paths:
     """Draw functions from a model's posterior by Matheron's rule, `f + k(., X) (K + noise)^-1 (y - f(X) - e)`.
@@ -280,29 +275,24 @@ def sample_posterior(
     model, and of eval-mode `model(X).rsample(sample_shape)` for a GPyTorch one. `PathSampler` describes the options.
     """
     shape = as_shape(sample_shape)
-    return PathSampler(
-        model,
-        num_features,
-        solver,
-        generator,
-        landmarks=landmarks,
-        independent_bases=independent_bases,
-        prior=prior,
-        update=update,
-        num_inputs=num_inputs,
-    ).sample(shape)
+    options = {"landmarks": landmarks, "independent_bases": independent_bases, "prior": prior, "update": update}
+    sampler = PathSampler(model, num_features, solver, generator, num_inputs=num_inputs, **options)
+    if isinstance(update, Update):
+        return sampler.sample(shape)
+    with torch.inference_mode(False), torch.no_grad():
+        return sampler._draw(shape, sampler._update()._frozen.last())  # the model has only just been read
 
 
 def sample_prior(
     model: nn.Module,
     sample_shape: Shape = (),
-    num_features: int = 1024,
+    num_features: int = NUM_FEATURES,
     solver: Solver | None = None,
     generator: torch.Generator | None = None,
     *,
     landmarks: Any = None,
     independent_bases: bool = False,
-    prior: str = "features",
+    prior: str | nn.Module = "features",
     num_inputs: int | None = None,
 ) -> Paths:
     """Draw functions from the prior of a model, or of a bare kernel with `num_inputs` input columns.
@@ -310,14 +300,10 @@ def sample_prior(
     The draws have the shape and units of the model's posterior draws. `solver` is kept for `paths.condition`.
     `PathSampler` describes the options.
     """
-    shape = as_shape(sample_shape)
-    return _PriorSampler(
-        model,
-        num_features,
-        solver,
-        generator,
-        landmarks=landmarks,
-        independent_bases=independent_bases,
-        prior=prior,
-        num_inputs=num_inputs,
-    ).sample(shape)
+    shape, (solver, num_inputs) = as_shape(sample_shape), checked_arguments(model, solver, num_inputs)
+    sampler = PriorSampler(num_features, landmarks, independent_bases, prior)
+    if num_inputs is None and isinstance(prior, FeatureMap) and prior.kernel is model:
+        num_inputs = prior.num_inputs
+    with torch.inference_mode(False), torch.no_grad():
+        description = read(model, solver, num_inputs, posterior=False)
+        return sampler.draw(description, shape, Randomness(generator, processes(description)[0].like, solver.share))

@@ -14,7 +14,8 @@ from torch._subclasses import FakeTensorMode
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
 from gpytorch_pathwise.utils import memory
-from gpytorch_pathwise.utils.modules import held_values, replicate
+from gpytorch_pathwise.utils.memo import held_values
+from gpytorch_pathwise.utils.modules import replicate
 
 every_model = pytest.mark.parametrize("name", zoo.MODELS)
 
@@ -126,9 +127,32 @@ def test_a_draw_stands_alone(name, device):
     close(paths(T), values)
 
 
+def natural_to_ordinary(model, gradients):
+    """GPyTorch gives natural parameters the gradient in the expectations `m` and `S + m m'`. Undo that."""
+    for module in model.modules():
+        if hasattr(module, "natural_vec"):
+            tril = hasattr(module, "natural_tril_mat")
+            vector, matrix = module.natural_vec, module.natural_tril_mat if tril else module.natural_mat
+            natural = -matrix.tril().mT @ matrix.tril() / 2 if tril else (matrix + matrix.mT) / 2
+            second = gradients[matrix]
+            if tril:  # that gradient has been pushed forward to the factor
+                second = -(second.mT @ matrix.tril() + matrix.tril().mT @ second).detach() / 2
+            covariance = torch.linalg.inv(-2 * natural)
+            mean = covariance @ vector
+            total = mean @ gradients[vector] + ((covariance + mean.outer(mean)) * second).sum()
+            gradients.update(zip((vector, matrix), torch.autograd.grad(total, (vector, matrix))))
+
+
 @every_model
-def test_rsample_is_sample_with_gradients(name, device):
+@pytest.mark.parametrize("training", [True, False], ids=["train", "eval"])
+def test_rsample_is_sample_with_gradients(name, training, device):
     model, T = zoo.build(name, device)
+    if training and "Bayesian" in name:
+        pytest.skip("Train mode discards the samples of a fully Bayesian model")
+    model.requires_grad_().train(training)
+    for key, parameter in model.named_parameters():
+        if key.endswith("natural_tril_mat"):  # GPyTorch's gradient assumes that it has stayed triangular
+            parameter.data.tril_()
     sampler = pw.PathSampler(model, num_features=16, generator=seeded())
 
     def total(method):
@@ -137,22 +161,25 @@ def test_rsample_is_sample_with_gradients(name, device):
 
     value = total(sampler.rsample)
     close(value, total(sampler.sample), 1e-7)
-    parameters = [p for p in model.parameters() if p.requires_grad]
-    # Natural parameters get natural gradients, and numerical eigenfunctions turn as parameters move.
-    if not parameters or any(word in name for word in ("Natural", "Fidelity", "Decay")):
-        return
-    gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-    steps = [torch.randn_like(p) for p in parameters]
+    parameters = dict(model.named_parameters())
+    if not training and "chained inputs" in name:  # in eval mode BoTorch keeps its warped training inputs as they are
+        parameters = {key: parameter for key, parameter in parameters.items() if "input_transform" not in key}
+    gradients = torch.autograd.grad(value, list(parameters.values()), materialize_grads=True)
+    natural_to_ordinary(model, gradients := dict(zip(parameters.values(), gradients)))
+    steps = {parameter: torch.randn_like(parameter) for parameter in gradients}
+    for key, parameter in parameters.items():
+        if "natural" in key and parameter.dim() == 2:
+            steps[parameter] = steps[parameter].tril() if "tril" in key else steps[parameter] + steps[parameter].mT
 
     def moved(size):
-        for parameter, step in zip(parameters, steps):
+        for parameter, step in steps.items():
             parameter.data += size * step
         return total(sampler.sample)
 
     # High frequencies need a short step. A grid has none, but its nearly singular factor has round-off of 1e-6.
     h = 3e-3 if name == "GridInterpolationKernel" else 1e-7
     numerical = (moved(h) - moved(-2 * h)) / (2 * h)
-    close(sum((gradient * step).sum() for gradient, step in zip(gradients, steps)), numerical, 1e-3)
+    close(sum((gradients[parameter] * step).sum() for parameter, step in steps.items()), numerical, 1e-3)
 
 
 @every_model

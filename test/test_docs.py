@@ -15,24 +15,8 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors",
-    "utils",
-    "storage",
-    "paths",
-    "maps",
-    "bases",
-    "solvers",
-    "kernels",
-    "features",
-    "updates",
-    "models",
-    "draws",
-    "sampler",
-    "bo",
-    "deep",
-    "dynamics",
-    "diagnostics",
-    "__init__",
+    *("errors", "utils", "ops", "paths", "solvers", "kernels", "features", "models", "updates", "sampler"),
+    *("bo", "compat", "ax", "deep", "dynamics", "diagnostics", "__init__"),
 ]
 matplotlib.use("Agg")
 

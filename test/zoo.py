@@ -24,9 +24,11 @@ from botorch.models.transforms.outcome import StratifiedStandardize
 from gpytorch import kernels as gk
 from gpytorch import likelihoods as gl
 from gpytorch import means as gm
+from gpytorch import settings
 from gpytorch import variational as gv
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from helpers import Exact, Sparse, data, shake, square_mesh
+from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
+from helpers import Exact, Sparse, data, shake, simple, square_mesh
 from torch import nn
 
 import gpytorch_pathwise as pw
@@ -346,6 +348,82 @@ RESHAPING = {
     "InputPerturbation": lambda: single(input_transform=InputPerturbation(0.1 * torch.randn(3, 2))),
     "AppendFeatures": lambda: (single(input_transform=AppendFeatures(1 + torch.rand(3, 1)))[0], 1 + torch.rand(5, 1)),
 }
+
+
+class Layer(DeepGPLayer):
+    """Takes skip connections in the way that GPyTorch's own examples do."""
+
+    def __init__(self, inputs, outputs):
+        batch = torch.Size([outputs] if outputs else [])
+        family = gv.CholeskyVariationalDistribution(5, batch_shape=batch)
+        super().__init__(gv.VariationalStrategy(self, torch.randn(*batch, 5, inputs), family), inputs, outputs)
+        self.mean, self.kernel = gm.LinearMean(inputs), RBF(batch_shape=batch)
+
+    def forward(self, x):
+        return MultivariateNormal(self.mean(x), self.kernel(x))
+
+    def __call__(self, x, *skipped):
+        if skipped:
+            x = x.rsample() if isinstance(x, MultitaskMultivariateNormal) else x
+            x = torch.cat(
+                [x, *(s.unsqueeze(0).expand(settings.num_likelihood_samples.value(), *s.shape) for s in skipped)], -1
+            )
+        return super().__call__(x, are_samples=bool(skipped))
+
+
+class Deep(DeepGP):
+    def __init__(self, skip=False, outputs=None):
+        super().__init__()
+        self.last, self.first, self.skip = Layer(3 + 2 * skip, outputs), Layer(2, 3), skip
+        self(torch.rand(2, 2))
+        shake(self).eval()
+
+    def forward(self, x):
+        return self.last(self.first(x), x) if self.skip else self.last(self.first(x))
+
+
+OPTIONS = {
+    "weight space": {"update": "weight_space"},
+    "exact prior": {"prior": "exact"},
+    "own bases": {"independent_bases": True},
+    "landmarks": {"landmarks": [[0.1, 0.2], [0.5, 0.9]]},
+}
+OTHER_PATHS = [*OPTIONS, "prior", "conditioned", "deep"]
+NEWER_PATHS = ["difference", "given function", "own features", "deterministic member", "partly float64"]
+
+
+class Network(nn.Sequential):
+    def __init__(self, outputs):
+        super().__init__(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, outputs))
+
+
+class TwoDraws(Network):
+    def forward(self, x):
+        return super().forward(x).mT
+
+
+def paths_of(kind):
+    """Two small draws from a model in the zoo, or of one of the other kinds of paths, and test points."""
+    if kind in MODELS:
+        model, T = build(kind)
+        return pw.sample_posterior(model, 2, 4), T
+    T = torch.rand(3, 2)
+    if kind == "prior":
+        return pw.sample_prior(RBF(), 2, 4, num_inputs=2), T
+    if kind == "given function":
+        return pw.updates.GaussianUpdate(simple())(TwoDraws(2)), T
+    if kind == "own features":
+        return pw.sample_posterior(simple(), 2, prior=Network(4)), T
+    if kind == "deterministic member":
+        return pw.sample_posterior(bm.ModelList(single()[0], bm.AffineDeterministicModel(T[:2, :1])), 2, 4), T
+    if kind == "partly float64":
+        return pw.sample_posterior(simple(60, noise=1e-5, lengthscale=30.0, kernel=RBF()).float(), 2, 4), T.float()
+    options = OPTIONS.get(kind, {})
+    sizes = () if "landmarks" in options or "prior" in options else (4,)
+    paths = pw.sample_posterior(Deep(True) if kind == "deep" else simple(), 2, *sizes, **options)
+    return paths.condition(
+        T / 2, T[:, 0]
+    ) if kind == "conditioned" else paths.update if kind == "difference" else paths, T
 
 
 def build(name, device="cpu"):

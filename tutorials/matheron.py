@@ -11,7 +11,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, RBFKernel
 
 import gpytorch_pathwise as pw
@@ -26,24 +25,22 @@ torch.set_default_dtype(torch.float64)
 grid = torch.linspace(0, 1, 300).unsqueeze(-1)
 
 
-def model_of(X, Y, kernel, noise):
-    return SingleTaskGP(X, Y, torch.full_like(Y, noise), covar_module=kernel, outcome_transform=None)
-
-
 # %% [markdown]
 # ## Prior plus update
 
 # %%
-X, Y = torch.tensor([[0.15], [0.4], [0.5], [0.85]]), torch.tensor([[-1.0], [0.6], [1.2], [-0.4]])
-paths = pw.sample_posterior(model_of(X, Y, MaternKernel().initialize(lengthscale=0.15), 1e-5), 4)
+X, Y = torch.tensor([[0.15], [0.4], [0.5], [0.85]]), torch.tensor([-1.0, 0.6, 1.2, -0.4])
+kernel = MaternKernel().initialize(lengthscale=0.15)
+prior = pw.sample_prior(kernel, 4, prior=pw.features.FourierFeatures(kernel, num_inputs=1))
+paths = pw.updates.GaussianUpdate.from_tensors(kernel, X, Y, noise=1e-5)(prior)
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), sharey=True, layout="constrained")
 for axis, part, title in zip(
-    axes, (paths.prior, paths.update, paths), ("Prior draws", "+ their updates", "= posterior draws")
+    axes, (prior, paths.update, paths), ("Prior draws", "+ their updates", "= posterior draws")
 ):
-    axis.plot(grid, part(grid)[..., 0].T)
+    axis.plot(grid, part(grid).T)
     axis.set(title=title, xlabel="x")
-for i, at_data in enumerate(paths.prior(X)):
+for i, at_data in enumerate(prior(X)):
     axes[0].vlines(X, at_data, Y, color=f"C{i}", ls=":", lw=1)
 for axis in axes[::2]:
     axis.plot(X, Y, "ko")
@@ -53,40 +50,21 @@ figure.savefig(args.output / "matheron.png", dpi=110)
 # ## Variance starvation
 # Both updates below start from the same prior draws, on 1,000 Fourier features of an RBF kernel. The lower row
 # shows two standard deviations about the mean. Tail-stratified frequencies put the trouble off, so this
-# example uses the features of the paper, plain Monte Carlo ones, registered from outside.
+# example uses the features of the paper, plain Monte Carlo ones.
 
 
 # %%
-class PlainRBF(RBFKernel):
-    pass
-
-
-class Cosines(torch.nn.Module):
-    def __init__(self, frequencies, phases):
-        super().__init__()
-        self.frequencies, self.phases = frequencies, phases
-
-    def forward(self, x):
-        return (x @ self.frequencies + self.phases).cos() * (2 / len(self.phases)) ** 0.5
-
-
-@pw.register_features(PlainRBF)
-def plain_features(kernel, num_inputs, num_features, generator):
-    frequencies = torch.randn(num_inputs, num_features, generator=generator) / kernel.lengthscale.mT
-    return Cosines(frequencies, 2 * torch.pi * torch.rand(num_features, generator=generator))
-
-
-kernel, sizes = PlainRBF().initialize(lengthscale=0.025), (10, 30, 50) if args.quick else (10, 100, 1000)
+kernel, sizes = RBFKernel().initialize(lengthscale=0.025), (10, 30, 50) if args.quick else (10, 100, 1000)
 truth = pw.sample_prior(kernel, prior="exact", num_inputs=1)
+prior = pw.sample_prior(kernel, 2000, prior=pw.features.FourierFeatures(kernel, 1, 1000, stratified=False))
 figure, axes = plt.subplots(2, 3, figsize=(10, 4.6), sharex=True, sharey=True, layout="constrained")
 for (top, bottom), n in zip(axes.T, sizes):
     X = 0.25 + 0.5 * torch.rand(n, 1)
-    model = model_of(X, truth(X).unsqueeze(-1) + 1e-5**0.5 * torch.randn(n, 1), kernel, 1e-5)
-    for update, color, style in (("weight_space", "C0", "-"), ("kernel", "k", "--")):
-        draws = pw.sample_posterior(model, 2000, 1000, generator=torch.Generator().manual_seed(1), update=update)
-        values = draws(grid)[..., 0]
+    y = truth(X) + 1e-5**0.5 * torch.randn(n)
+    for update, color, style in ((pw.updates.WeightSpaceUpdate, "C0", "-"), (pw.updates.GaussianUpdate, "k", "--")):
+        values = update.from_tensors(kernel, X, y, noise=1e-5)(prior)(grid)
         mean, deviation = values.mean(0), values.std(0)
-        top.plot(grid, values[0], color=color, ls=style, lw=1, label=f'update="{update}"')
+        top.plot(grid, values[0], color=color, ls=style, lw=1, label=update.__name__)
         bottom.plot(grid, mean, color=color, ls=style, lw=1)
         bottom.fill_between(grid[:, 0], mean - 2 * deviation, mean + 2 * deviation, color=color, alpha=0.15, lw=0)
     for axis in (top, bottom):

@@ -35,15 +35,15 @@ class Domain:
         equality_constraints: Linear | None = None,
     ) -> None:
         bounds = as_tensor(bounds, "bounds", paths.like).detach()
-        if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.widths:
+        if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.num_inputs:
             raise ValueError(
-                f"bounds must have shape (2, {paths.widths[0]}), a row of lower and a row of upper bounds, but has "
+                f"bounds must have shape (2, {paths.num_inputs[0]}), a row of lower and a row of upper bounds, but has "
                 f"shape {tuple(bounds.shape)}."
             )
         require_finite(bounds, "bounds")
         require(bounds[0] <= bounds[1], lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.")
         self.width, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
-        anchors = paths._anchors(self.width)
+        train_inputs = paths._train_inputs(self.width)
         fixed = {self._column(key, "fixed_features"): value for key, value in (fixed_features or {}).items()}
         for column, value in fixed.items():
             self.lower[column] = self.upper[column] = as_tensor(value, "fixed_features", bounds)
@@ -51,13 +51,13 @@ class Domain:
         given = categorical if isinstance(categorical, Mapping) else dict.fromkeys(categorical or ())
         wanted = dict.fromkeys(paths._label_columns(self.width))
         wanted.update((self._column(key, "categorical"), values) for key, values in given.items())
-        self.levels = {c: self._levels(c, v, anchors[:, c]) for c, v in wanted.items() if c not in fixed}
+        self.levels = {c: self._levels(c, v, train_inputs[:, c]) for c, v in wanted.items() if c not in fixed}
         self.span = self.upper - self.lower
         self.span[list(self.levels)] = 0
         self._read_linear(inequality_constraints or (), equality_constraints or ())
         for column, levels in self.levels.items():
-            anchors = anchors[torch.isin(anchors[:, column], levels)]
-        self.anchors = self.repair(anchors)
+            train_inputs = train_inputs[torch.isin(train_inputs[:, column], levels)]
+        self.train_inputs = self.repair(train_inputs)
 
     def _column(self, key: Any, name: str) -> int:
         if not -self.width <= int(key) < self.width:

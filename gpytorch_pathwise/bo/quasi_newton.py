@@ -1,59 +1,91 @@
-"""Projected L-BFGS for many starts at once, each with its own history, line search and stopping.
+"""Projected BFGS for many starts at once, each with its own curvature, line search and stopping.
 
 BoTorch's batched L-BFGS-B steps through its starts in a Python loop on the host, and cannot tell the
-objective's draws apart by row once some starts have finished. This one stays in tensors.
+objective's draws apart by row once some starts have finished. This one stays in tensors, `(draws, starts, ...)`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from .scores import take
 
-_MEMORY = 6
+# Up to this many inputs each start keeps a whole inverse Hessian, which takes the fewest operations and iterations.
+_DENSE = 20
+_MEMORY = 6  # pairs of steps and changes in gradient, beyond that
 _SURVIVING = 0.5
-
-
-@dataclass
-class _Starts:
-    """Tensors `(draws, starts, ...)`."""
-
-    slot: Tensor
-    x: Tensor
-    value: Tensor
-    gradient: Tensor
-    steps: Tensor
-    changes: Tensor
-    scale: Tensor
-    length: Tensor
-    running: Tensor
-
-    def keep(self, index: Tensor) -> "_Starts":
-        return _Starts(*take(index, *(getattr(self, field.name) for field in fields(self))))
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def _direction(state: _Starts, metric: Tensor, memory: int) -> Tensor:
-    """The two-loop recursion on the coordinates that no bound holds."""
-    x, gradient = state.x, state.gradient
-    free = ~(((x <= 0) & (gradient < 0)) | ((x >= 1) & (gradient > 0)))
-    steps, changes = (past[..., :memory, :] * free.unsqueeze(-2) for past in (state.steps, state.changes))
-    curvatures = _dot(steps, changes)
-    sound = curvatures > 1e-6 * _dot(state.steps[..., :memory, :], state.changes[..., :memory, :])
-    pairs = list(zip(steps.unbind(-2), changes.unbind(-2), torch.where(sound, 1 / curvatures, 0.0).unbind(-2)))
-    direction, shares = gradient * free, []
-    for step, change, inverse in pairs:  # newest first
-        shares.append(inverse * _dot(step, direction))
-        direction = torch.addcmul(direction, shares[-1], change, value=-1)
-    direction = direction * state.scale * metric
-    for (step, change, inverse), share in zip(reversed(pairs), reversed(shares)):
-        direction = torch.addcmul(direction, share - inverse * _dot(change, direction), step)
-    return direction / direction.abs().amax(-1, keepdim=True).clamp_min(1)
+class _InverseHessian:
+    """BFGS's estimate for each start, as a matrix. It begins as `diag(metric)`."""
+
+    def __init__(self, metric: Tensor, shape: torch.Size) -> None:
+        self.state = [torch.diag_embed(metric.expand(shape)), metric.new_zeros(*shape[:2], 1)]
+
+    def times(self, vector: Tensor, free: Tensor) -> Tensor:
+        """The product on the `free` coordinates. `vector` is zero on the others."""
+        return (vector.unsqueeze(-2) @ self.state[0]).squeeze(-2) * free
+
+    def learn(self, step: Tensor, change: Tensor, accepted: Tensor) -> None:
+        """Take in that the gradient fell by `change` over `step`. Where it rose, longer steps are called for."""
+        matrix, least_factor = self.state
+        image = (change.unsqueeze(-2) @ matrix).squeeze(-2)
+        curvature, length = _dot(step, change), _dot(change, image)
+        learns = accepted & (curvature > 0) & (length > 0)
+        # The first pair sets the scale. Later ones may only enlarge it, since BFGS itself is quick to shrink it.
+        factor = torch.where(learns, (curvature / length).maximum(least_factor), 1 + 2 * accepted)
+        inverse = torch.where(learns, curvature.reciprocal(), 0.0)
+        other = inverse * torch.addcmul(step * (1 + factor * length * inverse) / 2, image, factor, value=-1)
+        matrix = (matrix * factor.unsqueeze(-1)).addcmul_(step.unsqueeze(-1), other.unsqueeze(-2))
+        self.state = [matrix.addcmul_(other.unsqueeze(-1), step.unsqueeze(-2)), least_factor.maximum(learns)]
+
+
+class _LimitedMemory:
+    """The same for many inputs, from the last few pairs: L-BFGS."""
+
+    def __init__(self, metric: Tensor, shape: torch.Size) -> None:
+        history = metric.new_zeros(*shape[:2], 0, shape[-1])
+        self.metric, self.state = metric, [history, history, metric.new_ones(*shape[:2], 1)]
+
+    def times(self, vector: Tensor, free: Tensor) -> Tensor:
+        all_steps, all_changes, scale = self.state
+        steps, changes = all_steps * free.unsqueeze(-2), all_changes * free.unsqueeze(-2)
+        curvatures = _dot(steps, changes)
+        inverses = torch.where(curvatures > 1e-6 * _dot(all_steps, all_changes), 1 / curvatures, 0.0)
+        pairs, shares = list(zip(steps.unbind(-2), changes.unbind(-2), inverses.unbind(-2))), []
+        for step, change, inverse in pairs:  # newest first
+            shares.append(inverse * _dot(step, vector))
+            vector = torch.addcmul(vector, shares[-1], change, value=-1)
+        vector = vector * scale * self.metric
+        for (step, change, inverse), share in zip(reversed(pairs), reversed(shares)):
+            vector = torch.addcmul(vector, share - inverse * _dot(change, vector), step)
+        return vector
+
+    def learn(self, step: Tensor, change: Tensor, accepted: Tensor) -> None:
+        *history, scale = self.state
+        curvature = _dot(step, change)
+        learns, size = accepted & (curvature > 0), min(history[0].shape[-2] + 1, _MEMORY)
+        self.state = [
+            torch.where(
+                learns.unsqueeze(-1),
+                torch.cat([new.unsqueeze(-2), old[..., : size - 1, :]], -2),
+                torch.nn.functional.pad(old, (0, 0, 0, size - old.shape[-2])),
+            )
+            for new, old in zip((step, change), history)
+        ]
+        self.state.append(
+            torch.where(learns, curvature / _dot(change * self.metric, change), scale * (1 + 2 * accepted))
+        )
+
+
+def state_entries(num_inputs: int) -> int:
+    """About how many numbers each start takes."""
+    return num_inputs * (16 + (2 * num_inputs if num_inputs <= _DENSE else 6 * _MEMORY))
 
 
 def ascend(
@@ -76,48 +108,44 @@ def ascend(
         The points and their values, neither worse than at the start.
     """
 
-    def evaluate(x: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             value = function(x := x.detach().requires_grad_(), slot)
             gradient = torch.autograd.grad(value.sum(), x, materialize_grads=True)[0] if value.requires_grad else 0 * x
-        return value.detach().nan_to_num(-torch.inf).unsqueeze(-1), gradient.detach().nan_to_num(0.0, 0.0, 0.0)
+        return value.nan_to_num(-torch.inf).unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)
 
     slot = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
-    value, gradient = evaluate(x, slot)
-    history = x.new_zeros(*x.shape[:2], _MEMORY, x.shape[-1])
-    scale, racing = torch.ones_like(value), x.shape[1]
-    state = _Starts(slot, x, value, gradient, history, history, scale, torch.ones_like(value), value.isfinite())
-    heat = min(max(x.shape[-1] // 4, 2), 6)  # iterations between looks, from the host, at which starts go on
-    best_x, best_value = x.clone(), value.clone()
-    for iteration in range(max_iterations):
-        direction = _direction(state, metric, iteration)
-        trial = (state.x + state.length * direction).clamp(0, 1)
-        value, gradient = evaluate(trial, state.slot)
-        step, change = trial - state.x, state.gradient - gradient
-        expected, gain = _dot(state.gradient, step), value - state.value
-        accept = state.running & (gain > 0) & (gain >= 1e-4 * expected)
-        curvature = _dot(step, change * (step != 0))
-        learn = (accept & (curvature > 0)).unsqueeze(-1)
-        state.running = state.running & (state.length * _dot(state.gradient, direction) > tolerance)
-        state.steps = torch.where(learn, torch.cat([step.unsqueeze(-2), state.steps[..., :-1, :]], -2), state.steps)
-        state.changes = torch.where(
-            learn, torch.cat([change.unsqueeze(-2), state.changes[..., :-1, :]], -2), state.changes
-        )
-        fitted = torch.where(curvature > 0, curvature / _dot(change * metric, change * (step != 0)), 3 * state.scale)
-        state.scale = torch.where(accept, fitted, state.scale)
-        shrink = (expected / (2 * (expected - gain))).nan_to_num(0.1).clamp(0.1, 0.5)  # the top of a parabola
-        state.length = torch.where(accept, 1.0, state.length * shrink)
-        state.x, state.value = torch.where(accept, trial, state.x), torch.where(accept, value, state.value)
-        state.gradient = torch.where(accept, gradient, state.gradient)
-        if (iteration and iteration % heat == 0) or iteration == max_iterations - 1:
-            best_x.scatter_(1, state.slot.unsqueeze(-1).expand_as(state.x), state.x)
-            best_value.scatter_(1, state.slot.unsqueeze(-1), state.value)
-            racing = max(int(racing * _SURVIVING), min(finalists, racing))
-            hopes = state.value + state.running * _dot(state.gradient, _direction(state, metric, iteration + 1))
-            bar = best_value.scatter(1, state.slot.unsqueeze(-1), hopes).topk(racing, 1).values[:, -1:]
-            state.running = state.running & (hopes >= bar)
-            running = state.running.squeeze(-1)
-            if not (count := int(running.sum(-1).max())):
-                break
-            state = state.keep(running.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :count])
+    curvature = (_InverseHessian if x.shape[-1] <= _DENSE else _LimitedMemory)(metric, x.shape)
+    heat, racing = min(max(x.shape[-1] // 4, 2), 6), x.shape[1]  # iterations between looks, from the host, at the race
+    with torch.no_grad():
+        value, gradient = evaluate(x)
+        best_x, best_value, length, running = x.clone(), value.clone(), torch.ones_like(value), value.isfinite()
+        for iteration in range(max_iterations + 1):
+            free = ((x + gradient.sign()).clamp_(0, 1) != x).to(x.dtype)  # the coordinates that no bound holds
+            direction = curvature.times(gradient * free, free)
+            direction = direction / direction.abs().amax(-1, keepdim=True).clamp_min_(1)
+            hope = _dot(gradient, direction)
+            running = running & (length * hope > tolerance)
+            if (iteration > 1 and (iteration - 1) % heat == 0) or iteration == max_iterations:
+                best_x.scatter_(1, slot.unsqueeze(-1).expand_as(x), x)
+                best_value.scatter_(1, slot.unsqueeze(-1), value)
+                racing, hopes = max(int(racing * _SURVIVING), min(finalists, racing)), value + running * hope
+                bar = best_value.scatter(1, slot.unsqueeze(-1), hopes).topk(racing, 1).values[:, -1:]
+                running = running & (hopes >= bar)
+                if iteration == max_iterations or not (count := int(running.sum(1).max())):
+                    break
+                if count < x.shape[1]:
+                    kept = running.squeeze(-1).to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :count]
+                    state = take(kept, slot, x, value, gradient, direction, length, running, *curvature.state)
+                    slot, x, value, gradient, direction, length, running, *curvature.state = state
+            trial = torch.addcmul(x, length, direction).clamp_(0, 1)
+            new_value, new_gradient = evaluate(trial)
+            step, gain = trial - x, new_value - value
+            expected = _dot(gradient, step)
+            accepted = running & (gain > 1e-4 * expected.clamp_min(0))
+            curvature.learn(step, (gradient - new_gradient) * (step != 0), accepted)
+            shrink = (expected / (2 * (expected - gain))).nan_to_num_(0.1).clamp_(0.1, 0.5)  # the top of a parabola
+            length = torch.where(accepted, 1.0, length * shrink)
+            x, value = torch.where(accepted, trial, x), torch.where(accepted, new_value, value)
+            gradient = torch.where(accepted, new_gradient, gradient)
     return best_x, best_value.squeeze(-1)

@@ -107,7 +107,7 @@ class Scores:
         with suppress(RuntimeError, ValueError):  # a user's forward, or a domain's edge, may need float64
             functions = Functions(replicate(paths).float(), self.functions.members)
             rough = Scores(functions, self.objective, self.minimize, ())
-            if bool(((rough(sample)[0] - exact).abs().amax(1) < 1e-4 * exact.std(1, correction=0)).all()):
+            if bool(((rough(sample.float())[0] - exact).abs().amax(1) < 1e-4 * exact.std(1, correction=0)).all()):
                 return rough
         return self
 
@@ -134,4 +134,5 @@ def rank(scores: Tensor, constraints: Tensor) -> Tensor:
 
 def take(index: Tensor, *tensors: Tensor) -> list[Tensor]:
     """From each of `(count, N, ...)`, the entries `index`, `(count, K)`."""
-    return [t.take_along_dim(index.view(*index.shape, *(1,) * (t.dim() - 2)), 1) for t in tensors]
+    rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
+    return [tensor[rows, index] for tensor in tensors]

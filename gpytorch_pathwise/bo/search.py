@@ -15,7 +15,7 @@ from ..utils.memory import slices, tile_entries
 from ..utils.modules import ordinary_tensors
 from ..utils.random import Randomness
 from .domain import Categories, Domain, Linear
-from .quasi_newton import ascend
+from .quasi_newton import ascend, state_entries
 from .scores import Functions, Scores, rank, take
 
 _POOL = 2  # starts are chosen from this many times their number of best candidates
@@ -94,8 +94,11 @@ class _Search:
     def _merit(
         self, scores: Scores, x: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor
     ) -> Tensor:
-        values, constraints = scores(self.domain.from_unit(unit, take(slot, x)[0]))
-        values = values / self.unit[..., 0]
+        lower, span = self.domain.lower.to(unit.dtype), self.domain.span.to(unit.dtype)
+        if self.domain.levels:  # each start keeps its own categories
+            lower = torch.where(span > 0, lower, take(slot, x)[0].to(unit.dtype))
+        values, constraints = scores(torch.addcmul(lower, unit, span))
+        values = values / self.unit[..., 0].to(unit.dtype)
         if not self.constrained:
             return values
         forces = (take(slot, multipliers)[0] + penalty * self._excess(unit, constraints)).clamp_min(0)
@@ -109,9 +112,10 @@ class _Search:
             stages.insert(0, (self.rough, 0.0, 1e-2))
         for scores, penalty, tolerance in stages:
             merit = partial(self._merit, scores, x, multipliers, penalty)
-            unit, values = ascend(merit, unit, self.metric, self.budget.iterations, tolerance, count)
+            like = scores.functions.paths.like
+            unit, values = ascend(merit, unit.to(like), self.metric.to(like), self.budget.iterations, tolerance, count)
             unit, x, multipliers = take(values.topk(min(count, x.shape[1])).indices, unit, x, multipliers)
-            x = self.domain.from_unit(unit, x)
+            x = self.domain.from_unit(unit := unit.to(x), x)
             if self.constrained:
                 multipliers = (multipliers + penalty * self._excess(unit, self.scores(x)[1])).clamp_min(0)
         return self.domain.repair(x)
@@ -155,12 +159,12 @@ def search(scores: Scores, domain: Domain, budget: Budget, rng: Randomness) -> t
     """The best point `(draws, d)` of each draw, and its score."""
     with torch.no_grad():
         pools = [(domain.spread(budget.candidates, rng), budget.starts)]
-        if len(domain.anchors):
-            leaders = domain.anchors[best_rows(scores, domain.anchors, 4)[0].unique()]
+        if len(domain.train_inputs):
+            leaders = domain.train_inputs[best_rows(scores, domain.train_inputs, 4)[0].unique()]
             nearby = torch.cat([leaders, domain.around(leaders, budget.candidates // 8, rng)])
             pools.append((nearby, max(budget.starts // 8, 1)))
         results = []
-        entries = 40 * budget.starts * domain.width  # of the optimiser's state, for each draw
+        entries = budget.starts * state_entries(domain.width)  # of the optimiser's state, for each draw
         for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
             part = scores if group == slice(0, len(scores)) else scores[group]
             rough = part.rough(sample := pools[0][0][:32])

@@ -1,37 +1,66 @@
 """Layers whose response to a patch is a sparse variational GP."""
 
+import warnings
 from typing import Any
 
+import scipy
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-from ..bases.basis import Term
-from ..bases.evaluator import Evaluator, apply
 from ..errors import UnsupportedError
-from ..features.form import Inputs, Request, translate
-from ..features.prior import draw_features
+from ..models.description import GaussianProcess
+from ..paths import Paths
+from ..paths.stored import with_own_memory
+from ..sampler import PriorSampler
 from ..solvers import Cholesky
-from ..solvers.operator import KernelOperator
-from ..updates.evidence import Whitening
-from ..updates.weighted import weigh
-from ..utils.checks import as_count, as_tensor, require_finite
+from ..updates import SparseUpdate
+from ..utils.checks import Shape, as_count, as_shape, as_tensor, require_finite
 from ..utils.linalg import diagonal
-from ..utils.precision import FullPrecision
-from ..utils.random import Randomness
+from ..utils.random import Randomness, Replay
 from .patches import Size, Window
-
-_JITTER = {torch.float32: 1e-4, torch.float64: 1e-6}  # as in GPyTorch's variational models
 
 
 def _k_means(points: Tensor, count: int, rng: Randomness) -> Tensor:
-    """Lloyd's algorithm from distinct points. The blank patches of an image would otherwise take many centres."""
+    """Centres, started from distinct points. The blank patches of an image would otherwise take many."""
     points = points.unique(dim=0)
-    centres = points[rng.uniform(len(points)).argsort()][torch.arange(count, device=points.device) % len(points)]
-    for _ in range(10):
-        nearest = torch.cdist(points, centres).argmin(-1, keepdim=True).expand_as(points)
-        centres = centres.scatter_reduce(0, nearest, points, "mean", include_self=False)
-    return centres + 1e-3 * (points.std(correction=0) + 1e-3) * rng.normal(*centres.shape).to(centres)
+    start = points[rng.uniform(len(points)).argsort()][torch.arange(count, device=points.device) % len(points)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")  # its centre stays where it is
+        centres = scipy.cluster.vq.kmeans2(points.cpu().numpy(), start.cpu().numpy(), minit="matrix")[0]
+    return torch.from_numpy(centres).to(points) + 1e-3 * (points.std(correction=0) + 1e-3) * rng.normal(
+        *start.shape
+    ).to(points)
+
+
+def _as_images(x: Any, channels: int, like: Tensor) -> Tensor:
+    x = as_tensor(x, "x", like)
+    if x.dim() not in (3, 4) or x.shape[-3] != channels:
+        raise ValueError(f"x must have shape (N, {channels}, H, W), but has shape {tuple(x.shape)}.")
+    return x
+
+
+class ConvolutionDraw(nn.Module):
+    """Draws of a convolutional layer: `(N, in_channels, H, W)` to `(*sample_shape, N, out_channels, H', W')`.
+
+    Attributes:
+        paths: The draws as functions of a patch, with the batch shape `(out_channels / groups, groups)`.
+    """
+
+    def __init__(self, paths: Paths, window: Window, in_channels: int, mix: nn.Module | None) -> None:
+        super().__init__()
+        self.paths, self.window, self.in_channels, self.mix = paths, window, in_channels, mix
+
+    def forward(self, x: Tensor, paired: bool = False) -> Tensor:
+        """Apply every draw to every image. If `paired`, there is one draw for each image, and each gets its own."""
+        x = _as_images(x, self.in_channels, self.paths.like)
+        images = x if x.dim() == 4 else x.unsqueeze(0)
+        patches, size = self.window.patches(images, self.paths.batch_shape[-1])
+        values = self.paths(patches.transpose(0, 1).unsqueeze(1), paired=paired)
+        values = values.transpose(-3, -2).flatten(-3, -2).unflatten(-1, size)
+        if self.mix is not None:
+            values = values + self.mix(nn.functional.interpolate(images, size, mode="bilinear", antialias=True))
+        return values if x.dim() == 4 else values.squeeze(-4)
 
 
 class _PatchGP(nn.Module):
@@ -70,57 +99,45 @@ class _PatchGP(nn.Module):
             same = in_channels == out_channels
             nn.init.dirac_(self.mix.weight, groups) if same else nn.init.orthogonal_(self.mix.weight)
 
-    def _patches(self, x: Any) -> tuple[Tensor, Tensor, tuple[int, int]]:
-        x = as_tensor(x, "x", self.inducing_patches)
-        if x.dim() not in (3, 4) or x.shape[-3] != self.in_channels:
-            raise ValueError(f"x must have shape (N, {self.in_channels}, H, W), but has shape {tuple(x.shape)}.")
-        return x, *self.window.patches(x if x.dim() == 4 else x.unsqueeze(0), self.groups)
-
     def _by_group(self, tensor: Tensor) -> Tensor:
         """From `(out_channels, ...)` to `(channels of a group, groups, ...)`, which broadcasts with the kernel."""
         return tensor.unflatten(0, (self.groups, -1)).transpose(0, 1)
 
-    def _terms(self, draws: int, rng: Randomness | None) -> list[Term]:
-        """Draws, or without `rng` the mean, with weights `(channels of a group, groups, F, 1, draws)`."""
-        z = self.inducing_patches
-        inputs = Inputs.of(z)
-        form = translate(self.kernel, inputs)
-        if form.missing or form.covariance.outputs > 1:
-            raise UnsupportedError(f"{form.missing or 'kernel has several outputs'}. See pw.register_features.")
-        mean, root = (self._by_group(self.whitened_mean.unsqueeze(-1)), self._by_group(self.whitened_root.tril()))
-        evidence = Whitening(form.covariance, z, _JITTER[z.dtype]).evidence(mean, root)
-        system = Cholesky().factorize(KernelOperator(z, form.covariance), evidence.noise)
-        if rng is None:
-            return form.covariance.expand(z, system.solve(evidence.targets))
-        features, batch = (draw_features(form, Request(self.num_features, 1, inputs.origin, rng)), mean.shape[:2])
-        prior = weigh(features, [rng.weights(*batch, part.root.rank, draws) for part in features]).terms()
-        return prior + form.covariance.expand(z, evidence.weights(apply(prior, z, batch, 1, draws), system, rng))
-
-    def _respond(self, x: Any, draw: bool, generator: torch.Generator | None) -> Tensor:
-        x, patches, size = self._patches(x)
-        count = patches.shape[1]
-        with FullPrecision(x):
-            terms = self._terms(count, Randomness(generator, x)) if draw else self._terms(1, None)
-            # A group's channels share its basis, so they become outputs and the basis is computed once.
-            terms = [Term(basis, weights.squeeze(-2).movedim(0, -2)) for basis, weights in terms]
-            evaluate = Evaluator(terms, patches.shape[:1], self.out_channels // self.groups, count if draw else 1)
-            values = evaluate(patches if draw else patches.flatten(1, 2).unsqueeze(1))
-        values = values.reshape(self.groups, count, *size, values.shape[-1]).permute(1, 0, 4, 2, 3).flatten(1, 2)
-        if self.mix is not None:
-            images = x if x.dim() == 4 else x.unsqueeze(0)
-            values = values + self.mix(nn.functional.interpolate(images, size, mode="bilinear", antialias=True))
-        return values if x.dim() == 4 else values.squeeze(0)
+    def _draw(self, shape: torch.Size, generator: torch.Generator | None, mean_only: bool = False) -> ConvolutionDraw:
+        """Draws, which are differentiable in grad mode. The mean is the draw whose weights are all zero."""
+        mean, root = self._by_group(self.whitened_mean), self._by_group(self.whitened_root.tril())
+        update = SparseUpdate.from_tensors(
+            self.kernel, self.inducing_patches, mean, root, whitened=True, solver=Cholesky()
+        )
+        gp = update._describe(torch.is_grad_enabled())
+        assert isinstance(gp, GaussianProcess)
+        if gp.expansion.missing or gp.layout.outputs:
+            raise UnsupportedError(f"{gp.expansion.missing or 'kernel has several outputs'}. See pw.register_features.")
+        prior = PriorSampler(2 if mean_only else self.num_features, None, False, "features")
+        rng = Replay(gp.like) if mean_only else Randomness(generator, gp.like)
+        return ConvolutionDraw(prior.draw(gp, shape, rng, update), self.window, self.in_channels, self.mix)
 
     def forward(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Apply a fresh draw to each image: `(N, in_channels, H, W)` to `(N, out_channels, H', W')`.
 
         The result is differentiable in `x` and the parameters. The same seed and `N` give the same draws.
         """
-        return self._respond(x, True, generator)
+        x = _as_images(x, self.in_channels, self.inducing_patches)
+        return self._draw(torch.Size([len(x) if x.dim() == 4 else 1]), generator)(x, paired=True)
+
+    def sample(self, sample_shape: Shape = (), generator: torch.Generator | None = None) -> ConvolutionDraw:
+        """Frozen draws of the layer. Each is one function, for any number of images of any size.
+
+        Returns:
+            A module from `(N, in_channels, H, W)` to `(*sample_shape, N, out_channels, H', W')`. It is
+            differentiable in the images, and nothing that happens to the layer later changes it.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            return with_own_memory(self._draw(as_shape(sample_shape), generator))
 
     def mean(self, x: Tensor) -> Tensor:
         """The expectation of `forward`."""
-        return self._respond(x, False, None)
+        return self._draw(torch.Size(), None, mean_only=True)(x)
 
     def kl_divergence(self) -> Tensor:
         """KL(q(u) || p(u)), summed over the channels."""
@@ -134,7 +151,8 @@ class _PatchGP(nn.Module):
 
         Inducing patches come from k-means, length scales from their median distance, and q(u) is nearly certain.
         """
-        x, patches, _ = self._patches(x)
+        x = _as_images(x, self.in_channels, self.inducing_patches)
+        patches = self.window.patches(x if x.dim() == 4 else x.unsqueeze(0), self.groups)[0]
         require_finite(x, "x")
         rng, patches = Randomness(generator, x), patches.flatten(1, 2)
         if not patches.shape[1]:

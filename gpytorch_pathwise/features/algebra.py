@@ -8,15 +8,15 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..bases.covariance import Kronecker, Product, Scaled, Sum
-from ..utils.linalg import jittered_cholesky
-from .form import Form, Inputs, Summand, opaque, rule, translate
+from ..paths.covariances import Kronecker, Product, Scaled, Sum
+from ..utils.linalg import collapse, jittered_cholesky
+from .expansion import KernelExpansion, KernelInputs, Summand, expand_kernel, rule, without_features
 
 _MOST_SUMMANDS = 1024
 
 
-def _missing(forms: list[Form]) -> str | None:
-    return next((form.missing for form in forms if form.missing), None)
+def _missing(expansions: list[KernelExpansion]) -> str | None:
+    return next((expansion.missing for expansion in expansions if expansion.missing), None)
 
 
 def _times(scales: list[Tensor | None]) -> Tensor | None:
@@ -24,60 +24,62 @@ def _times(scales: list[Tensor | None]) -> Tensor | None:
     return math.prod(given[1:], start=given[0]) if given else None
 
 
-def scaled(form: Form, scale: Tensor) -> Form:
-    """The form of `scale * kernel`."""
-    summands = tuple(dataclasses.replace(s, scale=_times([s.scale, scale])) for s in form.summands)
-    return Form(Scaled(form.covariance, scale), summands, form.missing)
+def scaled(expansion: KernelExpansion, scale: Tensor) -> KernelExpansion:
+    """The expansion of `scale * kernel`."""
+    summands = tuple(dataclasses.replace(s, scale=_times([s.scale, scale])) for s in expansion.summands)
+    return KernelExpansion(Scaled(expansion.covariance, scale), summands, expansion.missing)
 
 
-def added(forms: list[Form]) -> Form:
-    """The form of a sum of kernels."""
-    summands = tuple(summand for form in forms for summand in form.summands)
-    return Form(Sum([form.covariance for form in forms]), summands, _missing(forms))
+def added(expansions: list[KernelExpansion]) -> KernelExpansion:
+    """The expansion of a sum of kernels."""
+    summands = tuple(summand for expansion in expansions for summand in expansion.summands)
+    return KernelExpansion(Sum([expansion.covariance for expansion in expansions]), summands, _missing(expansions))
 
 
-def multiplied(forms: list[Form]) -> Form:
-    """The form of a product of kernels, multiplied out."""
-    if len(forms) == 1:
-        return forms[0]
-    covariance = Product([form.covariance for form in forms])
+def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
+    """The expansion of a product of kernels, multiplied out."""
+    if len(expansions) == 1:
+        return expansions[0]
+    covariance = Product([expansion.covariance for expansion in expansions])
     if covariance.outputs > 1:
-        return Form(covariance, missing="A ProductKernel of kernels with several outputs has no feature map")
-    if (count := math.prod(len(form.summands) for form in forms)) > _MOST_SUMMANDS:
-        return Form(covariance, missing=f"A ProductKernel that multiplies out to {count} terms has no feature map")
+        return KernelExpansion(covariance, missing="A ProductKernel of kernels with several outputs has no feature map")
+    if (count := math.prod(len(expansion.summands) for expansion in expansions)) > _MOST_SUMMANDS:
+        return KernelExpansion(
+            covariance, missing=f"A ProductKernel that multiplies out to {count} terms has no feature map"
+        )
     summands = tuple(
         Summand(tuple(factor for s in choice for factor in s.factors), _times([s.scale for s in choice]))
-        for choice in itertools.product(*(form.summands for form in forms))
+        for choice in itertools.product(*(expansion.summands for expansion in expansions))
     )
-    return Form(covariance, summands, _missing(forms))
+    return KernelExpansion(covariance, summands, _missing(expansions))
 
 
 @rule(kernels.ScaleKernel)
-def _scale(kernel: kernels.ScaleKernel, inputs: Inputs) -> Form:
-    return scaled(translate(kernel.base_kernel, inputs, called=False), kernel.outputscale)
+def _scale(kernel: kernels.ScaleKernel, inputs: KernelInputs) -> KernelExpansion:
+    return scaled(expand_kernel(kernel.base_kernel, inputs, called=False), collapse(kernel.outputscale, 0))
 
 
 @rule(kernels.AdditiveKernel)
-def _sum(kernel: kernels.AdditiveKernel, inputs: Inputs) -> Form:
-    return added([translate(part, inputs) for part in kernel.kernels])
+def _sum(kernel: kernels.AdditiveKernel, inputs: KernelInputs) -> KernelExpansion:
+    return added([expand_kernel(part, inputs) for part in kernel.kernels])
 
 
 @rule(kernels.ProductKernel)
-def _product(kernel: kernels.ProductKernel, inputs: Inputs) -> Form:
-    return multiplied([translate(part, inputs) for part in kernel.kernels])
+def _product(kernel: kernels.ProductKernel, inputs: KernelInputs) -> KernelExpansion:
+    return multiplied([expand_kernel(part, inputs) for part in kernel.kernels])
 
 
 @rule(kernels.MultitaskKernel)
-def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Form:
-    data = translate(kernel.data_covar_module, inputs, called=False)
+def _multitask(kernel: kernels.MultitaskKernel, inputs: KernelInputs) -> KernelExpansion:
+    data = expand_kernel(kernel.data_covar_module, inputs, called=False)
     if data.covariance.outputs > 1:
-        return opaque(kernel, inputs, "over a kernel with several outputs has no feature map")
+        return without_features(kernel, inputs, "over a kernel with several outputs has no feature map")
     tasks = to_dense(kernel.task_covar_module.covar_matrix)
     root = jittered_cholesky(tasks.clone())[0]
     summands = tuple(dataclasses.replace(summand, tasks=root) for summand in data.summands)
-    return Form(Kronecker(data.covariance, tasks), summands, data.missing)
+    return KernelExpansion(Kronecker(data.covariance, tasks), summands, data.missing)
 
 
 @rule(kernels.LCMKernel)
-def _lcm(kernel: kernels.LCMKernel, inputs: Inputs) -> Form:
-    return added([translate(part, inputs, called=False) for part in kernel.covar_module_list])
+def _lcm(kernel: kernels.LCMKernel, inputs: KernelInputs) -> KernelExpansion:
+    return added([expand_kernel(part, inputs, called=False) for part in kernel.covar_module_list])

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ..bases.basis import Mapped
-from ..bases.finite import DiagonalRoot
-from .form import Form, Inputs, rule
+from ..paths.bases import ModuleBasis
+from ..paths.finite_rank import DiagonalRoot
+from .expansion import KernelExpansion, KernelInputs, rule
 
 if TYPE_CHECKING:
     from ..kernels.spde import SPDEMaternKernel
@@ -12,14 +12,14 @@ if TYPE_CHECKING:
 
 
 @rule("gpytorch_pathwise.kernels.spectral.SpectralKernel")
-def _eigenfunctions(kernel: "SpectralKernel", inputs: Inputs) -> Form:
+def _eigenfunctions(kernel: "SpectralKernel", inputs: KernelInputs) -> KernelExpansion:
     kernel.check_width(inputs.count)
-    basis = Mapped([kernel.eigenfunctions], inputs.columns, len(kernel.eigenvalues))
-    return Form.finite(basis, DiagonalRoot(kernel.variances().sqrt().to(inputs.points.dtype)))
+    basis = ModuleBasis([kernel.eigenfunctions], inputs.columns, len(kernel.eigenvalues))
+    return KernelExpansion.finite(basis, DiagonalRoot(kernel.variances().sqrt().to(inputs.points.dtype)))
 
 
 @rule("gpytorch_pathwise.kernels.spde.SPDEMaternKernel")
-def _finite_elements(kernel: "SPDEMaternKernel", inputs: Inputs) -> Form:
+def _finite_elements(kernel: "SPDEMaternKernel", inputs: KernelInputs) -> KernelExpansion:
     kernel.check_width(inputs.count)
     covariance = kernel.covariance(inputs.columns)
-    return Form.finite(covariance.basis, covariance.root)
+    return KernelExpansion.finite(covariance.basis, covariance.root)

@@ -5,30 +5,32 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..bases.basis import Basis, Term
-from ..bases.covariance import Covariance
-from ..bases.finite import Root
-from .form import Features, Form, Request, Summand
+from ..paths.bases import Basis, Term
+from ..paths.covariances import Covariance
+from ..paths.finite_rank import FiniteRank, Root
+from .expansion import FeatureOptions, KernelExpansion, Summand
 from .prior import summand_features
 
 
-class InterleavedBasis(Basis):
-    """A copy of `basis` for each output. The last batch dimension of `basis` runs over the outputs."""
+class InterleavedBasis(Basis, tag="interleaved basis"):
+    """A `basis` whose last batch dimension runs over the outputs."""
 
     def __init__(self, basis: Basis, outputs: int) -> None:
         super().__init__()
-        self.basis, self.outputs, self.per_draw = basis, outputs, basis.per_draw
+        self.basis, self.outputs = basis, outputs
 
     @property
     def size(self) -> int:
-        return self.outputs * self.basis.size
+        return self.basis.size
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        values = self.basis.combine(x.unsqueeze(-4), weights.unflatten(-2, (self.outputs, -1)).movedim(-3, -4))
-        return values.movedim(-4, -2).flatten(-3, -2)
+        values = self.basis.combine(x.unsqueeze(-4), weights.transpose(-3, -2).unsqueeze(-2))
+        return values.squeeze(-1).movedim(-3, -1)
 
 
-class _InterleavedRoot(Root):
+class InterleavedRoot(Root, tag="interleaved root"):
+    """A `root` whose last batch dimension runs over the outputs."""
+
     def __init__(self, root: Root, outputs: int) -> None:
         super().__init__()
         self.root, self.outputs = root, outputs
@@ -38,10 +40,10 @@ class _InterleavedRoot(Root):
         return self.outputs * self.root.rank
 
     def forward(self, normals: Tensor) -> Tensor:
-        return self.root(normals.unflatten(-2, (self.outputs, -1))).flatten(-3, -2)
+        return self.root(normals.unflatten(-2, (self.outputs, -1))).transpose(-3, -2).flatten(-3, -2)
 
 
-class Interleaved(Covariance):
+class Interleaved(Covariance, tag="interleaved"):
     """The block covariance of the processes along the last batch dimension of `base`."""
 
     def __init__(self, base: Covariance, outputs: int) -> None:
@@ -55,15 +57,15 @@ class Interleaved(Covariance):
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
         terms = self.base.expand(centres.unsqueeze(-3), weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2))
-        return [Term(InterleavedBasis(basis, self.outputs), w.flatten(-4, -3)) for basis, w in terms]
+        return [Term(InterleavedBasis(t.basis, self.outputs), t.weights.squeeze(-2).transpose(-3, -2)) for t in terms]
 
 
-def interleaved(form: Form, outputs: int) -> Form:
-    """Turn the last batch dimension of `form` into outputs."""
+def interleaved(expansion: KernelExpansion, outputs: int) -> KernelExpansion:
+    """Turn the last batch dimension of `expansion` into outputs."""
 
-    def draw(summand: Summand, request: Request) -> Features:
-        features = summand_features(summand, request)
-        return Features(InterleavedBasis(features.basis, outputs), _InterleavedRoot(features.root, outputs))
+    def draw(summand: Summand, options: FeatureOptions) -> FiniteRank:
+        features = summand_features(summand, options)
+        return FiniteRank(InterleavedBasis(features.basis, outputs), InterleavedRoot(features.root, outputs), outputs)
 
-    summands = tuple(Summand((partial(draw, summand),)) for summand in form.summands)
-    return Form(Interleaved(form.covariance, outputs), summands, form.missing)
+    summands = tuple(Summand((partial(draw, summand),)) for summand in expansion.summands)
+    return KernelExpansion(Interleaved(expansion.covariance, outputs), summands, expansion.missing)

@@ -1,75 +1,83 @@
-"""Draw the features of a kernel's form."""
+"""Draw the features of a kernel's expansion."""
+
+import dataclasses
 
 import torch
 from torch import Tensor
 
-from ..bases.basis import Monomials, TensorProduct
-from ..bases.finite import DenseRoot, DiagonalRoot, KroneckerRoot, Root
-from ..bases.fourier import Fourier
+from ..paths.bases import Monomials, TensorProduct
+from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
+from ..paths.fourier import Fourier
 from ..utils.linalg import join
-from .form import Features, Form, Request, Summand
+from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, convolve, stratified_tails
 
 # Each random summand gets `num_features`, but more than this many share that total.
 _MOST_BUDGETS = 8
 
 
-class _Amplitudes(Root):
-    """Standard deviations `(*B, P, F)`: for all draws if `P` is 1, else for each."""
+def fourier_features(spectrum: Spectrum, options: FeatureOptions) -> FiniteRank:
+    """Sine-cosine pairs at random frequencies. Their covariance is unbiased for the kernel."""
+    rng, bases, count = options.rng, options.num_bases, -(-options.num_features // 2)
+    variances: Tensor | float
+    if options.stratified:
+        tails, variances = stratified_tails(bases, count, spectrum.power or 1.0, rng)
+    else:  # as so many bases of one frequency each, which have nothing to stratify
+        tails, variances = rng.uniform(bases * count, 1), 1 / count
+    drawn = spectrum.sample(tails, rng)
+    frequencies = join([drawn.vectors, *(digits for _, digits in drawn.labels)], -2) if drawn.labels else drawn.vectors
+    deviations = (variances * drawn.ratios).sqrt().to(rng.dtype)
+    if not options.stratified:
+        frequencies = frequencies.squeeze(-1).unflatten(-2, (bases, count)).mT
+        deviations = deviations.squeeze(-1).unflatten(-1, (bases, count))
+    labels = torch.cat([column for column, _ in drawn.labels]) if drawn.labels else None
+    basis = Fourier(frequencies.to(rng.dtype), options.origin, labels)
+    return FiniteRank(basis, DiagonalRoot(torch.cat([deviations] * 2, -1), per_draw=True))
 
-    def __init__(self, deviations: Tensor) -> None:
-        super().__init__()
-        self.deviations = deviations.mT.unsqueeze(-2)
 
-    @property
-    def rank(self) -> int:
-        return self.deviations.shape[-3]
-
-    def forward(self, normals: Tensor) -> Tensor:
-        return (normals.unflatten(-1, (-1, self.deviations.shape[-1])) * self.deviations).flatten(-2)
-
-
-def fourier_features(spectrum: Spectrum, request: Request) -> Features:
-    """Sine-cosine pairs at tail-stratified frequencies. Their covariance is unbiased for the kernel."""
-    rng = request.rng
-    tails, variances = stratified_tails(request.bases, -(-request.num_features // 2), spectrum.power or 1.0, rng)
-    waves = spectrum.sample(tails, rng)
-    frequencies = join([waves.frequencies, *(digits for _, digits in waves.labels)], -2).to(rng.dtype)
-    labels = torch.cat([column for column, _ in waves.labels]) if waves.labels else None
-    deviations = (variances * waves.ratios).sqrt().to(rng.dtype)
-    return Features(Fourier(frequencies, request.origin, labels), _Amplitudes(torch.cat([deviations] * 2, -1)))
+def _factors(summand: Summand) -> tuple[list[Spectrum], list, list[FiniteRank]]:
+    """The stationary factors, the other random ones, and the exact ones."""
+    spectra = [factor for factor in summand.factors if isinstance(factor, Spectrum)]
+    exact = [factor for factor in summand.factors if isinstance(factor, FiniteRank)]
+    return spectra, [factor for factor in summand.factors if not isinstance(factor, Spectrum | FiniteRank)], exact
 
 
 def _is_random(summand: Summand) -> bool:
-    spectra = [factor for factor in summand.factors if isinstance(factor, Spectrum)]
-    return len(spectra) > 1 or any(s.exact is None for s in spectra) or any(map(callable, summand.factors))
+    spectra, random, _ = _factors(summand)
+    return bool(random) or len(spectra) > 1 or any(spectrum.exact is None for spectrum in spectra)
 
 
-def summand_features(summand: Summand, request: Request) -> Features:
-    parts: list[Features] = []
-    if spectra := [factor for factor in summand.factors if isinstance(factor, Spectrum)]:
+def summand_features(summand: Summand, options: FeatureOptions) -> FiniteRank:
+    """The features of a product are all products of its factors' features. Stationary factors make one set."""
+    spectra, random, exact = _factors(summand)
+    parts, one = [], options.origin.new_ones(1)
+    if spectra:
         spectrum = convolve(spectra)
-        parts.append(spectrum.exact if isinstance(spectrum.exact, Features) else fourier_features(spectrum, request))
-    parts += [factor(request) for factor in summand.factors if callable(factor)]
-    parts += [factor for factor in summand.factors if isinstance(factor, Features)]
-    one = request.origin.new_ones(1)
+        parts.append(spectrum.exact or fourier_features(spectrum, options))
+    parts += [factor(options) for factor in random] + exact
     if not parts:
-        constant = torch.full((1, 1), len(request.origin), device=one.device)
-        parts.append(Features(Monomials(constant), DiagonalRoot(one)))
-    basis, roots, outputs = parts[0].basis, [part.root for part in parts], parts[0].outputs
+        constant = torch.full((1, 1), options.origin.shape[-1], device=one.device)
+        parts.append(FiniteRank(Monomials(constant), DiagonalRoot(one)))
+    basis, outputs = parts[0].basis, parts[0].outputs
     for part in parts[1:]:
         basis = TensorProduct(basis, part.basis)
+    roots, sizes = [part.root for part in parts[::-1]], [part.basis.size * part.outputs for part in parts[::-1]]
     if summand.tasks is not None:
-        roots, outputs = [*roots, DenseRoot(summand.tasks)], summand.tasks.shape[-2]
-    if summand.scale is not None:  # a Kronecker factor of size 1
-        roots.append(DiagonalRoot(summand.scale.clamp_min(torch.finfo(one.dtype).tiny).sqrt().unsqueeze(-1)))
-    return Features(basis, roots[0] if len(roots) == 1 else KroneckerRoot(roots), outputs)
+        outputs = summand.tasks.shape[-2]
+        roots, sizes = [*roots, DenseRoot(summand.tasks)], [*sizes, outputs]
+    if summand.scale is not None:
+        deviation = summand.scale.clamp_min(torch.finfo(one.dtype).tiny).sqrt().unsqueeze(-1)
+        if isinstance(last := roots[-1], DiagonalRoot):
+            roots[-1] = DiagonalRoot(last.deviations.mT * deviation.unsqueeze(-1), per_draw=True)
+        else:  # a Kronecker factor of size 1
+            roots, sizes = [*roots, DiagonalRoot(deviation)], [*sizes, 1]
+    return FiniteRank(basis, roots[0] if len(roots) == 1 else KroneckerRoot(roots, sizes), outputs)
 
 
-def draw_features(form: Form, request: Request) -> list[Features]:
-    """Features for each summand of `form`. Independent weights on them give a prior draw."""
-    random = sum(map(_is_random, form.summands))
+def draw_features(expansion: KernelExpansion, options: FeatureOptions) -> list[FiniteRank]:
+    """Features for each summand. Independent standard normal weights on them give a prior draw."""
+    random = sum(map(_is_random, expansion.summands))
     if random > _MOST_BUDGETS:
-        share = max(request.num_features * _MOST_BUDGETS // random, min(request.num_features, 32))
-        request = Request(share, request.bases, request.origin, request.rng)
-    return [summand_features(summand, request) for summand in form.summands]
+        share = max(options.num_features * _MOST_BUDGETS // random, min(options.num_features, 32))
+        options = dataclasses.replace(options, num_features=share)
+    return [summand_features(summand, options) for summand in expansion.summands]

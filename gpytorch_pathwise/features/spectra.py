@@ -4,25 +4,30 @@ Near dense data the posterior's variance lives far out in the spectrum. So every
 mass `u` to a frequency, and `stratified_tails` spends most of the frequencies on small `u`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from ..paths.finite_rank import FiniteRank
+from ..utils import private
+from ..utils.linalg import eye
 from ..utils.random import Randomness
 
 
-@dataclass(frozen=True)
-class Waves:
-    """Sampled frequencies `(*B, P, width, M)`, and factors `(*B, P, M)` on their variances.
+class Frequencies(NamedTuple):
+    """Sampled frequencies `(*B, P, num_inputs, M)`, and factors `(*B, P, M)` on their variances.
 
     `labels` pairs a categorical column with the frequencies `(*B, P, DIGITS, M)` of its digits.
     """
 
-    frequencies: Tensor
+    vectors: Tensor
     ratios: Tensor
     labels: tuple[tuple[Tensor, Tensor], ...] = ()
 
@@ -34,12 +39,12 @@ class Spectrum:
     Attributes:
         sample: From tail masses `(P, M)` to frequencies. Uniform masses give the measure itself.
         power: How strongly to favour the tail, or None if there is no tail.
-        exact: `Features` that are exact, for use when no other spectrum multiplies this one.
+        exact: Features that are exact, for use when no other spectrum multiplies this one.
     """
 
-    sample: Callable[[Tensor, Randomness], Waves]
+    sample: Callable[[Tensor, Randomness], Frequencies]
     power: float | None = 5.0
-    exact: object = None
+    exact: FiniteRank | None = None
 
 
 def stratified_tails(bases: int, count: int, power: float, rng: Randomness) -> tuple[Tensor, Tensor]:
@@ -50,7 +55,7 @@ def stratified_tails(bases: int, count: int, power: float, rng: Randomness) -> t
 
 def on_host(function: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
     """Apply one of SciPy's special functions, which torch lacks."""
-    values = function(*(tensor.detach().double().cpu().numpy() for tensor in tensors))
+    values = function(*map(private.as_numpy, tensors))
     return torch.from_numpy(np.asarray(values)).to(tensors[0].device)
 
 
@@ -64,24 +69,53 @@ def smooth_on_host(function: Callable[..., np.ndarray], parameter: Tensor, *tens
     return values + (above - below) / 2e-5 * (parameter / parameter.detach() - 1)
 
 
-def directions(tails: Tensor, width: int, rng: Randomness) -> Tensor:
-    """Unit vectors `(P, width, M)`. Neighbours in radius come from one random orthogonal frame."""
+def directions(tails: Tensor, num_inputs: int, rng: Randomness) -> Tensor:
+    """Unit vectors `(P, num_inputs, M)`. Neighbours in radius come from one random orthogonal frame."""
     bases, count = tails.shape
-    size = min(width, count)
-    frames, triangle = torch.linalg.qr(rng.normal(bases, -(-count // size), width, size))
-    frames = frames * triangle.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+    size = min(num_inputs, count)
+    normals = rng.normal(bases, -(-count // size), num_inputs, size)
+    # Gram-Schmidt by a Cholesky factor, which a GPU does in batches, unlike QR. The factor is the same for any
+    # rotation of the normals, so each direction is exactly uniform even where round-off leaves a frame skew.
+    factor = torch.linalg.cholesky_ex(normals.mT @ normals + 1e-12 * num_inputs**2 * eye(size, normals))[0]
+    frames = torch.linalg.solve_triangular(factor.mT, normals, upper=True, left=False)
+    frames = frames / frames.square().sum(-2, keepdim=True).sqrt()
     return frames.transpose(1, 2).flatten(-2)[..., :count]
 
 
-def gaussian_radii(tails: Tensor, width: int) -> Tensor:
+# Quantiles are tabulated at tail masses whose logits are sinh(t), for evenly spaced t: from 1e-300 to 1 - 1e-16.
+_FIRST, _LAST, _NODES = -math.asinh(690), math.asinh(37), 2048
+
+
+@lru_cache(maxsize=256)
+def _quantile_table(shape: float, second_shape: float | None) -> np.ndarray:
+    """Log quantiles of `Gamma(shape)`, or of its ratio to an independent `Gamma(second_shape)`."""
+    special, logits = scipy.special, np.sinh(np.linspace(_FIRST, _LAST, _NODES))
+    tail, head = special.expit(logits), special.expit(-logits)  # each has all its digits where it is small
+    if second_shape is None:
+        values = np.where(logits < 0, special.gammainccinv(shape, tail), special.gammaincinv(shape, head))
+    else:
+        lower, upper = special.betaincinv(second_shape, shape, tail), special.betaincinv(shape, second_shape, head)
+        lower, upper = np.nan_to_num(lower).clip(1e-300), upper.clip(max=1 - 1e-16)
+        values = np.where(logits < 0, (1 - lower) / lower, upper / (1 - upper))
+    return np.log(values.clip(1e-300))
+
+
+def _quantiles(tails: Tensor, shape: float, second_shape: float | None = None) -> Tensor:
+    """The values that are exceeded with probabilities `tails`, to about four digits, with no read by the host."""
+    table = torch.from_numpy(_quantile_table(shape, second_shape)).to(tails.device)
+    place = ((tails.logit().asinh() - _FIRST) * ((_NODES - 1) / (_LAST - _FIRST))).clamp(0, _NODES - 1.001)
+    index = place.long()
+    return torch.lerp(table[index], table[1:][index], place - index).exp()
+
+
+def gaussian_radii(tails: Tensor, num_inputs: int) -> Tensor:
     """The lengths of a standard normal vector that are exceeded with probabilities `tails`."""
-    return (2 * on_host(lambda u: scipy.special.gammainccinv(width / 2, u), tails)).sqrt()
+    return (2 * _quantiles(tails, num_inputs / 2)).sqrt()
 
 
-def matern_radii(tails: Tensor, width: int, nu: float) -> Tensor:
-    """The same for the density `(1 + r^2) ** -(nu + width / 2)`, under which `1 / (1 + r^2)` is a beta variable."""
-    inverse = on_host(lambda u: scipy.special.betaincinv(nu, width / 2, u), tails)
-    return ((1 - inverse) / inverse).sqrt()
+def matern_radii(tails: Tensor, num_inputs: int, nu: float) -> Tensor:
+    """The same for the density `(1 + r^2) ** -(nu + d / 2)`, under which `r^2` is a ratio of gamma variables."""
+    return _quantiles(tails, num_inputs / 2, nu).sqrt()
 
 
 def split_tails(tails: Tensor, parts: int, rng: Randomness) -> list[Tensor]:
@@ -91,7 +125,7 @@ def split_tails(tails: Tensor, parts: int, rng: Randomness) -> list[Tensor]:
     """
     if parts == 1:
         return [tails]
-    total = on_host(lambda u: scipy.special.gammainccinv(parts, u), tails)
+    total = _quantiles(tails, parts)
     shares = rng.uniform(parts, *tails.shape).log()
     return list((-total * shares / shares.sum(0)).exp().clamp(1e-300, 1 - 2.0**-53))
 
@@ -123,12 +157,12 @@ def convolve(spectra: list[Spectrum]) -> Spectrum:
         return spectra[0]
     powers = [spectrum.power for spectrum in spectra if spectrum.power is not None]
 
-    def sample(tails: Tensor, rng: Randomness) -> Waves:
+    def sample(tails: Tensor, rng: Randomness) -> Frequencies:
         shares = iter(split_tails(tails, len(powers), rng) if powers else ())
         parts = [s.sample(shuffled(tails, rng) if s.power is None else next(shares), rng) for s in spectra]
-        frequencies, ratios = parts[0].frequencies, parts[0].ratios
+        frequencies, ratios = parts[0].vectors, parts[0].ratios
         for part in parts[1:]:
-            frequencies, ratios = frequencies + part.frequencies, ratios * part.ratios
-        return Waves(frequencies, ratios, tuple(label for part in parts for label in part.labels))
+            frequencies, ratios = frequencies + part.vectors, ratios * part.ratios
+        return Frequencies(frequencies, ratios, tuple(label for part in parts for label in part.labels))
 
     return Spectrum(sample, min(powers, default=None))

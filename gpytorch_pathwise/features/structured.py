@@ -8,14 +8,14 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator, ToeplitzLinearOperator
 from torch import Tensor
 
-from ..bases.covariance import Native
-from ..bases.finite import CirculantRoot, DenseRoot, KroneckerRoot, Root
-from ..bases.local import CubicGrid, Stencilled
 from ..errors import UnsupportedError
+from ..paths.covariances import WithOperator
+from ..paths.finite_rank import CirculantRoot, DenseRoot, KroneckerRoot, Root
+from ..paths.local import CubicGrid, LocalBasis
 from ..utils import private
 from ..utils.linalg import jittered_cholesky
 from ..utils.memory import require_memory
-from .form import Form, Inputs, call, opaque, rule, translate
+from .expansion import KernelExpansion, KernelInputs, called_kernel, expand_kernel, rule, without_features
 
 _DENSE_AXIS = 256  # up to here a dense factor is as cheap as a Fourier transform
 
@@ -35,34 +35,38 @@ def _axis_root(matrix: LinearOperator) -> Root:
 
 
 @rule(kernels.GridInterpolationKernel)
-def _interpolated(kernel: kernels.GridInterpolationKernel, inputs: Inputs) -> Form:
+def _interpolated(kernel: kernels.GridInterpolationKernel, inputs: KernelInputs) -> KernelExpansion:
     if kernel.grid_is_dynamic:  # GPyTorch fits such a grid to each call's inputs. A draw keeps the data's.
         x = inputs.points.index_select(-1, inputs.columns)
         if not bool((x.amax(0) > x.amin(0)).all()):
-            return opaque(kernel, inputs, "with neither grid_bounds nor data has no grid, and so no feature map")
+            return without_features(
+                kernel, inputs, "with neither grid_bounds nor data has no grid, and so no feature map"
+            )
         kernel.forward(x, x)
         kernel.grid_is_dynamic = False
     with settings.use_toeplitz(True):
         axes = private.grid_covariance(kernel).linear_ops
     root = KroneckerRoot([_axis_root(axis) for axis in axes], [axis.shape[-1] for axis in axes])
     grid = CubicGrid([axis.to(inputs.points) for axis in kernel.grid])
-    return Form.finite(Stencilled(grid, inputs.columns, torch.Size(grid.sizes).numel(), 4**inputs.count), root)
+    return KernelExpansion.finite(
+        LocalBasis(grid, inputs.columns, torch.Size(grid.sizes).numel(), 4**inputs.count), root
+    )
 
 
 @rule(kernels.InducingPointKernel)
-def _nested_inducing(kernel: kernels.InducingPointKernel, inputs: Inputs) -> Form:
+def _nested_inducing(kernel: kernels.InducingPointKernel, inputs: KernelInputs) -> KernelExpansion:
     raise UnsupportedError(
         "InducingPointKernel can be drawn only as the outermost kernel of an ExactGP. Move scales and sums inside it."
     )
 
 
 @rule(kernels.GridKernel)
-def _grid(kernel: kernels.GridKernel, inputs: Inputs) -> Form:
+def _grid(kernel: kernels.GridKernel, inputs: KernelInputs) -> KernelExpansion:
     # On its grid this kernel multiplies the base kernel's dimensions; elsewhere it is the base kernel.
     if inputs.count > 1 and type(kernel.base_kernel) is not kernels.RBFKernel:
         raise UnsupportedError(
             "GridKernel has one covariance on its grid and another off it, unless its base is a plain RBFKernel. "
             "Use ScaleKernel(GridKernel(RBFKernel())), GridInterpolationKernel, or the base kernel alone."
         )
-    form = translate(kernel.base_kernel, inputs, called=False)
-    return dataclasses.replace(form, covariance=Native(form.covariance, call(kernel, inputs)))
+    expansion = expand_kernel(kernel.base_kernel, inputs, called=False)
+    return dataclasses.replace(expansion, covariance=WithOperator(expansion.covariance, called_kernel(kernel, inputs)))

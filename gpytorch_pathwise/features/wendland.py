@@ -6,23 +6,23 @@ from functools import cache
 import numpy as np
 import scipy
 
-from ..bases.profiles import Compact
+from ..ops import Profile
 
 _REACH, _STEP, _NODES = 200.0, 0.1, 160
 
 
 @cache
-def radial_table(profile: Compact, width: int) -> tuple[np.ndarray, np.ndarray, int] | None:
+def radial_table(profile: Profile, num_inputs: int) -> tuple[np.ndarray, np.ndarray, int] | None:
     """Log tail masses, rising, with their radii, and the power by which the tail falls beyond the table.
 
-    None if the profile is not a valid kernel in `width` dimensions, or the transform loses its digits.
+    None if the profile is not a valid kernel in `num_inputs` dimensions, or the transform loses its digits.
     """
     series = np.polynomial.Polynomial([1, -1]) ** profile.power * np.polynomial.Polynomial(profile.coefficients)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     r = (nodes + 1) / 2
     values = (1 - r) ** profile.power * np.polynomial.Polynomial(profile.coefficients)(r) * weights / 2
     radii = np.arange(_STEP / 2, _REACH, _STEP)
-    phases, half = radii[:, None] * r, width / 2
+    phases, half = radii[:, None] * r, num_inputs / 2
     parts = values * scipy.special.jv(half - 1, phases) * np.exp(half * np.log(phases / 2) - math.lgamma(half)) * 2
     density = parts.sum(1)
     smooth = np.convolve(np.abs(density), np.ones(64) / 64, "same")  # over one period of its ripple

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..paths.stored import StoredModule
 from ..utils.checks import as_choice, as_count, describe_row, require
-from ..utils.modules import Part
 from .spectral import SpectralKernel, as_array
 
 
-class BoxWaves(Part):
+class BoxWaves(StoredModule, tag="box waves"):
     """Products of sines, or of cosines, with `modes` `(K, d)` half-periods along the sides of `bounds`."""
 
     bounds: Tensor

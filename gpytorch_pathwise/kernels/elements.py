@@ -8,8 +8,8 @@ import scipy.sparse as sparse
 import torch
 from torch import Tensor
 
+from ..paths.stored import StoredModule
 from ..utils.checks import as_choice, describe_row, require
-from ..utils.modules import Part
 from .spectral import as_array
 
 
@@ -87,7 +87,7 @@ class Mesh:
         return sparse.hstack([by_vertex, by_face]).tocsr()
 
 
-class Hats(Part):
+class Hats(StoredModule, tag="hat functions"):
     """Finds the face that holds each point, and returns its vertices and their barycentric weights.
 
     Each face is filed under the cells of a grid that it touches, and the occupied cells are kept sorted.

@@ -8,14 +8,14 @@ import torch
 from scipy.sparse.csgraph import laplacian
 from torch import Tensor
 
+from ..paths.stored import StoredModule
 from ..utils.checks import as_count, describe_row, require
-from ..utils.modules import Part
 from .spectral import SpectralKernel, as_array, lowest_eigenpairs
 
 _ALL_EIGENPAIRS, _SOME_EIGENPAIRS = 4096, 512
 
 
-class NodeValues(Part):
+class NodeValues(StoredModule, tag="node values"):
     """The rows of a `table` with one for each node."""
 
     takes_labels = True
@@ -57,7 +57,7 @@ def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
 class GraphMaternKernel(SpectralKernel):
     """`(2 nu / l^2 + L) ** -nu` for the graph Laplacian `L`, scaled so that the variance averages 1.
 
-    For infinite `nu` it is `exp(-l^2 L / 2)`. Inputs are node indices, `(N, 1)`. The graph may be disconnected.
+    For infinite `nu` it is `exp(-l^2 L / 2)`. KernelInputs are node indices, `(N, 1)`. The graph may be disconnected.
 
     Args:
         adjacency: `(V, V)`, symmetric weights: a dense or sparse tensor, an array, or a SciPy sparse matrix.

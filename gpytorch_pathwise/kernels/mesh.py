@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..paths.stored import StoredModule
 from ..utils.checks import as_count
-from ..utils.modules import Part
 from .elements import Hats, Mesh
 from .spectral import SpectralKernel, lowest_eigenpairs
 
 
-class VertexValues(Part):
+class VertexValues(StoredModule, tag="vertex values"):
     """The rows of `table`, one for each vertex, interpolated linearly over the faces."""
 
     table: Tensor
@@ -29,7 +29,7 @@ class VertexValues(Part):
 class MeshMaternKernel(SpectralKernel):
     """A Matern kernel on a planar triangle mesh of any shape, or on a surface in three dimensions.
 
-    Inputs are coordinates anywhere on the mesh. Draws are linear on each face. On a planar mesh, far from the
+    KernelInputs are coordinates anywhere on the mesh. Draws are linear on each face. On a planar mesh, far from the
     boundary, it approaches GPyTorch's `MaternKernel`; on a surface its variance averages 1.
 
     Args:

@@ -10,7 +10,8 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..utils.modules import Part, Shared
+from ..paths.stored import StoredModule
+from ..utils.memo import Memo
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -30,7 +31,7 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(grad, *ctx.maps), None, None
 
 
-class SparseMatrix(Part):
+class SparseMatrix(StoredModule, tag="sparse matrix"):
     """A sparse matrix, stored as dense buffers."""
 
     starts: Tensor
@@ -53,29 +54,30 @@ class SparseMatrix(Part):
         return _Linear.apply(values, matrix.dot, matrix.T.dot)
 
 
-class _Factors(Shared):
-    def __init__(self, stiffness: sparse.csr_matrix, mass: sparse.csr_matrix, most: int) -> None:
-        @lru_cache(maxsize=most)
-        def solver(shift: float) -> Map:
-            # The matrix is positive definite, so a symmetric ordering needs no pivoting and fills in least.
-            matrix = (stiffness + shift * mass).tocsc()
-            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
-
-        self.solver = solver
-
-
-class Pencil(Part):
+class Pencil(StoredModule, tag="pencil"):
     """Solves with `stiffness + shift * mass`, keeping the factors of the last `most` shifts."""
+
+    _solvers: Memo[Callable[[float], Map]] | None = None
 
     def __init__(self, stiffness: sparse.csr_matrix, mass: sparse.csr_matrix, most: int) -> None:
         super().__init__()
         self.stiffness, self.mass, self.most = SparseMatrix(stiffness), SparseMatrix(mass), most
 
+    def _solver_by_shift(self) -> Callable[[float], Map]:
+        stiffness, mass = self.stiffness.scipy(), self.mass.scipy()
+
+        @lru_cache(maxsize=self.most)
+        def solver(shift: float) -> Map:
+            # The matrix is positive definite, so a symmetric ordering needs no pivoting and fills in least.
+            matrix = (stiffness + shift * mass).tocsc()
+            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+
+        return solver
+
     def forward(self, shift: Tensor, values: Tensor) -> Tensor:
         """The solution for `(..., n, C)`, with a first derivative in the scalar `shift`."""
-        if "factors" not in self.cache:
-            self.cache["factors"] = _Factors(self.stiffness.scipy(), self.mass.scipy(), self.most)
-        solve = self.cache["factors"].solver(float(shift.detach()))
+        self._solvers = self._solvers or Memo()
+        solve = self._solvers.get(list(self.buffers()), self._solver_by_shift)(float(shift.detach()))
         solution = _Linear.apply(values, solve, solve)
         if shift.requires_grad and torch.is_grad_enabled():
             solution = solution - (shift - shift.detach()) * _Linear.apply(self.mass(solution.detach()), solve, solve)

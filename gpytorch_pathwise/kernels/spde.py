@@ -9,10 +9,10 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from ..bases.finite import Finite, Root
-from ..bases.local import Stencilled
 from ..errors import UnsupportedError
-from ..utils.modules import Part
+from ..paths.finite_rank import FiniteRank, Root
+from ..paths.local import LocalBasis
+from ..paths.stored import StoredModule
 from .elements import Hats, Mesh
 from .sparse import Pencil, SparseMatrix
 from .spectral import DomainKernel, as_array
@@ -36,7 +36,7 @@ def partial_fractions(power: float) -> tuple[tuple[float, float], ...]:
     return tuple(zip(np.exp(logs[:_POLES]).tolist(), np.exp(logs[_POLES:]).tolist()))
 
 
-class Galerkin(Part):
+class Galerkin(StoredModule, tag="galerkin"):
     """The sparse matrices of the equation, for a length scale of 1 times the field."""
 
     free: Tensor
@@ -52,7 +52,7 @@ class Galerkin(Part):
         self.forcing = SparseMatrix(mesh.mass_root(rates ** (4 - mesh.dimension)))
 
 
-class GalerkinRoot(Root):
+class GalerkinRoot(Root, tag="galerkin root"):
     """Weights `(A^-1 M)^repeats r(A) b`, where `r` is `A^-1`, or a rational stand-in for its fractional power."""
 
     lengthscale: Tensor
@@ -84,8 +84,8 @@ class GalerkinRoot(Root):
             -2, self.equation.free, inner
         )
 
-    def gram(self, values: Tensor) -> Tensor:
-        return self(self.equation.forcing(self._smooth(values.index_select(-2, self.equation.free)), transpose=True))
+    def transposed(self, values: Tensor) -> Tensor:
+        return self.equation.forcing(self._smooth(values.index_select(-2, self.equation.free)), transpose=True)
 
 
 class SPDEMaternKernel(DomainKernel):
@@ -130,10 +130,10 @@ class SPDEMaternKernel(DomainKernel):
         self.hats, self.equation = Hats(mesh), Galerkin(mesh, self.nu, field)
         self._follow(vertices)
 
-    def covariance(self, columns: Tensor) -> Finite:
+    def covariance(self, columns: Tensor) -> FiniteRank:
         """The kernel on some input columns, as hat functions and the root of their weights' covariance."""
-        hats = Stencilled(self.hats, columns, self.equation.size, self.equation.dimension + 1)
-        return Finite(hats, GalerkinRoot(self.equation, self.lengthscale))
+        hats = LocalBasis(self.hats, columns, self.equation.size, self.equation.dimension + 1)
+        return FiniteRank(hats, GalerkinRoot(self.equation, self.lengthscale))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         x1, x2 = (self._coordinates(x, last_dim_is_batch) for x in (x1, x2))

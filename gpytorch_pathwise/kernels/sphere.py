@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..paths.stored import StoredModule
 from ..utils.checks import as_count, describe_row, require
 from .spectral import SpectralKernel
 
 
-class Harmonics(nn.Module):
+class Harmonics(StoredModule, tag="harmonics"):
     """Real spherical harmonics up to `degree`, as polynomials in x, y and z, so that the poles are not special."""
 
     def __init__(self, degree: int) -> None:
@@ -27,7 +28,7 @@ class Harmonics(nn.Module):
             ),
         )
         x, y, z = (points / length).split(1, -1)
-        peak = (4 * math.pi) ** -0.5
+        peak = 0.28209479177387814  # 1 / sqrt(4 pi), as a literal for torch.compile
         cosines, sines = torch.ones_like(x), torch.zeros_like(x)  # (x + iy)^m, for m up to the degree
         older, legendre = x.narrow(-1, 0, 0), peak * cosines
         values = [legendre]
@@ -46,7 +47,7 @@ class Harmonics(nn.Module):
 
 
 class SphereMaternKernel(SpectralKernel):
-    """A Matern kernel of variance 1 on the unit sphere. Inputs are unit vectors `(N, 3)`.
+    """A Matern kernel of variance 1 on the unit sphere. KernelInputs are unit vectors `(N, 3)`.
 
     Args:
         nu: The smoothness: any positive number, or `math.inf`.

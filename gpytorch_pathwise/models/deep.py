@@ -1,8 +1,7 @@
 """Deep GPs: the user's own `forward`, with a drawn function in place of each layer."""
 
-import threading
-from contextlib import suppress
-from functools import cache
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,37 +14,37 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
-from ..maps import Scalar
 from ..paths import Paths
 from ..utils import private
 from ..utils.modules import replicate
-from .description import Composite, Process, Reading
+from ..utils.random import GLOBAL_STATE
+from .description import Composite, Description, GaussianProcess, ReadOptions
+from .tracing import accepted_num_inputs
 from .variational import read_variational
 
-# GPyTorch's settings are global, so one thread at a time may change them.
-SETTINGS_LOCK = threading.RLock()
+
+def _the_mean(self: MultivariateNormal, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
+    return self.mean.expand(*sample_shape, *self.mean.shape)
 
 
-class _Certain:
-    """Makes a normal distribution return its mean for every sample."""
+class _Value(MultivariateNormal):
+    """A normal distribution whose every sample is its mean."""
 
-    mean: Tensor
-
-    def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
-        return self.mean.expand(*sample_shape, *self.mean.shape)
+    rsample = _the_mean
 
 
-class _Value(_Certain, MultivariateNormal):
-    pass
+class _Values(MultitaskMultivariateNormal):
+    rsample = _the_mean
 
-
-class _Values(_Certain, MultitaskMultivariateNormal):
-    pass
+    @property
+    def mean(self) -> Tensor:  # GPyTorch's own calls super() in a way that torch.compile cannot follow
+        return self.loc.unflatten(-1, (-1, self.num_tasks))
 
 
 class _Drawn(DeepGPLayer):
-    """A layer as a function. It takes over where a subclass would call `DeepGPLayer.__call__`.
+    """A layer as a function. It is mixed into the class of the layer's copy, in place of `DeepGPLayer.__call__`.
 
+    Replacing the whole layer would lose the user's own `__call__`, which is where skip connections are written.
     The network sees one sample whose rows hold the points of the first draw, then of the second, and so on.
     """
 
@@ -62,34 +61,24 @@ class _Drawn(DeepGPLayer):
         values = values.movedim(0, -3).flatten(-3, -2)
         return _Values(values, DiagLinearOperator(torch.zeros_like(values).flatten(-2)))
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return _blank_layer, (type(self).__mro__[1],), self.__getstate__()
 
+class DeepPaths(Paths, tag="deep paths"):
+    """Whole functions drawn from a `DeepGP`. It takes one of the `candidates` as its number of input columns."""
 
-@cache
-def _drawn_class(cls: type) -> type:
-    return type(cls.__name__, (cls, _Drawn), {})
-
-
-def _blank_layer(cls: type) -> Any:
-    return object.__new__(_drawn_class(cls))
-
-
-class DeepPaths(Paths):
-    """Whole functions drawn from a `DeepGP`."""
-
-    def __init__(self, network: nn.Module, like: Tensor, sample_shape: torch.Size, widths: list[int]) -> None:
-        super().__init__(like, sample_shape, (), torch.Size(), None)
+    def __init__(self, network: nn.Module, first: Paths, candidates: list[int]) -> None:
+        super().__init__(first.like, first.sample_shape, (), torch.Size(), None)
         self.network = network
-        for width in widths:  # nothing records which layer comes first, or what precedes it
-            with suppress(RuntimeError, ValueError, IndexError), torch.no_grad():
-                values = self._evaluate(like.new_zeros(2, width), False)
-                self.widths, self.num_outputs = (width,), values.shape[-1] if values.dim() > 2 else None
-                return
-        raise UnsupportedError(
-            f"{type(network).__name__}.forward takes none of the input widths {widths}. Pass num_inputs=, and "
-            "have it take one tensor and return one layer's output."
-        )
+
+        def accepts(count: int) -> bool:
+            values = self._evaluate(self.like.new_zeros(2, count), False)
+            self.num_inputs, self.num_outputs = (count,), values.shape[-1] if values.dim() > 2 else None
+            return True
+
+        if accepted_num_inputs(accepts, candidates) is None:
+            raise UnsupportedError(
+                f"{type(network).__name__}.forward takes none of {candidates} input columns. Pass num_inputs=, and "
+                "have it take one tensor and return one layer's output."
+            )
 
     @property
     def layers(self) -> list[Paths]:
@@ -100,36 +89,33 @@ class DeepPaths(Paths):
         x = x if paired else x.expand(self.sample_shape.numel(), *x.shape)
         if not x.numel():
             return x[..., 0] if self.num_outputs is None else x[..., :1].expand(*x.shape[:-1], self.num_outputs)
-        with SETTINGS_LOCK, settings.num_likelihood_samples(1):
+        with nullcontext() if torch.compiler.is_compiling() else GLOBAL_STATE, settings.num_likelihood_samples(1):
             result = self.network(x.flatten(0, -2).clone())
         values = result.mean if isinstance(result, MultivariateNormal) else result
         return values[0].unflatten(0, x.shape[:-1])
 
 
-def read_layer(layer: Any, reading: Reading) -> Process:
+def read_layer(layer: Any, options: ReadOptions) -> GaussianProcess:
     """The process of one layer, with outputs as `DeepGPLayer` arranges them."""
     if isinstance(layer, DSPPLayer):
         raise UnsupportedError("A DSPP layer predicts by quadrature, not by a function. Use a DeepGPLayer.")
-    process = read_variational(layer, reading, outputs=layer.output_dims)
-    return process if process.layout.outputs else process.wrapped(Scalar())
+    return read_variational(layer, options, outputs=layer.output_dims)
 
 
-def read_deep(model: Any, reading: Reading) -> Composite:
-    """One process for each layer, joined by the model's `forward`."""
+def read_deep(model: Any, options: ReadOptions, read: Callable[[Any, ReadOptions], Description]) -> Composite:
+    """One GP for each layer, as `read` describes it, joined by the model's `forward`."""
     layers = [module for module in model.modules() if isinstance(module, GP) and module is not model]
     if not layers or not all(isinstance(layer, DeepGPLayer) for layer in layers):
         raise UnsupportedError(f"Every GP inside {type(model).__name__} must be a DeepGPLayer, and there must be one.")
     declared = [getattr(m, "input_dims", getattr(m, "in_features", None)) for m in model.modules()]
-    widths = [reading.num_inputs] if reading.num_inputs else [w for w in dict.fromkeys(declared) if w]
+    candidates = [options.num_inputs] if options.num_inputs else [count for count in dict.fromkeys(declared) if count]
 
-    def join(parts: list[Paths], sample_shape: torch.Size) -> Paths:
+    def join(parts: list[Paths]) -> Paths:
         spare = [getattr(model, "likelihood", None), *(layer.variational_strategy for layer in layers)]
-        network = replicate(model, swaps={id(module): None for module in spare})
-        for layer, draws in zip([m for m in network.modules() if isinstance(m, DeepGPLayer)], parts):
-            kind: Any = type(layer)
-            layer.__class__ = _drawn_class(kind)
+        network = replicate(model, swaps=dict.fromkeys(map(id, spare)), mixins=dict.fromkeys(map(id, layers), _Drawn))
+        for layer, draws in zip([module for module in network.modules() if isinstance(module, _Drawn)], parts):
             layer.draws = draws
             private.drop_children(layer, ("variational_strategy",))
-        return DeepPaths(network, parts[0].like, sample_shape, widths)
+        return DeepPaths(network, parts[0], candidates)
 
-    return Composite([read_layer(layer, reading) for layer in layers], join, affine=False)
+    return Composite([read(layer, options) for layer in layers], join, affine=False)

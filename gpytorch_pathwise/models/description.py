@@ -1,97 +1,113 @@
 """A model, reduced to what drawing from it takes."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..features.form import Form
-from ..maps import Encoder, Step
+from ..features.expansion import KernelExpansion
 from ..paths import Paths
-from ..updates.evidence import Evidence
+from ..paths.transforms import Encoder, Transform
+from .observations import Observations
 
 
-@dataclass(frozen=True)
-class Layout:
-    """How a model presents its processes to the user.
+class Layout(NamedTuple):
+    """How a model presents its GPs to the user.
 
     Attributes:
-        widths: The numbers of input columns that it accepts.
+        num_inputs: The numbers of input columns that it accepts.
         batch: The batch shape of its values.
         input_rank: How many of the inputs' batch dimensions line up with the model's.
         outputs: The size of the values' last dimension, or None if they have no such dimension.
-        steps: Its wrapping, from the outside in.
+        transforms: Its wrapping, from the outside in.
         ensemble: Whether the last batch dimension runs over the members of an ensemble.
     """
 
-    widths: tuple[int, ...]
+    num_inputs: tuple[int, ...]
     batch: torch.Size
     input_rank: int
     outputs: int | None = None
-    steps: tuple[Step, ...] = ()
+    transforms: tuple[Transform, ...] = ()
     ensemble: bool = False
 
 
 @dataclass(frozen=True)
-class Process:
-    """A batch of independent Gaussian processes, and the evidence about them.
+class GaussianProcess:
+    """A batch `B` of independent GPs, and what is known about them.
 
     Attributes:
-        anchors: `(n, d)`, the user's inputs at the evidence, as far as they are known.
+        encoder: Gives the kernel's inputs and the prior mean.
+        origin: `(1, d)`, a point amid the kernel's inputs.
+        train_inputs: `(n, d)`, the user's own inputs at the data, as far as they are known.
         noise: `(*B, 1, T)`, the noise variance of a new observation, if it is the same everywhere.
+        traced: The `TracedPrior` that was read from the model's `forward`, if it has one.
     """
 
-    form: Form
+    expansion: KernelExpansion
     encoder: Encoder
     batch: torch.Size
-    evidence: Evidence
+    data: Observations
     layout: Layout
     origin: Tensor
-    anchors: Tensor
+    train_inputs: Tensor
     noise: Tensor | None = None
+    traced: Any = None
 
     @property
     def like(self) -> Tensor:
         return self.origin
 
-    def wrapped(self, *steps: Step, **layout: Any) -> "Process":
-        """This process inside further `steps`, with changes to its layout."""
-        changed = dataclasses.replace(self.layout, steps=(*steps, *self.layout.steps), **layout)
+    def wrapped(self, *transforms: Transform, **layout: Any) -> "GaussianProcess":
+        """These GPs inside further `transforms`, with changes to their layout."""
+        changed = self.layout._replace(transforms=(*transforms, *self.layout.transforms), **layout)
         return dataclasses.replace(self, layout=changed)
+
+    def kernel_inputs(self, x: Tensor) -> Tensor:
+        """From a user's inputs `(N, d)` to the kernel's, `(*B, N, d')`."""
+        for transform in self.layout.transforms:
+            x = transform.inputs(x)
+        x = x.reshape(*(1,) * (len(self.batch) + 2 - x.dim()), *x.shape)
+        return self.encoder(x.unsqueeze(-3))[0].squeeze(-3)
 
 
 @dataclass(frozen=True)
 class Composite:
-    """Independent `parts`, whose draws `join(paths, sample_shape)` makes into one."""
+    """The independent members of a list, or layers of a deep GP. `join` makes their draws into one."""
 
-    parts: list["Process | Composite"]
-    join: Callable[[list[Paths], torch.Size], Paths]
+    parts: list["GaussianProcess | Composite"]
+    join: Callable[[list[Paths]], Paths]
     affine: bool = True
 
 
-Description = Process | Composite
+Description = GaussianProcess | Composite
 
 
-@dataclass(frozen=True)
-class Reading:
+class ReadOptions(NamedTuple):
     """What to read.
 
     Attributes:
-        posterior: Whether the evidence is wanted.
+        posterior: Whether the observations are wanted.
         num_inputs: The number of input columns, for a model that has no data to tell it.
-        verify: Whether to check the description against the model's `forward`.
+        originals: The user's own modules, by the `id` of their copies, to check against. None for no check.
     """
 
     posterior: bool = True
     num_inputs: int | None = None
-    verify: bool = True
+    originals: Mapping[int, nn.Module] | None = None
 
 
-def processes(description: Description) -> list[Process]:
+def processes(description: Description) -> list[GaussianProcess]:
     """The leaves of a description, in order."""
-    if isinstance(description, Process):
+    if isinstance(description, GaussianProcess):
         return [description]
-    return [process for part in description.parts for process in processes(part)]
+    return [gp for part in description.parts for gp in processes(part)]
+
+
+def assemble(description: Description, drawn: list[Paths]) -> Paths:
+    """One set of paths from those of each of its `processes`. They are taken out of `drawn`."""
+    if isinstance(description, GaussianProcess):
+        return drawn.pop(0)
+    return description.join([assemble(part, drawn) for part in description.parts])

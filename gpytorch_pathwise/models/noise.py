@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from gpytorch import likelihoods
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator.operators import (
     DiagLinearOperator,
     KroneckerProductLinearOperator,
@@ -77,7 +78,7 @@ def training_noise(
 
 def uniform_noise(likelihood: Any) -> Tensor | None:
     """The noise variance `(*B, 1, T)` of any new observation, if the likelihood has just one."""
-    if type(likelihood) is likelihoods.GaussianLikelihood:
+    if type(likelihood) is likelihoods.GaussianLikelihood and type(likelihood.noise_covar) is HomoskedasticNoise:
         return likelihood.noise.unsqueeze(-1)
     if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
         total: Any = likelihood.noise if likelihood.has_global_noise else 0

@@ -9,10 +9,9 @@ from gpytorch.variational import VariationalStrategy
 from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
 from torch import Tensor, nn
 
-from ..updates.evidence import inverse_root
 from ..utils import private
 from ..utils.checks import Shape, as_shape
-from ..utils.linalg import eye, jittered_cholesky
+from ..utils.linalg import eye, inverse_root, jittered_cholesky
 
 
 class _PseudoData(private.VariationalDistribution):

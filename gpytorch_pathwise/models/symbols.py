@@ -6,7 +6,9 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
-from torch import Tensor, nn
+from torch import Tensor
+
+from ..paths.stored import StoredModule
 
 
 class Symbol(LinearOperator):
@@ -71,7 +73,7 @@ class Symbol(LinearOperator):
         return [call for part in self.parts if isinstance(part, Symbol) for call in part.calls()]
 
 
-class Tap(nn.Module):
+class RecordingKernel(StoredModule, tag="recording kernel"):
     """Takes a kernel's place in a copy of a model, and answers calls with symbols."""
 
     def __init__(self, kernel: Kernel) -> None:
@@ -82,13 +84,13 @@ class Tap(nn.Module):
         if name == "tapped" or name.startswith("_"):
             return super().__getattr__(name)
         value = getattr(self.tapped, name)
-        return Tap(value) if isinstance(value, Kernel) else value
+        return RecordingKernel(value) if isinstance(value, Kernel) else value
 
-    def __add__(self, other: Any) -> "Tap":
-        return Tap(self.tapped + getattr(other, "tapped", other))
+    def __add__(self, other: Any) -> "RecordingKernel":
+        return RecordingKernel(self.tapped + getattr(other, "tapped", other))
 
-    def __mul__(self, other: Any) -> "Tap":
-        return Tap(self.tapped * getattr(other, "tapped", other))
+    def __mul__(self, other: Any) -> "RecordingKernel":
+        return RecordingKernel(self.tapped * getattr(other, "tapped", other))
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None) -> Symbol:
         return self.forward(x1, x2, True)

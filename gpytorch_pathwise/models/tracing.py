@@ -1,23 +1,28 @@
-"""Read the mean, the kernel and the kernel's inputs out of a model's `forward`, and check the result."""
+"""Read the mean, the kernel and the kernel's inputs out of a model's `forward`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from gpytorch import kernels, means
-from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch import kernels, means, settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockInterleavedLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
 from ..features.algebra import added, multiplied, scaled
-from ..features.form import Form, Inputs, translate
-from ..maps import Encoder
+from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
+from ..paths.covariances import Covariance
+from ..paths.finite_rank import DenseRoot
+from ..paths.stored import StoredModule
+from ..paths.transforms import Encoder
 from ..utils import private
-from ..utils.linalg import join
+from ..utils.linalg import eye, join
 from ..utils.modules import replicate
-from .symbols import Symbol, Tap
+from .symbols import RecordingKernel, Symbol
 
 _PROBES = 8
 _NOT_PRIOR = ("likelihood", "variational_strategy", "input_transform", "outcome_transform")
@@ -43,7 +48,7 @@ class Trace:
     multitask: bool
 
 
-class Traced(Encoder):
+class TracedForward(Encoder, tag="traced forward"):
     """Runs a private copy of the user's `forward`, in which kernels only record their inputs."""
 
     examples: Tensor
@@ -54,14 +59,13 @@ class Traced(Encoder):
         self.splits = [argument.shape[-1] for argument in arguments]
         self.integral = [not argument.is_floating_point() for argument in arguments]
         self.coupled = False  # whether a batch of tasks is reported as the outputs of one process
-        swaps: dict[int, Any] = {id(m): Tap(m) for m in model.modules() if isinstance(m, kernels.Kernel)}
+        self.shares_inputs = False  # whether the kernels see the inputs as they are, without a batch of copies
+        swaps: dict[int, Any] = {id(m): RecordingKernel(m) for m in model.modules() if isinstance(m, kernels.Kernel)}
         if not keep_data:
             spare = [getattr(model, name, None) for name in (*_NOT_PRIOR, "train_inputs", "train_targets")]
             swaps.update((id(value), None) for value in (*spare, *private.data_copies(model)) if value is not None)
         self.model = replicate(model, swaps=swaps)
-        private.drop_children(
-            self.model, () if keep_data else _NOT_PRIOR
-        )  # a forward that needs one then fails, and gets keep_data
+        private.drop_children(self.model, () if keep_data else _NOT_PRIOR)  # a forward that needs one gets keep_data
 
     def arguments(self, x: Tensor) -> list[Tensor]:
         """`x` as `forward` expects it: with the training inputs' batch shape, split, and in fresh memory."""
@@ -74,10 +78,12 @@ class Traced(Encoder):
     def trace(self, arguments: list[Tensor]) -> Trace:
         """Call `forward` and take its answer apart."""
         prior = self.model.forward(*arguments)
-        covariance, mean, tasks = prior.lazy_covariance_matrix, prior.mean, None
+        covariance, mean, tasks = prior.lazy_covariance_matrix, prior.loc, None
         multitask = isinstance(prior, MultitaskMultivariateNormal)
         if multitask and not private.is_interleaved(prior):
             raise TypeError("its outputs are not interleaved")
+        if multitask:  # as `prior.mean`, which torch.compile cannot follow
+            mean = mean.unflatten(-1, (-1, prior.num_tasks))
         if multitask and isinstance(covariance, BlockInterleavedLinearOperator):
             covariance, mean, tasks = covariance.base_linear_op, mean.mT, mean.shape[-1]
         if tasks or not multitask:
@@ -96,7 +102,7 @@ class Traced(Encoder):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         z, mean = self.encode(x.flatten(-3, -2))
-        return z.unflatten(-2, x.shape[-3:-1]), mean.unflatten(-2, x.shape[-3:-1])
+        return x if self.shares_inputs else z.unflatten(-2, x.shape[-3:-1]), mean.unflatten(-2, x.shape[-3:-1])
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel's inputs and the mean at `(*B, N, d)`."""
@@ -108,37 +114,80 @@ class Traced(Encoder):
         return (z, mean.squeeze(-1).mT) if self.coupled else (z, mean)
 
 
+class PairwisePrior(StoredModule, tag="pairwise prior"):
+    """The prior of a `PairwiseGP`, whose own `forward` gives its posterior."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.mean_module, self.covar_module = model.mean_module, model.covar_module
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
 @dataclass(frozen=True)
-class Prior:
-    """A model's prior, and its mean and the kernel's inputs at the points it was read on.
+class TracedPrior:
+    """A model's prior, as read from its `forward`.
 
     Attributes:
+        encoder: The simplest that gives the kernel's inputs and the mean: `forward`, or a constant.
+        inputs: `(*B, n, d)`, the points that it was read on.
+        trace: The call of `forward` at those points.
         nugget: A variance that `forward` adds to the diagonal.
         inducing: The inducing points of SGPR, as the kernel sees them.
     """
 
-    form: Form
+    expansion: KernelExpansion
     encoder: Encoder
+    forward: TracedForward
+    inputs: Tensor
     trace: Trace
     origin: Tensor
     nugget: float
     inducing: Tensor | None
 
+    @property
+    def batch(self) -> torch.Size:
+        """The batch shape of the kernel and the mean."""
+        return torch.broadcast_shapes(self.trace.symbol.batch_shape, self.trace.mean.shape[:-2])
 
-def _form(symbol: Symbol, trace: Trace, inputs: Inputs) -> Form:
+    def call(self, model: Any, x: Tensor) -> Any:
+        """`model.forward` at `x`, for the model that was read or its original."""
+        forward = PairwisePrior(model) if isinstance(self.forward.model, PairwisePrior) else model.forward
+        return forward(*self.forward.arguments(x))
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel's inputs and the mean at `(*B, N, d)`, laid out as in `trace`."""
+        z, mean = self.encoder(x.unsqueeze(-3))
+        mean = x.new_zeros(()) if mean is None else mean.squeeze(-3)
+        return z.squeeze(-3), mean.mT.unsqueeze(-1) if self.forward.coupled else mean
+
+    def as_gp_values(self, mean: Tensor) -> Tensor:
+        """The mean that `forward` returns, laid out as in `trace`."""
+        return mean.mT.unsqueeze(-1) if self.trace.tasks else mean if self.trace.multitask else mean.unsqueeze(-1)
+
+
+def _expansion(symbol: Symbol, trace: Trace, inputs: KernelInputs) -> KernelExpansion:
     if symbol.kind == "call":
         kernel, _, called = symbol.parts
-        return translate(kernel, inputs.select(trace.columns[id(symbol)]), called)
+        return expand_kernel(kernel, inputs.select(trace.columns[id(symbol)]), called)
     if symbol.kind == "nugget":
         raise UnsupportedError("add_jitter can be drawn only as the last step of a covariance. Move it there.")
-    first = _form(symbol.parts[0], trace, inputs)
+    first = _expansion(symbol.parts[0], trace, inputs)
     if symbol.kind == "scale":
         return scaled(first, symbol.parts[1].to(trace.z.dtype))
-    return (added if symbol.kind == "sum" else multiplied)([first, _form(symbol.parts[1], trace, inputs)])
+    return (added if symbol.kind == "sum" else multiplied)([first, _expansion(symbol.parts[1], trace, inputs)])
 
 
-def _constant_mean(encoder: Traced, x: Tensor) -> Encoder | None:
-    """The plain encoder, if `forward` hands `x` itself to its kernels and returns a constant mean as it is."""
+def _projected(kernel: Covariance, inducing_points: Tensor) -> KernelExpansion:
+    """`k(., Z) K^-1 k(Z, .)`. Without its diagonal correction, SGPR is the exact GP of this kernel."""
+    factor = psd_safe_cholesky(kernel.matrix(inducing_points, inducing_points))
+    root = torch.linalg.solve_triangular(factor.mT, eye(factor.shape[-1], factor), upper=True)
+    return KernelExpansion.finite(kernel.canonical_basis(inducing_points), DenseRoot(root))
+
+
+def _trace_and_simplify(encoder: TracedForward, x: Tensor) -> tuple[Trace, Encoder]:
+    """Trace at `x`. Where `forward` hands `x` itself to its kernels and has a constant mean, draws need not run it."""
     arguments = encoder.arguments(x)
     found: list[tuple[nn.Module, Tensor]] = []
 
@@ -157,105 +206,86 @@ def _constant_mean(encoder: Traced, x: Tensor) -> Encoder | None:
     finally:
         for module in modules:
             del vars(module)["forward"]
-    if len(arguments) > 1 or trace.z is not arguments[0] or private.was_modified(trace.z) or len(found) != 1:
-        return None
+    encoder.shares_inputs = len(arguments) == 1 and trace.z is arguments[0] and not private.was_modified(trace.z)
+    if not encoder.shares_inputs or len(found) != 1:
+        return trace, encoder
     module, mean = found[0]
-    if trace.multitask or mean.data_ptr() != trace.mean.data_ptr() or private.was_modified(mean):
-        return None
-    return Encoder(
+    if trace.multitask or not private.share_memory(mean, trace.mean) or private.was_modified(mean):
+        return trace, encoder
+    return trace, Encoder(
         mean[..., :1, None, None].clone() if mean.dim() > 1 or isinstance(module, means.ConstantMean) else None
     )
 
 
-def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: bool, has_data: bool = True) -> Prior:
+def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: bool) -> TracedPrior:
     """Read `model.forward`, whose `arguments` are each `(*B, n, width)`. `model` must be a private copy."""
     x, name = join([argument.to(like.dtype) for argument in arguments], -1), type(model).__name__
-    probes = x[..., torch.linspace(0, x.shape[-2] - 1, _PROBES, device=x.device).long(), :].detach()
     for keep_data in (False, True):  # few models look at their training data in forward
-        encoder = Traced(model, x, arguments, keep_data)
+        encoder = TracedForward(model, x, arguments, keep_data)
         try:
-            trace = encoder.trace(encoder.arguments(x if x.shape[-2] > 1 else join([x, x], -2)))
+            trace, simplest = _trace_and_simplify(encoder, x if x.shape[-2] > 1 else join([x, x], -2))
             break
         except Exception as error:  # forward is the user's code
             if keep_data:
-                model.forward(*encoder.arguments(probes))  # its own fault, if it has one, says more
+                model.forward(*encoder.arguments(x[..., :_PROBES, :]))  # its own fault, if it has one, says more
                 raise UnsupportedError(
                     f"{name}.forward cannot be read: {error}. Build its covariance from kernel calls with sums, "
                     "products and scales, and move anything else into a Kernel subclass."
                 ) from error
     if x.shape[-2] == 1:
         trace = replace(trace, z=trace.z[..., :1, :], mean=trace.mean[..., :1, :])
-    symbol, nugget, inducing, inputs = trace.symbol, 0.0, None, Inputs.of(trace.z)
+    symbol, nugget, inducing, inputs = trace.symbol, 0.0, None, KernelInputs.of(trace.z)
     while symbol.kind == "nugget":
         symbol, nugget = symbol.parts[0], nugget + symbol.parts[1]
     if symbol.kind == "call" and type(kernel := symbol.parts[0]) is kernels.InducingPointKernel:
         inputs = inputs if kernel.active_dims is None else inputs.select(kernel.active_dims)
-        form, inducing = translate(kernel.base_kernel, inputs), inputs.embed(kernel.inducing_points.mT).mT
+        expansion, inducing = expand_kernel(kernel.base_kernel, inputs), inputs.embed(kernel.inducing_points.mT).mT
+        if settings.sgpr_diagonal_correction.off():
+            expansion, inducing = _projected(expansion.covariance, inducing), None
     else:
-        form = _form(symbol, trace, inputs)
-    plain = _constant_mean(encoder, probes)
-    prior = Prior(form, plain or encoder, trace, inputs.origin, nugget, inducing)
+        expansion = _expansion(symbol, trace, inputs)
+    prior = TracedPrior(expansion, simplest, encoder, x.detach(), trace, inputs.origin, nugget, inducing)
     if verify:
         with torch.no_grad():
-            _verify(model, prior, encoder, x, probes, has_data)
+            _require_a_function(name, prior)
     return prior
 
 
-def _differs(ours: Tensor, theirs: Tensor, slack: Tensor | float = 0.0) -> bool:
+def accepted_num_inputs(accepts: Callable[[int], bool], candidates: Iterable[int]) -> int | None:
+    """The first number of input columns that a user's module `accepts`, without raising.
+
+    Neither a BoTorch input transform nor a deep GP's `forward` declares how many it takes, so it has to be tried.
+    """
+    for count in candidates:
+        with suppress(RuntimeError, ValueError, IndexError, *private.botorch_errors()), torch.no_grad():
+            if accepts(count):
+                return count
+    return None
+
+
+def differs(ours: Tensor, theirs: Tensor, slack: Tensor | float = 0.0) -> bool:
+    """Whether two results differ by more than round-off and `slack`."""
     tolerance = 1e-5 if theirs.dtype == torch.float64 else 5e-3
     return not bool(((ours - theirs).abs() <= tolerance * theirs.abs().max() + slack).all())
 
 
-def _verify(model: nn.Module, prior: Prior, traced: Traced, x: Tensor, probes: Tensor, has_data: bool) -> None:
-    """Refuse unless `prior` is a function of single points that reproduces `model.forward`."""
-    name, trace = type(model).__name__, prior.trace
+def _require_a_function(name: str, prior: TracedPrior) -> None:
+    """Refuse a prior that is not a finite function of single points."""
+    x, trace = prior.inputs, prior.trace
     if not bool(trace.z.isfinite().all() & trace.mean.isfinite().all()):
         raise ValueError(f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms.")
-    if isinstance(prior.encoder, Traced):
+    if prior.encoder is prior.forward:
         for rows in ([x.shape[-2] - 1] * 2, [x.shape[-2] // 2, 0, 0]):
-            for part, whole in zip(traced.encode(x[..., rows, :]), (trace.z, trace.mean)):
-                if _differs(part, whole[..., rows, :], 1e3 * torch.finfo(x.dtype).eps * whole.abs().max()):
+            for part, whole in zip(prior.forward.encode(x[..., rows, :]), (trace.z, trace.mean)):
+                if differs(part, whole[..., rows, :], 1e3 * torch.finfo(x.dtype).eps * whole.abs().max()):
                     raise UnsupportedError(
                         f"What {name}.forward gives for a point depends on the other points, or on chance, so a "
                         "draw would not be a function. Replace batch statistics by stored ones."
                     )
-    z, mean = prior.encoder(probes.unsqueeze(-3))
-    z, actual = z.squeeze(-3), model.forward(*traced.arguments(probes)).mean.to(x.dtype)
-    actual = actual.mT.unsqueeze(-1) if trace.tasks else actual if trace.multitask else actual.unsqueeze(-1)
-    if _differs(actual.new_zeros(()) if mean is None else mean.squeeze(-3), actual):
-        raise UnsupportedError(
-            f"The mean of {name}.forward changes when its kernels are not evaluated or its data are absent. "
-            "Compute the mean from the inputs and the model's own modules alone."
-        )
-    try:
-        ours = prior.form.covariance(z, z)
-    except ValueError:
-        if has_data:
-            raise
-        return  # made-up probes fell outside the kernel's domain
-    if prior.nugget > 1e-4 * float(ours.diagonal(dim1=-2, dim2=-1).min()):
+    if prior.nugget and prior.nugget > 1e-4 * float(
+        prior.expansion.covariance.variances(trace.z[..., :_PROBES, :]).min()
+    ):
         raise UnsupportedError(
             f"{name}.forward adds a jitter of {prior.nugget:g} to its covariance. That is white noise, which no "
             "function can show. Move it into the likelihood."
         )
-
-    def theirs(x: Tensor) -> Tensor:
-        with torch.device(x.device):  # some of GPyTorch's kernels make tensors on the default device
-            covariance = model.forward(*traced.arguments(x)).lazy_covariance_matrix
-            dense = (covariance.base_linear_op if trace.tasks else covariance).to_dense()
-        return dense - prior.nugget * torch.eye(dense.shape[-1], dtype=x.dtype, device=x.device)
-
-    expected = theirs(probes)
-    if prior.inducing is not None:  # SGPR keeps the kernel's variances only
-        ours, expected = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (ours, expected))
-    if not bool(expected.isfinite().all()):
-        raise ValueError(f"The covariance of {name} holds NaN or inf. Check its kernel's parameters.")
-    if _differs(ours, expected):
-        # GPyTorch's own distances lose digits far from the origin. Allow what a last digit of x can change.
-        steps = torch.arange(_PROBES, device=x.device).unsqueeze(-1).to(x.dtype)
-        nudged = theirs(probes * (1 + torch.finfo(x.dtype).eps * steps))
-        if prior.inducing is not None or _differs(ours, expected, 4 * (nudged - expected).abs().max()):
-            raise UnsupportedError(
-                f"The covariance of {name}.forward differs by {float((ours - expected).abs().max()):.2g} from that "
-                "of the kernels it calls. Move what it does to the matrix into a Kernel subclass."
-            )

@@ -1,6 +1,5 @@
 """Sparse variational GPs."""
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -10,17 +9,16 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..errors import UnsupportedError
-from ..maps import BatchToOutputs, Mix, NewBatch
+from ..paths.transforms import BatchToOutputs, MixOutputs, NewBatch
 from ..solvers import Noise
-from ..updates.evidence import Evidence, Whitening
 from ..utils import private
 from ..utils.checks import require_finite
 from ..utils.modules import find_rule
-from .description import Layout, Process, Reading
-from .exact import prior_batch
+from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
+from .observations import Observations, Whitening
 from .pseudo_data import PseudoDataStrategy
-from .tracing import Prior, read_prior
+from .tracing import TracedPrior, read_prior
 
 _KINDS = {
     variational.VariationalStrategy: "whitened",
@@ -50,11 +48,12 @@ def begin_training_step(model: torch.nn.Module) -> None:
             private.clear_cache(module)
 
 
-def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
+def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
     z, mean, jitter = prior.trace.z, prior.trace.mean, strategy.jitter_val + prior.nugget
+    kernel = prior.expansion.covariance
     if kind == "pseudo-data":
         noise = Noise.independent(strategy.pseudo_noise + jitter)
-        return Evidence.observed(z, strategy.pseudo_targets.unsqueeze(-1) - mean, noise)
+        return Observations.of_data(kernel, z, strategy.pseudo_targets.unsqueeze(-1) - mean, noise)
     parameters = private.variational_parameters(strategy)
     q = parameters()
     centre: Tensor = q.mean.unsqueeze(-1)
@@ -69,15 +68,17 @@ def _evidence(strategy: Any, kind: str, prior: Prior) -> Evidence:
                 stacklevel=2,
             )
         elif not whitened and isinstance(parameters, variational.MeanFieldVariationalDistribution):
-            centre, root = centre + mean, root * prior.form.covariance.variances(z).sqrt().unsqueeze(-1)
+            centre, root = centre + mean, root * kernel.variances(z).sqrt().unsqueeze(-1)
         else:  # GPyTorch will start q(u) at the prior
             whitened = True
     if whitened:
-        return Whitening(prior.form.covariance, z, jitter).evidence(centre, root)
-    return Evidence(z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
+        return Whitening(kernel, z, jitter).observations(centre, root)
+    return Observations(kernel, z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
 
 
-def read_variational(model: Any, reading: Reading, likelihood: Any = None, outputs: int | None = None) -> Process:
+def read_variational(
+    model: Any, options: ReadOptions, likelihood: Any = None, outputs: int | None = None
+) -> GaussianProcess:
     """The process of an `ApproximateGP`. `outputs` asks for that many, along the last batch dimension."""
     outer = strategy = model.variational_strategy
     wrapping = kind = _kind(outer)
@@ -86,27 +87,30 @@ def read_variational(model: Any, reading: Reading, likelihood: Any = None, outpu
         kind = _kind(strategy, ("whitened", "plain", "pseudo-data"))
     points = strategy.inducing_points
     require_finite(points, "The inducing points")
-    prior = read_prior(model, [points], points, reading.verify)
+    prior = read_prior(model, [points], points, options.originals is not None)
     if prior.trace.multitask or prior.inducing is not None:
         raise UnsupportedError(
             f"{type(model).__name__}.forward must return a single-output prior without InducingPointKernel. For "
             "several outputs, use IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
         )
-    evidence = _evidence(strategy, kind, prior) if reading.posterior else Evidence.none(prior.trace.z)
-    batch = torch.broadcast_shapes(prior_batch(prior), private.variational_parameters(strategy).batch_shape)
+    data = Observations.none(prior.expansion.covariance, prior.trace.z)
+    data = _observations(strategy, kind, prior) if options.posterior else data
+    batch = torch.broadcast_shapes(prior.batch, private.variational_parameters(strategy).batch_shape)
     noise = uniform_noise(getattr(model, "likelihood", None) if likelihood is None else likelihood)
-    anchors = points.detach().flatten(0, -2)
+    train_inputs = points.detach().flatten(0, -2)
     layout = Layout((points.shape[-1],), batch, len(batch))
     if wrapping == "independent" and not batch:  # independent copies of one process
         outputs = outer.num_tasks
     if outputs is not None:
         batch = torch.broadcast_shapes(batch, (outputs,))
-        layout = Layout(layout.widths, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
+        layout = Layout(layout.num_inputs, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
     elif wrapping in ("independent", "mixed"):
         dim = (outer.task_dim if wrapping == "independent" else outer.latent_dim) % len(batch) - len(batch)
-        step = BatchToOutputs(dim) if wrapping == "independent" else Mix(outer.lmc_coefficients, dim)
+        transform = BatchToOutputs(dim) if wrapping == "independent" else MixOutputs(outer.lmc_coefficients, dim)
         rest = torch.Size(size for i, size in enumerate(batch) if i != len(batch) + dim)
-        layout = dataclasses.replace(layout, batch=rest, outputs=outer.num_tasks, steps=(step,))
-    if noise is not None and layout.steps and isinstance(last := layout.steps[-1], BatchToOutputs):
+        layout = layout._replace(batch=rest, outputs=outer.num_tasks, transforms=(transform,))
+    if noise is not None and layout.transforms and isinstance(last := layout.transforms[-1], BatchToOutputs):
         noise = last.restore(noise.expand(*layout.batch, 1, -1), points)
-    return Process(prior.form, prior.encoder, batch, evidence, layout, prior.origin, anchors, noise)
+    return GaussianProcess(
+        prior.expansion, prior.encoder, batch, data, layout, prior.origin, train_inputs, noise, prior
+    )

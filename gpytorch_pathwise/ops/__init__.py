@@ -4,7 +4,8 @@
 `dispatch.py` chooses between them and supplies the derivatives.
 """
 
+from . import plain
 from .dispatch import cosine_sum, prepare, radial_matrix, radial_sum
 from .profiles import RBF, Profile, matern
 
-__all__ = ["RBF", "Profile", "cosine_sum", "matern", "prepare", "radial_matrix", "radial_sum"]
+__all__ = ["RBF", "Profile", "cosine_sum", "matern", "plain", "prepare", "radial_matrix", "radial_sum"]

@@ -98,7 +98,7 @@ class Task:
             arguments: The rows' phases or squared distances, if known. With `gradient`, they become their slopes.
             weights: `(members, columns, F)`; or `(rows, F)` if there are no `values`.
             values: Gets all sums `(members, columns, N)`; or, without `weights`, the rows' basis functions.
-            gradient: Gets the gradient `(members, N, d)` of the sum, if it has one column.
+            gradient: Zeros `(members, N, d)`, which get the gradient of the sum if that has one column.
         """
         x, size, count = self.x, self.vectors.shape[-1], rows.stop - rows.start
         kind, constants = _constants(self.profile, x.dtype)
@@ -242,7 +242,7 @@ def values_and_gradient(
     task = Task(x, vectors, per_input, weights.shape, profile)
     if task.layout.columns > 1:
         return values(x, vectors, per_input, weights, profile), None
-    gradient = x.new_empty((*task.layout.own, task.points, task.width))
+    gradient = x.new_zeros((*task.layout.own, task.points, task.width))
     return _sum_in_loops(task, weights, gradient), gradient
 
 
@@ -254,7 +254,7 @@ def gradient(
     for block, shares in _blocks(vectors, weights, profile):
         task = Task(x, block, per_input, shares.shape, profile)
         shares, grads = task.by_member(shares), task.by_member(grad)
-        part = x.new_empty(*task.layout.own, task.points, task.width)
+        part = x.new_zeros(*task.layout.own, task.points, task.width)
         for tile in task.tiles():
             members, points, _ = tile
             task.run_tile(tile, (grads[members, :, points].mT @ shares[members]).contiguous(), gradient=part)

@@ -47,15 +47,20 @@ def _tracked(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419  (it is faster)
 
 
-def _loops_apply(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> bool:
-    """Whether the compiled loops can read these tensors' memory, and are ready."""
-    dtype = x.dtype
-    for tensor in (x, vectors, *others):
+def _loops_can_read(profile: Profile | None, *tensors: Tensor) -> bool:
+    """Whether the compiled loops know this profile, and can read these tensors' memory."""
+    dtype = tensors[0].dtype
+    for tensor in tensors:
         if type(tensor) not in _ORDINARY or not tensor.is_cpu or tensor.dtype != dtype or not tensor.numel():
             return False
-    if dtype not in plain.FAR_AWAY or (profile and profile.envelope == "compact") or private.operations_are_watched():
+    return dtype in plain.FAR_AWAY and not (profile and profile.envelope == "compact")
+
+
+def _loops_apply(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> bool:
+    """Whether they can, are ready, and would not hide their work from a tracer."""
+    if private.operations_are_watched() or not _loops_can_read(profile, x, vectors, *others):
         return False
-    return jit.ready(dtype, x.numel() // x.shape[-1] * vectors.shape[-1])
+    return jit.ready(x.dtype, x.numel() // x.shape[-1] * vectors.shape[-1])
 
 
 _ORDINARY = (Tensor, torch.nn.Parameter)
@@ -70,6 +75,8 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
     inputs = (x, vectors, per_input, weights)
     if private.transforms_active():
         return _under_transforms(inputs, profile)
+    if private.operations_are_watched() and _loops_can_read(profile, *inputs) and not _tracked(*inputs[1:]):
+        return _as_one_operator(inputs, profile)
     if not _tracked(*inputs):
         return _values(*inputs, profile)
     if _tracked(vectors, per_input, weights) and len(plain.point_tiles(*inputs)) <= 4:
@@ -80,8 +87,7 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
 def _under_transforms(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Profile | None) -> Tensor:
     """The route under `torch.compile`, export and `torch.func`."""
     if private.custom_operators_allowed() and not _tracked(*inputs[1:]):
-        envelope, coefficients, power = profile or ("", (), 0)
-        return _compiled_sum(*inputs, envelope, [float(c) for c in coefficients], power)
+        return _as_one_operator(inputs, profile)
     if private.shapes_are_traced():
         return plain.weighted_sum(*inputs, profile)
     tiles = inputs[0].split(max(plain.point_tiles(*inputs)[0].stop, 1), -2)
@@ -114,7 +120,13 @@ class _WeightedSum(torch.autograd.Function):
             return cpu.gradient(x, vectors, per_input, weights, ctx.profile, grad), None, None, None, None
 
 
-# To `torch.compile`, the sum and its gradient in x are opaque operators, which keep their speed and their memory.
+# To `torch.compile` and other tracers, the sum and its gradient in x are opaque operators.
+# So they keep their speed and their flat memory there.
+
+
+def _as_one_operator(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Profile | None) -> Tensor:
+    envelope, coefficients, power = profile or ("", (), 0)
+    return _compiled_sum(*inputs, envelope, [float(c) for c in coefficients], power)
 
 
 def _profile(envelope: str, coefficients: list[float], power: int) -> Profile | None:

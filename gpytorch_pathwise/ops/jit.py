@@ -37,13 +37,13 @@ def _compile(dtype: torch.dtype) -> Any:
 
     from . import loops
 
-    if numba.config.DISABLE_JIT:
+    if vars(numba.config)["DISABLE_JIT"]:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    function = loops.work_in_float32 if dtype == torch.float32 else loops.work_in_float64
+    signature = loops.signature(torch.finfo(dtype).bits)
     try:
-        return numba.cfunc(loops.SIGNATURE, cache=True)(function)
+        return numba.cfunc(signature, cache=True, error_model="numpy")(loops.work)
     except Exception:  # no folder for the cache can be written, or its files are damaged
-        return numba.cfunc(loops.SIGNATURE)(function)
+        return numba.cfunc(signature, error_model="numpy")(loops.work)
 
 
 def ready(dtype: torch.dtype, work: int = PATIENCE) -> bool:

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
 
+intrinsic: Any = extending.intrinsic  # callers leave out its first argument, which type checkers do not know
 Pointer = Any  # to float32 or float64; the compiler makes one version of each function for either
 
 COSINE, GAUSSIAN, EXPONENTIAL, KINKED = range(4)
-_BLOCK = 256  # basis functions at a time, so that their values stay in the first cache
+_BLOCK = 512  # basis functions at a time, so that their values stay in the first cache
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
 # Sums may be reordered. Nothing may assume that values are finite.
@@ -34,6 +34,13 @@ _loop = njit(fastmath={"contract"}, **_OPTIONS)
 def _pointer(typing: Any, like: Any, address: Any) -> Any:
     """The pointer of the type of `like` to `address`."""
     return like(like, types.int64), lambda context, builder, _, args: builder.inttoptr(args[1], args[0].type)
+
+
+@intrinsic
+def _as_integers(typing: Any, pointer: Any) -> Any:
+    """The same address, as that of integers."""
+    result = types.CPointer(types.int64)
+    return result(pointer), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(result))
 
 
 @intrinsic
@@ -68,6 +75,7 @@ def _widest_vectors(typing: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite's own add knows few names
+        builder.function.attributes.add("noinline")  # copies at each call would only take time to compile
 
     return types.none(), build
 
@@ -91,14 +99,16 @@ def _polynomial(function: Any, domain: list[float], terms: dict[int, int]) -> An
     @intrinsic
     def evaluate(typing: Any, x: Any) -> Any:
         fit = np.polynomial.Chebyshev.interpolate(function, terms[x.bitwidth] - 1, domain=domain)
-        highest, *rest = fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+        coefficients = fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            total = args[0].type(highest)
-            for coefficient in rest:
-                product = builder.fmul(total, args[0], flags=["contract"])
-                total = builder.fadd(product, args[0].type(coefficient), flags=["contract"])
-            return total
+            # Estrin's scheme. Horner's is one long chain, on which the processor would wait.
+            parts, power = [args[0].type(c) for c in coefficients], args[0]
+            while len(parts) > 1:
+                products = [builder.fmul(high, power, flags=["contract"]) for high in parts[1::2]]
+                sums = [builder.fadd(low, high, flags=["contract"]) for low, high in zip(parts[::2], products)]
+                parts, power = sums + parts[2 * len(sums) :], builder.fmul(power, power)
+            return parts[0]
 
         return x(x), build
 
@@ -114,7 +124,7 @@ def _decay(r: Any) -> Any:
     """`exp(-r)`."""
 
 
-@overload(_decay, inline="always")
+@extending.overload(_decay, inline="always")
 def _decay_in_numba(r):  # type: ignore[no-untyped-def]  # Numba compares this signature with the one inside
     minus_log2_e = r(-math.log2(math.e))
 
@@ -172,17 +182,21 @@ def _arguments(
                 out[j] = out[j] + a * a + b * b + c * c + d * d
 
 
-@_loop
-def _cosines_and_sines(phases: Pointer, count: int, cosines: Pointer, sines: Pointer) -> None:
+@_sum_loop
+def _cosines_and_sines(phases: Pointer, count: int, cosines: Pointer, sines: Pointer, a: Pointer, b: Pointer) -> Any:
+    """Also returns their sum with the weights `a` and `b`, whose loads then overlap with the arithmetic."""
     _widest_vectors()
     real = type(phases[0])
+    total = real(0)
     for j in range(count):
         turns = phases[j] * real(0.5 / math.pi)
         turns = turns - np.rint(turns)
-        a = real(0.25) - abs(turns)
-        b = math.copysign(real(0.25) - abs(a), turns)
-        cosines[j] = a * _sine_over_turns(a * a)
-        sines[j] = b * _sine_over_turns(b * b)
+        s = real(0.25) - abs(turns)
+        t = math.copysign(real(0.25) - abs(s), turns)
+        cosine, sine = s * _sine_over_turns(s * s), t * _sine_over_turns(t * t)
+        cosines[j], sines[j] = cosine, sine
+        total += cosine * a[j] + sine * b[j]
+    return total
 
 
 @_loop
@@ -210,11 +224,16 @@ def _profile(kind: int, constants: Pointer, squares: Pointer, count: int, values
 
 
 @_sum_loop
-def _dot(a: Pointer, b: Pointer, count: int) -> Any:
+def _weighted_sum(kind: int, a: Pointer, b: Pointer, weights: Pointer, size: int, count: int) -> Any:
+    """Of the cosines `a` and the sines `b`, or of the kernel's values `a`."""
     _widest_vectors()
     total = type(a[0])(0)
-    for j in range(count):
-        total += a[j] * b[j]
+    if kind == COSINE:
+        for j in range(count):
+            total += a[j] * weights[j] + b[j] * weights[size + j]
+    else:
+        for j in range(count):
+            total += a[j] * weights[j]
     return total
 
 
@@ -232,86 +251,81 @@ def _weighted_slopes(kind: int, a: Pointer, b: Pointer, weights: Pointer, size: 
 
 
 @_sum_loop
-def _weighted_gaps(slopes: Pointer, x: Any, centres: Pointer, count: int) -> Any:
+def _add_gradient(
+    kind: int,
+    far: Any,
+    x: Pointer,
+    vectors: Pointer,
+    per_input: Pointer,
+    width: int,
+    size: int,
+    count: int,
+    slopes: Pointer,
+    out: Pointer,
+) -> None:
+    """The chain rule, from the slopes in the phases or squared distances to the gradient in `x`."""
     _widest_vectors()
-    total = type(x)(0)
-    for j in range(count):
-        total += slopes[j] * (x - centres[j])
-    return total
+    zero = type(far)(0)
+    for k in range(width):
+        at = zero if kind == COSINE else far if x[k] > far else -far if x[k] < -far else x[k]
+        total = zero
+        for j in range(count):
+            total += slopes[j] * (at - vectors[k * size + j])
+        out[k] += -total if kind == COSINE else total * (per_input[k] + per_input[k]) * per_input[k]
 
 
-@_loop
-def _work(like: Pointer, task: Any) -> None:
-    """Claim rows until none are left. A row is one point of one member of the batch; see `cpu.Task`."""
-    _widest_vectors()
+def work(like: Pointer) -> None:
+    """Claim rows until none are left. A row is one point of one member of the batch; see `cpu.Task`.
+
+    `like` points to the table. Its type tells the compiler the dtype of the tensors.
+    """
+    task = _as_integers(like)
     step, start, stop, points, width, size = task[1], task[2], task[3], task[4], task[5], task[6]
     kind, columns, weights_by_row = task[7], task[8], task[9]
     members, constants = _pointer(task, task[10]), _pointer(like, task[11])
-    has_arguments, has_weights, has_values, has_gradient = task[15] != 0, task[16] != 0, task[17] != 0, task[18] != 0
+    all_x, all_vectors, all_per_input = _pointer(like, task[12]), _pointer(like, task[13]), _pointer(like, task[14])
+    given, all_weights = _pointer(like, task[15]), _pointer(like, task[16])
+    values, gradient = _pointer(like, task[17]), _pointer(like, task[18])
+    has_arguments, has_weights, has_gradient = task[15] != 0, task[16] != 0, task[18] != 0
     functions = 2 * size if kind == COSINE else size
+    block_size = _BLOCK if kind == COSINE else _BLOCK // 2
+    sums = columns if has_weights and not weights_by_row else 0
     own_arguments, own_a, own_b = _scratch(like), _scratch(like), _scratch(like)
     while True:
         first = start + _claim(task, step)
         if first >= stop:
             return
-        for block in range(0, size, _BLOCK):
-            count = min(_BLOCK, size - block)
-            member, point = first // points, first % points
+        for block in range(0, size, block_size):
+            count = min(block_size, size - block)
             for row in range(first, min(first + step, stop)):
-                x = _ahead(_pointer(like, task[12]), (members[3 * member] * points + point) * width)
-                vectors = _ahead(_pointer(like, task[13]), members[3 * member + 1] * width * size + block)
-                per_input = _ahead(_pointer(like, task[14]), members[3 * member + 2] * width)
-                arguments, a, b = own_arguments, own_a, own_b
-                if has_arguments:
-                    arguments = _ahead(_pointer(like, task[15]), (row - start) * size + block)
-                else:
+                member, point = divmod(row, points)
+                x = _ahead(all_x, (members[3 * member] * points + point) * width)
+                vectors = _ahead(all_vectors, members[3 * member + 1] * width * size + block)
+                per_input = _ahead(all_per_input, members[3 * member + 2] * width)
+                arguments = _ahead(given, (row - start) * size + block) if has_arguments else own_arguments
+                if not has_arguments:
                     _arguments(kind, x, vectors, per_input, width, size, count, arguments)
-                if not has_weights:  # the basis functions themselves are wanted
-                    a = _ahead(_pointer(like, task[17]), (row - start) * functions + block)
-                    b = _ahead(a, size) if kind == COSINE else b
+                a = own_a if has_weights else _ahead(values, (row - start) * functions + block)
+                b = own_b if has_weights or kind != COSINE else _ahead(a, size)
+                weights = _ahead(all_weights, (row - start if weights_by_row else member * columns) * functions + block)
+                total = constants[0]
                 if kind == COSINE:
-                    _cosines_and_sines(arguments, count, a, b)
+                    of_sines = _ahead(weights, size) if has_weights else arguments
+                    total = _cosines_and_sines(arguments, count, a, b, weights if has_weights else arguments, of_sines)
                 else:
                     _profile(kind, constants, arguments, count, a, b)
-                offset = row - start if weights_by_row else member * columns
-                weights = _ahead(_pointer(like, task[16]), offset * functions + block)
-                for column in range(columns if has_weights and has_values else 0):
-                    total = _dot(a, _ahead(weights, column * functions), count)
-                    if kind == COSINE:
-                        total += _dot(b, _ahead(weights, column * functions + size), count)
-                    out = _ahead(_pointer(like, task[17]), (member * columns + column) * points + point)
-                    out[0] = out[0] + total if block else total
+                for column in range(sums):
+                    if column or kind != COSINE:
+                        total = _weighted_sum(kind, a, b, _ahead(weights, column * functions), size, count)
+                    at = (member * columns + column) * points + point
+                    values[at] = values[at] + total if block else total
                 if has_gradient:  # given arguments are replaced by their slopes, for a matrix product to finish
                     _weighted_slopes(kind, a, b, weights, size, count, arguments)
-                    out = _ahead(_pointer(like, task[18]), row * width)
-                    for k in range(0 if has_arguments else width):
-                        if kind == COSINE:
-                            total = _dot(arguments, _ahead(vectors, k * size), count)
-                        else:
-                            at = constants[6] if x[k] > constants[6] else x[k]
-                            at = -constants[6] if at < -constants[6] else at
-                            total = _weighted_gaps(arguments, at, _ahead(vectors, k * size), count)
-                            total *= (per_input[k] + per_input[k]) * per_input[k]
-                        out[k] = out[k] + total if block else total
-                point += 1
-                if point == points:
-                    member, point = member + 1, 0
+                    if not has_arguments:
+                        out = _ahead(gradient, row * width)
+                        _add_gradient(kind, constants[6], x, vectors, per_input, width, size, count, arguments, out)
 
 
-def _null(real: Any) -> Any:
-    pointer = types.CPointer(real)
-    return intrinsic(lambda typing: (pointer(), lambda context, *_: context.get_constant_null(pointer)))
-
-
-_float32, _float64 = _null(types.float32), _null(types.float64)
-SIGNATURE = types.void(types.CPointer(types.int64))
-
-
-def work_in_float32(task: Any) -> None:
-    _widest_vectors()
-    _work(_float32(), task)
-
-
-def work_in_float64(task: Any) -> None:
-    _widest_vectors()
-    _work(_float64(), task)
+def signature(bits: int) -> Any:
+    """That of `work` for floats of this width."""
+    return types.void(types.CPointer(types.float32 if bits == 32 else types.float64))

@@ -7,11 +7,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from linear_operator import settings
 from linear_operator.operators import LinearOperator
-from linear_operator.utils.linear_cg import linear_cg
 from torch import Tensor
 
+from .. import ops
 from ..errors import ConvergenceError
 from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import eye
@@ -19,11 +18,12 @@ from ..utils.memory import require_memory
 from ..utils.precision import FullPrecision
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import report_jitter
+from .iteration import iterate_until
 from .operator import KernelOperator
 from .preconditioners import Preconditioner
 from .products import Products
+from .ranks import Ranks
 from .repeats import without_repeats
-from .team import Team
 
 
 class ConjugateGradients(Solver):
@@ -39,7 +39,7 @@ class ConjugateGradients(Solver):
         neighbours: The number of points on which each conditions in the Vecchia factor.
         memory_budget: Store the kernel matrix if it takes at most this many bytes on each rank; otherwise
             recompute it in tiles. By default half the free memory, and at most 2 GiB on a CPU.
-        compile: Whether recomputed tiles use fused kernels, as after `paths.compile()`.
+        compile: Load the fused CPU loops at once, as `paths.compile()` does. This is never needed.
         cache_inverse: Solve for the whole inverse once (the paper's CG+), so that later draws cost one
             product. That takes O(n^2) memory and amplifies round-off, so every solve is still checked, and
             iterates further if it must.
@@ -70,11 +70,14 @@ class ConjugateGradients(Solver):
         self.max_iterations = as_count(max_iterations, "max_iterations")
         self.preconditioner = as_choice(preconditioner, "preconditioner", ("vecchia", "pivoted_cholesky", None))
         self.rank, self.neighbours = as_count(rank, "rank", 0), as_count(neighbours, "neighbours")
+        if (preconditioner is None and rank != 500) or (preconditioner != "vecchia" and neighbours != 64):
+            unused = "rank and neighbours have" if preconditioner is None else "neighbours has"
+            warnings.warn(f"With preconditioner={preconditioner!r}, {unused} no effect.", stacklevel=2)
         if memory_budget is not None and not memory_budget >= 0:
             raise ValueError(f"memory_budget must be a number of bytes, zero or more, but is {memory_budget!r}.")
         self.memory_budget, self.compile = memory_budget, compile
         self.cache_inverse, self.progress = cache_inverse, progress
-        self._team = Team(group)
+        self._ranks = Ranks(group)
         self.iterations: int | None = None
         self.residual: float | None = None
 
@@ -82,10 +85,10 @@ class ConjugateGradients(Solver):
         return without_repeats(partial(_System, self), kernel, noise)
 
     def share(self, tensor: Tensor) -> Tensor:
-        return self._team.share(tensor)
+        return self._ranks.share(tensor)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_team": Team()}  # a process group does not outlive its processes
+        return {**vars(self), "_ranks": Ranks()}  # a process group does not outlive its processes
 
     def __repr__(self) -> str:
         return f"ConjugateGradients(tolerance={self.tolerance}, preconditioner={self.preconditioner!r})"
@@ -93,8 +96,10 @@ class ConjugateGradients(Solver):
 
 class _System(Factorization):
     def __init__(self, solver: ConjugateGradients, kernel: LinearOperator, noise: Noise) -> None:
-        self.solver, self.kernel, self.team = solver, kernel, solver._team
+        self.solver, self.kernel, self.ranks = solver, kernel, solver._ranks
         self.batch = torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3])
+        if solver.compile:
+            ops.prepare(noise.blocks)
         with torch.no_grad():
             prior = kernel.diagonal().expand(*self.batch, -1)
             jitter = (least_noise(prior) - noise.variances).clamp_min(0)
@@ -104,16 +109,16 @@ class _System(Factorization):
             variances = self.noise.variances.expand_as(prior).clamp_min(torch.finfo(prior.dtype).tiny ** 0.5)
             self.unit = variances.sqrt().unsqueeze(-1)
             summary = [prior.new_tensor(prior.numel()), prior.sum(), variances.sum()]
-            self.team.require_same(torch.stack(summary), "kernels or noise")
+            self.ranks.require_same(torch.stack(summary), "kernels or noise")
             # Iterations may use a float32 matrix if its rounding errors are small beside the noise.
             rounding = torch.finfo(torch.float32).eps * prior.shape[-1] ** 0.5 * prior.amax()
             rounded = bool(variances.amin() > 30 * rounding) and solver.tolerance >= 1e-3
-            self.products = Products(kernel, self.team, solver.memory_budget, {} if solver.compile else None, rounded)
+            self.products = Products(kernel, self.ranks, solver.memory_budget, rounded)
             self.precondition: Callable[[Tensor], Tensor] = torch.clone
             if solver.preconditioner is not None:
                 neighbours = solver.neighbours if solver.preconditioner == "vecchia" else 0
                 self.precondition = Preconditioner(
-                    self.products.entries, prior.to(self.products.dtype), variances, solver.rank, neighbours, self.team
+                    self.products.entries, prior.to(self.products.dtype), variances, solver.rank, neighbours, self.ranks
                 )
             self.inverse: Tensor | None = None
             if solver.cache_inverse:
@@ -127,14 +132,14 @@ class _System(Factorization):
         return rhs - self.noise @ solution - self.products.exact(solution)
 
     def _error(self, residual: Tensor) -> float:
-        return float(self.team.share((residual / self.unit).square().mean(-2).amax().sqrt()))
+        return float(self.ranks.share((residual / self.unit).square().mean(-2).amax().sqrt()))
 
     def solve(self, rhs: Tensor) -> Tensor:
         rhs = rhs.expand(*torch.broadcast_shapes(self.batch, rhs.shape[:-2]), -1, -1)
         if not rhs.numel():
             return rhs
         with torch.no_grad():
-            self.team.require_same(rhs.square().sum(), "data")
+            self.ranks.require_same(rhs.square().sum(), "data")
             solution = self._refine(rhs)
         tracked = self.kernel.differentiable if isinstance(self.kernel, KernelOperator) else self.kernel.requires_grad
         if torch.is_grad_enabled() and (tracked or rhs.requires_grad or self.noise.blocks.requires_grad):
@@ -159,11 +164,11 @@ class _System(Factorization):
         solution = torch.zeros_like(rhs) if self.inverse is None else self.inverse @ rhs
         residual = rhs if self.inverse is None else self._residual(rhs, solution)
         error, before, used = self._error(residual), math.inf, 0
-        hidden = True if self.team.rank else None if solver.progress is None else not solver.progress
+        hidden = True if self.ranks.rank else None if solver.progress is None else not solver.progress
         with tqdm(desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False) as bar:
             while error > solver.tolerance and used < solver.max_iterations and error < 0.9 * before:
                 step, count = self._iterate(residual, solver.max_iterations - used, bar)
-                solution, used = self.team.share(solution + step), used + count
+                solution, used = self.ranks.share(solution + step), used + count
                 residual = self._residual(rhs, solution)
                 error, before = self._error(residual), error
         solver.iterations, solver.residual = used, error
@@ -181,48 +186,18 @@ class _System(Factorization):
         return solution
 
     def _iterate(self, rhs: Tensor, most: int, bar: Any) -> tuple[Tensor, int]:
-        """One run of `linear_cg`, stopped by this solver's rule.
-
-        Its own rule, on the average relative residual, is disarmed by a threshold of zero. The preconditioner
-        sees every residual, and raises the threshold once all columns are done. The iterations that
-        `linear_cg` then insists on get products of zero, which cost and change nothing.
-        """
-        lengths = rhs.norm(dim=-2, keepdim=True)  # linear_cg works on columns of length 1
-        threshold, count, done, started = rhs.new_zeros(()), 0, False, False
+        """One run of conjugate gradients from zero, and the number of its iterations."""
 
         def times(values: Tensor) -> Tensor:
-            nonlocal count
-            if done or not started:  # the first product is with the initial guess, zero
-                return torch.zeros_like(values)
-            count += 1
             bar.update()
             return (self.noise @ values).add_(self.products.quick(values))
 
-        def precondition(residual: Tensor) -> Tensor:
-            nonlocal done, started
-            started = True
-            if not done:
-                error = self._error(residual * lengths)
-                bar.set_postfix_str(f"residual {error:.2g}, target {self.solver.tolerance:g}", refresh=False)
-                done = not error > 0.95 * self.solver.tolerance
-            if done:
-                threshold.fill_(math.inf)
-                return torch.zeros_like(residual)
-            return self.precondition(residual)
+        def is_done(residual: Tensor) -> bool:
+            error = self._error(residual)
+            bar.set_postfix_str(f"residual {error:.2g}, target {self.solver.tolerance:g}", refresh=False)
+            return not error > 0.95 * self.solver.tolerance
 
-        with warnings.catch_warnings(), settings.terminate_cg_by_size(False):
-            warnings.filterwarnings("ignore", "CG terminated")  # _refine checks, and raises
-            step = linear_cg(
-                times,
-                rhs,
-                tolerance=threshold,
-                eps=torch.finfo(rhs.dtype).tiny,
-                stop_updating_after=0.0,
-                max_iter=most,
-                max_tridiag_iter=0,
-                preconditioner=precondition,
-            )
-        return step, count
+        return iterate_until(is_done, times, self.precondition, rhs, most)
 
 
 class _Adjoint(torch.autograd.Function):

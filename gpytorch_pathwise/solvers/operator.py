@@ -5,12 +5,13 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..bases.covariance import Covariance
-from ..bases.evaluator import apply
+from ..paths.bases import sum_as_columns
+from ..paths.covariances import Covariance
+from ..utils.modules import held_tensors
 
 
 class KernelOperator(LinearOperator):
-    """`covariance(x, x)`, whose products are the tiled evaluation of a draw."""
+    """`covariance(x, x)`, whose products are the evaluation of a draw."""
 
     def __init__(self, x: Tensor, covariance: Covariance) -> None:
         super().__init__(x, covariance=covariance)
@@ -43,13 +44,14 @@ class KernelOperator(LinearOperator):
     @property
     def differentiable(self) -> bool:
         """Whether the entries carry gradients."""
-        return any(tensor.requires_grad for tensor in (self.x, *self.covariance.buffers()))
+        return any(tensor.requires_grad for tensor in (self.x, *held_tensors(self.covariance)))
 
-    def rows_times(self, points: slice, rhs: Tensor, fused: dict | None = None) -> Tensor:
+    def rows_times(self, points: slice, rhs: Tensor) -> Tensor:
         """The rows of `points` times `rhs`."""
-        batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
-        terms = self.covariance.expand(self.x, rhs)
-        return apply(terms, self.x[..., points, :], batch, self.covariance.outputs, rhs.shape[-1], fused)
+        x, batch = self.x[..., points, :], torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        if not (x.shape[-2] and rhs.shape[-1]):
+            return rhs.new_zeros(*batch, x.shape[-2] * self.covariance.outputs, rhs.shape[-1])
+        return sum_as_columns(self.covariance.expand(self.x, rhs), x).expand(*batch, -1, -1)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Submatrices `(R, *batch, a, b)`, for indices `(R, *batch, a)` and `(R, *batch, b)`."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..utils.linalg import diagonal, eye, jittered_cholesky
 from ..utils.memory import slices, tile_entries
-from .team import Team
+from .ranks import Ranks
 
 # From row and column indices `(R, *batch, a)` and `(R, *batch, b)` to submatrices of the kernel.
 Entries = Callable[[Tensor, Tensor], Tensor]
@@ -63,7 +63,7 @@ def low_rank(kernel: Entries, prior: Tensor, noise: Tensor, rank: int, generator
 
 
 def vecchia(
-    kernel: Entries, factor: Tensor, left: Tensor, order: Tensor, neighbours: int, team: Team
+    kernel: Entries, factor: Tensor, left: Tensor, order: Tensor, neighbours: int, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
     """The rows of `U'`, as columns and values `(*batch, n, neighbours + 1)`.
 
@@ -79,7 +79,7 @@ def vecchia(
     table = factor.flatten(0, -2)
     offsets = size * torch.arange(batch.numel(), device=order.device).view(*batch, 1)
     step = max(min(64 * tile_entries(left.device) // size, tile_entries(left.device) // 1024) // batch.numel(), 16)
-    for tile in slices(size, step)[team.rank :: team.size]:
+    for tile in slices(size, step)[ranks.rank :: ranks.size]:
         seen = slice(max(tile.stop, neighbours))
         rows = order[tile]
         scores = _submatrix(kernel, batch, rows, order[seen]).float()
@@ -96,7 +96,7 @@ def vecchia(
         root = jittered_cholesky(block, limit=1.0)[0]
         row = torch.linalg.solve_triangular(root.mT, eye(neighbours + 1, root)[:, -1:], upper=True)
         columns[..., rows, :], values[..., rows, :] = index.movedim(0, -2), row.squeeze(-1).movedim(0, -2)
-    return team.total(columns), team.total(values)
+    return ranks.total(columns), ranks.total(values)
 
 
 class Preconditioner:
@@ -108,20 +108,20 @@ class Preconditioner:
         noise: The noise variances, of the same shape.
     """
 
-    def __init__(self, kernel: Entries, prior: Tensor, noise: Tensor, rank: int, neighbours: int, team: Team) -> None:
+    def __init__(self, kernel: Entries, prior: Tensor, noise: Tensor, rank: int, neighbours: int, ranks: Ranks) -> None:
         generator = torch.Generator("cpu").manual_seed(0)  # private, so that solvers leave the user's seeds alone
         batch, size = prior.shape[:-1], prior.shape[-1]
         # Any positive noise gives a valid preconditioner; too little lets round-off make it indefinite.
         floor = 100 * max(size * torch.finfo(torch.float64).eps, torch.finfo(prior.dtype).eps)
         noise = noise.to(prior.dtype).maximum(floor * prior.amax(-1, keepdim=True))
         factor = low_rank(kernel, prior, noise, rank, generator)
-        if team.size > 1:  # round-off could make the ranks pick different pivots
-            used = int(team.share(torch.tensor(factor.shape[-1], device=prior.device)))
-            factor = team.share(torch.nn.functional.pad(factor, (0, used - factor.shape[-1])))
+        if ranks.size > 1:  # round-off could make the ranks pick different pivots
+            used = int(ranks.share(torch.tensor(factor.shape[-1], device=prior.device)))
+            factor = ranks.share(torch.nn.functional.pad(factor, (0, used - factor.shape[-1])))
         left = (prior - factor.square().sum(-1)).clamp_min(0) + noise
-        if neighbours and size > 1 and float(team.share((left / noise).mean())) > _WORTH_VECCHIA:
+        if neighbours and size > 1 and float(ranks.share((left / noise).mean())) > _WORTH_VECCHIA:
             order = torch.randperm(size, generator=generator, device="cpu").to(prior.device)
-            columns, values = vecchia(kernel, factor, left, order, neighbours, team)
+            columns, values = vecchia(kernel, factor, left, order, neighbours, ranks)
         else:
             columns = torch.arange(size, device=prior.device).expand(*batch, size).unsqueeze(-1)
             values = left.rsqrt().unsqueeze(-1)

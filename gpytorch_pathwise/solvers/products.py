@@ -6,21 +6,21 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from ..bases.covariance import Product, Scaled, Sum
-from ..bases.radial import Radial
+from ..paths.covariances import Product, Scaled, Sum
+from ..paths.radial import Radial
 from ..utils.memory import free_bytes, slices, tile_entries
 from ..utils.modules import replicate
 from .operator import KernelOperator, entries
-from .team import Team
+from .ranks import Ranks
 
-_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than reading it
+_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than options it
 
 
 def _in_float32(kernel: KernelOperator) -> KernelOperator | None:
     """A float32 copy of a kernel made of radial parts, unless rounding would move the points by much."""
     parts = [m for m in kernel.covariance.modules() if not isinstance(m, (Scaled, Sum, Product, nn.ModuleList))]
     errors = (kernel.x - kernel.x.float()).abs()
-    if all(isinstance(m, Radial) and bool((errors[..., m.columns] * m.rates).amax() < 1e-4) for m in parts):
+    if all(isinstance(m, Radial) and bool((m.select(errors) * m.inverse_lengthscales).amax() < 1e-4) for m in parts):
         return KernelOperator(kernel.x.float(), replicate(kernel.covariance).float())
     return None
 
@@ -33,20 +33,18 @@ class Products:
         rounded: Whether `quick` may work in float32. `exact` then recomputes its tiles.
     """
 
-    def __init__(
-        self, kernel: LinearOperator, team: Team, budget: float | None, fused: dict | None, rounded: bool
-    ) -> None:
-        self.team, self.fused, self.stored = team, fused, None
+    def __init__(self, kernel: LinearOperator, ranks: Ranks, budget: float | None, rounded: bool) -> None:
+        self.ranks, self.stored = ranks, None
         self.rough: KernelOperator | None = None
         self.source, self.dtype = kernel, torch.float32 if rounded else kernel.dtype
         native = kernel.covariance.operator(kernel.x) if isinstance(kernel, KernelOperator) else None
         self.kernel = kernel = kernel if native is None else native
         if not isinstance(kernel, KernelOperator):
             return
-        self.points, device = team.shard(kernel.x.shape[-2]), kernel.x.device
+        self.points, device = ranks.shard(kernel.x.shape[-2]), kernel.x.device
         if budget is None:
             budget = min(free_bytes(device) / 2, _CPU_BUDGET if device.type == "cpu" else math.inf)
-        if kernel.shape.numel() * self.dtype.itemsize <= budget * team.size and not kernel.covariance.structured:
+        if kernel.shape.numel() * self.dtype.itemsize <= budget * ranks.size and not kernel.covariance.structured:
             self.stored = self._store(kernel, self.dtype)
         elif self.dtype != kernel.dtype:
             self.rough = _in_float32(kernel)
@@ -56,7 +54,7 @@ class Products:
         own = x[..., self.points, :]
         out = x.new_empty(*kernel.batch_shape, own.shape[-2] * outputs, kernel.shape[-1], dtype=dtype)
         side = math.isqrt(2 * tile_entries(x.device))
-        mirror = self.team.size == 1
+        mirror = self.ranks.size == 1
         for a in slices(own.shape[-2], side):
             for b in slices(a.stop if mirror else x.shape[-2], side):
                 rows, columns = (slice(part.start * outputs, part.stop * outputs) for part in (a, b))
@@ -69,19 +67,19 @@ class Products:
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Submatrices, as in `KernelOperator.entries`, in the dtype of `quick`."""
-        if self.stored is None or self.team.size > 1 or rows.dim() > 2:
+        if self.stored is None or self.ranks.size > 1 or rows.dim() > 2:
             return entries(self.source, rows, columns).to(self.dtype)
         if len(rows) == 1:  # whole rows are contiguous
             return self.stored.index_select(0, rows[0]).gather(1, columns.expand(rows.shape[1], -1)).unsqueeze(0)
         return self.stored.take(rows.unsqueeze(-1) * len(self.stored) + columns.unsqueeze(-2))
 
     def _assemble(self, kernel: KernelOperator, rows: Tensor) -> Tensor:
-        return self.team.assemble(rows, self.points.start * kernel.covariance.outputs, kernel.shape[-1])
+        return self.ranks.assemble(rows, self.points.start * kernel.covariance.outputs, kernel.shape[-1])
 
     def quick(self, values: Tensor) -> Tensor:
         """The product, perhaps to float32 accuracy only."""
         if self.rough is not None:
-            rows = self.rough.rows_times(self.points, values.float(), self.fused)
+            rows = self.rough.rows_times(self.points, values.float())
             return self._assemble(self.rough, rows.to(values.dtype))
         if self.stored is None or not isinstance(self.kernel, KernelOperator):
             return self.exact(values)
@@ -93,4 +91,4 @@ class Products:
             return self.kernel.matmul(values)
         if self.stored is not None and self.stored.dtype == values.dtype:
             return self.quick(values)
-        return self._assemble(self.kernel, self.kernel.rows_times(self.points, values, self.fused))
+        return self._assemble(self.kernel, self.kernel.rows_times(self.points, values))

@@ -1,1 +1,8 @@
-"""From a prior draw and evidence to the update that makes it a posterior draw."""
+"""Update modules: a prior draw in, a posterior draw out."""
+
+from ..models.observations import Observations
+from .base import Update
+from .gaussian import GaussianUpdate, SparseUpdate
+from .weight_space import WeightSpaceUpdate
+
+__all__ = ["GaussianUpdate", "Observations", "SparseUpdate", "Update", "WeightSpaceUpdate"]

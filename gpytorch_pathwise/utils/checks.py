@@ -62,6 +62,8 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
 
 def require(ok: Tensor, message: Callable[[tuple[int, ...]], str]) -> None:
     """Raise `ValueError(message(index))` for the first false entry of `ok`."""
+    if private.custom_operators_allowed():
+        private.assert_on_device(ok.all(), "X lies outside the domain of the draws. Call them uncompiled to see where.")
     values = private.concrete(ok)
     if values is not None and not bool(values.all()):
         index = tuple((~values).nonzero()[0].tolist())

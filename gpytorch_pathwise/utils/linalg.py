@@ -21,9 +21,13 @@ def compact(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_contiguous() else tensor.clone(memory_format=torch.contiguous_format)
 
 
-def window(tensor: Tensor, dim: int, part: slice) -> Tensor:
-    """A slice along `dim`. Small calls are all overhead, so the whole is returned as it is."""
-    return tensor if part.start is None else tensor.narrow(dim, part.start, part.stop - part.start)
+def collapse(tensor: Tensor, event_dims: int) -> Tensor:
+    """`tensor` with size 1 in each batch dimension along which it is constant, so that work on it is shared."""
+    for dim in range(0 if tensor.requires_grad else tensor.dim() - event_dims):
+        first = tensor.narrow(dim, 0, min(tensor.shape[dim], 1))
+        if tensor.shape[dim] > 1 and torch.equal(tensor, first.expand_as(tensor)):
+            tensor = first
+    return tensor
 
 
 def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
@@ -75,3 +79,9 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float 
         diagonal(matrix).add_(step)
         jitter = jitter + step
         level *= 4
+
+
+def inverse_root(gram: Tensor) -> Tensor:
+    """`R` with `R R' = (I + gram)^-1`."""
+    identity = eye(gram.shape[-1], gram)
+    return torch.linalg.solve_triangular(jittered_cholesky(gram + identity)[0].mT, identity, upper=True)

@@ -40,6 +40,8 @@ def free_bytes(device: torch.device) -> int:
 
 def require_memory(entries: int, like: torch.Tensor, what: str, remedy: str) -> None:
     """Raise `MemoryError` at once if `entries` numbers like those in `like` cannot fit."""
+    if torch.compiler.is_compiling():  # sizes are symbols
+        return
     needed = entries * like.element_size()
     if needed > 2**28 and needed > (free := free_bytes(like.device)):
         raise MemoryError(

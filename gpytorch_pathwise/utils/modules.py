@@ -1,18 +1,22 @@
-"""Copy modules without touching the original, and the base class of a draw's parts."""
+"""Copy modules without touching the original, and find the rule for a module's class."""
 
 import copy
+import types
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, ClassVar, Self, TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from . import private
 
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
-_ATOMS = (type(None), bool, int, float, str, torch.Size, torch.dtype, torch.Generator)
+ATOMS = frozenset({type(None), bool, int, float, str, torch.Size, torch.dtype, torch.device, torch.Generator})
 
 
 @contextmanager
@@ -23,67 +27,67 @@ def ordinary_tensors() -> Iterator[None]:
         yield
 
 
-class Part(nn.Module):
-    """A piece of a draw: it holds tensors as buffers, and whatever it derives from them in `cache`.
+class Shared:
+    """Marks objects that copies of a module refer to, and do not duplicate."""
 
-    The cache is never stored, and is emptied when the tensors are moved or loaded.
+
+@cache
+def subclass(cls: type, mixins: tuple[type, ...] = (), buffers: tuple[str, ...] = ()) -> type:
+    """A subclass of a user's module class, for the two cases in which a copy cannot be of the same class.
+
+    `mixins` come after `cls`, so they take over where its methods call `super()`. The `buffers` are names that `cls`
+    also defines as class attributes, which would otherwise hide them.
     """
 
-    #: For each buffer with one entry per draw, the dimension that runs over the draws.
-    draw_dims: ClassVar[dict[str, int]] = {}
+    def reduce(self: nn.Module, protocol: int) -> Any:  # pickle cannot find such a class by its name
+        return _blank, (cls, mixins, buffers), self.__getstate__()
 
-    def __init__(self, **tensors: Tensor | None) -> None:
-        super().__init__()
-        self.cache: dict[Any, Any] = {}
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor)
+    members = {"__reduce_ex__": reduce, "__module__": cls.__module__, "made_for_a_copy": True}
+    return type(cls.__name__, (cls, *mixins), {**members, **{name: private.quick_attribute(name) for name in buffers}})
 
-    def keep_draws(self, index: Tensor) -> None:
-        """Reduce this module, but not its children, to the draws `index`."""
-        for name, dim in self.draw_dims.items():
-            setattr(self, name, getattr(self, name).index_select(dim, index))
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.cache = {}
-        return super()._apply(fn, recurse)
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.cache = {}
-        super()._load_from_state_dict(*args, **kwargs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "cache": {}}
+def _blank(*recipe: Any) -> Any:
+    return object.__new__(subclass(*recipe))
 
 
 def replicate(
     module: M,
     convert: Callable[[Tensor], Tensor] = lambda tensor: tensor,
     swaps: dict[int, Any] | None = None,
-    keep_parameters: bool = False,
+    as_buffers: bool = True,
+    mixins: dict[int, type] | None = None,
 ) -> M:
-    """Copy a module's structure, with `convert(tensor)` as a buffer in place of each tensor.
+    """Copy a module's structure, with `convert(tensor)` in place of each tensor. By default they are shared.
 
-    By default the tensors are shared, which is safe because draws replace tensors and never write
-    to them. Unlike `deepcopy`, this keeps tensors in the autograd graph and leaves caches behind.
-    `swaps` maps the `id` of a submodule to what the copy gets in its place. With `keep_parameters`,
-    `parameters()` still lists what it did.
+    Unlike `deepcopy`, this keeps tensors in the autograd graph, leaves GPyTorch's caches behind, and points
+    closures at the copy.
+
+    Args:
+        swaps: What the copy gets in place of some objects, by their `id`.
+        as_buffers: Whether parameters and loose tensors become buffers, so that they are moved and stored, and
+            never trained.
+        mixins: A further base class for the copies of some modules, by their `id`; see `subclass`.
     """
     memo = dict(swaps or {})
 
     def visit(value: Any) -> Any:
-        if isinstance(value, _ATOMS):
+        kind = type(value)
+        if kind in ATOMS:
             return value
         if id(value) in memo:
             return memo[id(value)]
         if isinstance(value, Tensor):
-            memo[id(value)] = convert(value)
-            return memo[id(value)]
-        if type(value) in (list, tuple, set):
-            return type(value)(map(visit, value))
-        if isinstance(value, dict) and type(value).__name__ in ("dict", "OrderedDict"):
-            return type(value)((key, visit(item)) for key, item in value.items())
+            return convert(value)
+        if kind in (list, tuple, set):
+            return kind(map(visit, value))
+        if kind in (dict, OrderedDict):
+            return kind([(key, visit(item)) for key, item in value.items()]) if value else kind()
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
             return visit_module(value)
+        if kind is types.FunctionType:
+            return visit_function(value)
+        if kind is types.MethodType:
+            return types.MethodType(value.__func__, visit(value.__self__))
         if isinstance(value, Shared):
             return value
         try:
@@ -91,49 +95,72 @@ def replicate(
         except (TypeError, RuntimeError):  # a logger, an open file: nothing that a function depends on
             return value
 
+    def visit_function(old: Any) -> Any:
+        if not old.__closure__ or is_library_code(old):
+            return old
+        cells = tuple(types.CellType() for _ in old.__closure__)
+        new = memo[id(old)] = types.FunctionType(old.__code__, old.__globals__, old.__name__, old.__defaults__, cells)
+        new.__kwdefaults__ = old.__kwdefaults__
+        for cell, value in zip(cells, closure_values(old)):
+            cell.cell_contents = visit(value)
+        return new
+
     def visit_module(old: nn.Module) -> nn.Module:
-        new = memo[id(old)] = object.__new__(type(old))
+        cls: Any = type(old)
+        attributes = vars(old)
+        loose = [name for name, value in attributes.items() if as_buffers and isinstance(value, Tensor)]
+        loose = [name for name in loose if id(attributes[name]) not in (swaps or ()) and name not in private.CACHES]
+        hidden = tuple(name for name in loose if hasattr(cls, name))
+        if hidden or id(old) in (mixins or ()):
+            cls = subclass(cls, (mixins[id(old)],) if mixins and id(old) in mixins else (), hidden)
+        new = memo[id(old)] = object.__new__(cls)
         state = vars(new)
-        state.update((name, value) for name, value in vars(old).items() if name not in private.CACHES)
-        private.forget_losses(new)
-        for name, value in list(state.items()):
-            if name in private.RESET:
-                state[name] = private.RESET[name]()
-            elif name == "cache" and isinstance(old, Part):
-                state[name] = {key: item for key, item in value.items() if isinstance(item, Shared)}
+        for name, value in attributes.items():
+            if name in private.NOT_COPIED:
+                state.update(private.emptied(name, value))
+            elif type(value) is OrderedDict and not value:  # most of a module is empty tables of hooks
+                state[name] = OrderedDict()
             else:
                 state[name] = visit(value)
-        parameters, buffers, _ = private.tables(new)
-        if not keep_parameters:
-            buffers.update(parameters)
+        if as_buffers:
+            parameters, buffers, children = private.tables(new)
+            buffers.update(parameters, **{name: state.pop(name) for name in loose})
             parameters.clear()
-        for name in [name for name, value in state.items() if isinstance(value, Tensor)]:
-            buffers[name] = state.pop(name)  # so that .to() and state_dict() see loose tensors too
-        private.persist_buffers(new)
+            private.persist_buffers(new)
+            if is_library_code(cls):  # their hyperpriors play no part in a draw, and cannot be stored as tensors
+                private.drop_children(new, tuple(key for key, child in children.items() if isinstance(child, Prior)))
         return new
 
     return visit(module)
 
 
-class Shared:
-    """Marks objects that copies of a module refer to, and do not duplicate."""
-
-
 def snapshot(module: M) -> M:
-    """An independent copy of a module. In grad mode, gradients flow back to the original."""
-    return replicate(module, Tensor.clone)
+    """An independent copy of a model. In grad mode, gradients flow back to the original."""
+    return replicate(module, Tensor.clone, as_buffers=False)
 
 
-def held_values(module: nn.Module) -> Iterator[Any]:
-    """Every tensor and plain value on which a module's behaviour can depend."""
-    for child in module.modules():
-        yield type(child)
-        parameters, buffers, _ = private.tables(child)
-        loose = [value for name, value in vars(child).items() if name not in ("training", *private.CACHES)]
-        for value in (*parameters.values(), *buffers.values(), *loose):
-            for item in value if isinstance(value, (list, tuple)) else (value,):
-                if isinstance(item, (Tensor, int, float, str)):
-                    yield item
+def held_tensors(module: nn.Module) -> list[Tensor]:
+    """The parameters and buffers of a module."""
+    return [*module.parameters(), *module.buffers()]
+
+
+def floating_like(module: nn.Module, *others: Any) -> Tensor:
+    """An empty tensor with the dtype and device of a module. Constraints and geometry may keep their own."""
+    named = [*module.named_parameters(), *module.named_buffers()]
+    raw = [tensor for name, tensor in named if name.rpartition(".")[2].startswith("raw_")]
+    tensors = (t for t in (*raw, *(tensor for _, tensor in named), *others) if isinstance(t, Tensor))
+    return next((t.new_empty(0) for t in tensors if t.is_floating_point()), torch.empty(0, device="cpu"))
+
+
+def closure_values(function: Any) -> list[Any]:
+    """What a function closes over. A variable that has no value yet counts as None."""
+    return [cell.cell_contents if cell != types.CellType() else None for cell in function.__closure__ or ()]
+
+
+def is_library_code(value: Any) -> bool:
+    """Whether a class or function comes from torch, GPyTorch, BoTorch or this package, and not from the user."""
+    package = (getattr(value, "__module__", None) or "").partition(".")[0]
+    return package in ("torch", "gpytorch", "botorch", "linear_operator", "gpytorch_pathwise")
 
 
 def full_name(cls: type) -> str:
@@ -141,9 +168,14 @@ def full_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
+def is_instance(value: object, name: str) -> bool:
+    """`isinstance`, for the class whose `full_name` is `name`."""
+    return name in map(full_name, type(value).__mro__)
+
+
 def is_botorch_model(value: object) -> bool:
     """`isinstance(value, botorch.models.model.Model)`, without importing BoTorch."""
-    return "botorch.models.model.Model" in map(full_name, type(value).__mro__)
+    return is_instance(value, "botorch.models.model.Model")
 
 
 def find_rule(instance: object, rules: Mapping[Any, R]) -> R | None:

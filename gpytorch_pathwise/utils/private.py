@@ -5,6 +5,7 @@ Each is pinned by a test in `test_private.py`. Hooks that those libraries docume
 """
 
 import ctypes
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -17,14 +18,20 @@ VariationalDistribution: Any = _VariationalDistribution
 
 # Attributes in which GPyTorch and BoTorch keep derived values or closures, and what a copy gets instead.
 RESET: dict[str, Any] = {
-    "prediction_strategy": lambda: None,
-    "variational_strategy": lambda: None,  # a DeepGP's, which is no module and only lists its layers' own
-    "_memoize_cache": dict,
-    "_priors": dict,
-    "_compiled_call_impl": lambda: None,
-    "_load_state_dict_pre_hooks": dict,
+    "prediction_strategy": lambda old: None,
+    "variational_strategy": lambda old: None,  # a DeepGP's, which is no module and only lists its layers' own
+    "_memoize_cache": lambda old: {},
+    "_priors": lambda old: {},
+    "_added_loss_terms": dict.fromkeys,  # they hold the graph of the last call
+    "_compiled_call_impl": lambda old: None,
+    "_load_state_dict_pre_hooks": lambda old: {},
 }
-CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache")
+CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache")  # a copy lacks these
+NOT_COPIED = frozenset((*RESET, *CACHES))
+KEPT = ("_priors", "_modules", "variational_strategy")  # no prediction writes to these
+# Where a module keeps its parameters, buffers and children, and the hooks that change what it computes.
+TABLES = ("_parameters", "_buffers", "_modules")
+FORWARD_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 # Methods by which a subclass of ExactGP can change what its predictions mean.
 PREDICTION_HOOKS = ("__call__", "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
 
@@ -79,15 +86,12 @@ def is_batched(x: Tensor) -> bool:
 
 
 def concrete(x: Tensor) -> Tensor | None:
-    """The values behind `x`, looking through `torch.func`; None for a meta or fake tensor."""
+    """The values behind `x`, looking through `torch.func`; None where there are none, as while compiling."""
+    if torch.compiler.is_compiling():
+        return None
     while torch._C._functorch.is_functorch_wrapped_tensor(x):
         x = torch._C._functorch.get_unwrapped(x)
     return None if x.is_meta or isinstance(x, torch._subclasses.FakeTensor) else x
-
-
-def mark_dynamic(x: Tensor, dim: int) -> None:
-    """Ask the compiler not to specialise on one size."""
-    torch._dynamo.maybe_mark_dynamic(x, dim)
 
 
 def tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
@@ -95,10 +99,30 @@ def tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str,
     return module._parameters, module._buffers, module._modules
 
 
-def forget_losses(module: nn.Module) -> None:
-    """Drop the extra loss terms of a GPyTorch module, which hold the graph of its last call."""
-    if "_added_loss_terms" in vars(module):
-        vars(module)["_added_loss_terms"] = dict.fromkeys(vars(module)["_added_loss_terms"])
+def quick_attribute(name: str) -> property:
+    """Reads a buffer or child at once. `nn.Module` finds them only after a failed search, several times as slowly."""
+
+    def read(module: nn.Module) -> Any:
+        if name in module._buffers:
+            return module._buffers[name]
+        if name in module._modules:
+            return module._modules[name]
+        raise AttributeError(name)
+
+    return property(read)
+
+
+def emptied(name: str, old: Any) -> dict[str, Any]:
+    """The attributes that a fresh copy of a module has in place of one of `NOT_COPIED`."""
+    return {name: RESET[name](old)} if name in RESET else {}
+
+
+def drop_caches(state: dict[str, Any]) -> None:
+    """Take the derived values out of a module's `vars`, without writing to the objects that hold them."""
+    for name in CACHES:
+        state.pop(name, None)
+    for name in state.keys() & {"prediction_strategy", "_memoize_cache", "_added_loss_terms"}:
+        state.update(emptied(name, state[name]))
 
 
 def persist_buffers(module: nn.Module) -> None:
@@ -109,6 +133,34 @@ def persist_buffers(module: nn.Module) -> None:
 def clear_cache(module: Any) -> None:
     """Make a GPyTorch module forget its derived values."""
     module._clear_cache()
+
+
+def fantasy_root(model: Any) -> Any:
+    """The root of `K + noise` that conditioning left in an exact GP's prediction cache, or None.
+
+    Only conditioning files a `mean_cache` under no arguments.
+    """
+    strategy: Any = getattr(model, "prediction_strategy", None)
+    if not any(key[:2] == ("mean_cache", ()) for key in getattr(strategy, "_memoize_cache", ())):
+        return None
+    cached = getattr(strategy.lik_train_train_covar, "_memoize_cache", {})
+    return next((value.root for key, value in cached.items() if key[0] == "root_decomposition"), None)
+
+
+def botorch_errors() -> tuple[type[Exception], ...]:
+    """The base class of BoTorch's exceptions, if BoTorch has been imported."""
+    module = sys.modules.get("botorch.exceptions.errors")
+    return () if module is None else (module.BotorchError,)
+
+
+def transformed_posterior(posterior: Any) -> tuple[Any, Any]:
+    """The posterior inside a BoTorch `TransformedPosterior`, and the function that it applies to samples."""
+    return posterior._posterior, posterior._sample_transform
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Put a check into a compiled graph."""
+    torch._assert_async(condition, message)
 
 
 def is_interleaved(distribution: Any) -> bool:
@@ -136,6 +188,14 @@ def task_layout(model: Any) -> tuple[int, list[int]]:
     return model._task_feature, list(model._output_tasks)
 
 
+def take_over_task_check(model: Any) -> tuple[int, ...]:
+    """Stop a `MultiTaskGP` from checking tasks, in a way that cannot be compiled. Returns those that it accepted."""
+    if not getattr(model, "_validate_task_values", False):
+        return ()
+    model._validate_task_values = False
+    return tuple(sorted(map(int, model._expected_task_values)))
+
+
 def is_linear(transform: Any) -> bool:
     """Whether a BoTorch outcome transform is affine."""
     return transform._is_linear
@@ -143,13 +203,28 @@ def is_linear(transform: Any) -> bool:
 
 def data_copies(model: Any) -> list[Any]:
     """The further copies of the training data that BoTorch models keep."""
-    return [getattr(model, name, None) for name in ("_original_train_inputs", "_original_X", "_original_Y")]
+    return [
+        getattr(model, name, None) for name in ("_original_train_inputs", "_original_X", "_original_Y", "pyro_model")
+    ]
 
 
 def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
     """Remove those of the named children that exist."""
     for name in names:
         module._modules.pop(name, None)
+
+
+def share_memory(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors are views of one."""
+    return (a if a._base is None else a._base) is (b if b._base is None else b._base)
+
+
+def as_numpy(x: Tensor) -> Any:
+    """The values of `x` on the host, in float64, also under `torch.func.grad`."""
+    with torch._C._DisableFuncTorch():
+        values = concrete(x)
+        assert values is not None
+        return values.detach().double().cpu().numpy()
 
 
 def was_modified(x: Tensor) -> bool:

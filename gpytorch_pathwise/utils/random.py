@@ -1,9 +1,19 @@
 """The one source of random numbers for a draw."""
 
-from collections.abc import Callable, Sequence
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+
+# Reading a model changes global state for a moment: GPyTorch's settings, the random stream, the model's caches.
+GLOBAL_STATE = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that it does not have
+    os.register_at_fork(
+        before=GLOBAL_STATE.acquire, after_in_parent=GLOBAL_STATE.release, after_in_child=GLOBAL_STATE.release
+    )
 
 
 class Randomness:
@@ -25,10 +35,12 @@ class Randomness:
             )
         self.generator, self.share = generator, share
         self.device, self.dtype = like.device, like.dtype
+        self.record: list[Tensor] | None = None  # if a list, it collects what `weights` gives
 
     def _make(self, function: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         home = self.device if self.generator is None else self.generator.device
-        values = function(tuple(shape), generator=self.generator, dtype=dtype, device=home).to(self.device)
+        with GLOBAL_STATE if self.generator is None else nullcontext():
+            values = function(tuple(shape), generator=self.generator, dtype=dtype, device=home).to(self.device)
         return values if self.share is None else self.share(values)
 
     def uniform(self, *shape: int) -> Tensor:
@@ -41,6 +53,12 @@ class Randomness:
 
     def weights(self, *shape: int) -> Tensor:
         """Standard normals `(*batch, count, draws)`. Given its basis, a draw is affine in these."""
+        values = self._next_weights(shape)
+        if self.record is not None:
+            self.record.append(values)
+        return values
+
+    def _next_weights(self, shape: tuple[int, ...]) -> Tensor:
         return self._make(torch.randn, shape, self.dtype)
 
     def seed(self) -> int:
@@ -50,3 +68,18 @@ class Randomness:
     def spawn(self) -> torch.Generator:
         """A new generator on this device, seeded from this source."""
         return torch.Generator(self.device).manual_seed(self.seed())
+
+
+class Replay(Randomness):
+    """Gives the tensors `given` in place of `weights`. Without any, it gives zeros, which autograd may follow."""
+
+    def __init__(self, like: Tensor, given: Iterable[Tensor] | None = None, tracked: bool = False) -> None:
+        super().__init__(torch.Generator("cpu"), like)  # other numbers leave the global stream alone
+        self.given = None if given is None else iter(given)
+        self.tracked, self.zeros = tracked, list[Tensor]()
+
+    def _next_weights(self, shape: tuple[int, ...]) -> Tensor:
+        if self.given is not None:
+            return next(self.given).to(self.dtype)
+        self.zeros.append(torch.zeros(shape, dtype=self.dtype, device=self.device, requires_grad=self.tracked))
+        return self.zeros[-1]

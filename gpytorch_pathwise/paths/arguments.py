@@ -1,0 +1,81 @@
+"""Check what a user passes to paths, and bring it into one shape."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..utils.checks import as_tensor, require, require_finite
+from ..utils.linalg import join
+
+
+def as_inputs(
+    X: Any, more: tuple[Any, ...], like: Tensor, num_inputs: tuple[int, ...], rank: int, name: str = "X"
+) -> Tensor:
+    """`X` and `more` as one tensor `(..., N, d)`, where they have `rank` leading dimensions for draws."""
+    x = as_tensor(X, name, like)
+    if more:
+        if any(isinstance(value, bool) for value in more):
+            raise TypeError("paired must be given by name: paths(X, paired=True).")
+        parts = [x, *(as_tensor(value, name, like) for value in more)]
+        x = join([part.unsqueeze(-1) if part.dim() == rank + 1 else part for part in parts], -1)
+    elif 1 in num_inputs and x.dim() == rank + 1:
+        x = x.unsqueeze(-1)
+    if x.dim() < 2 or x.shape[-1] not in num_inputs:
+        raise ValueError(
+            f"{name} must have shape (..., N, d) with d = {' or '.join(map(str, num_inputs))} input columns, "
+            f"like the model's inputs, but has shape {tuple(x.shape)}."
+        )
+    return x
+
+
+def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:
+    """Paired inputs, from `(*sample_shape, ..., N, d)` to `(S, ..., N, d)`."""
+    rank = len(sample_shape)
+    if rank == 1 and x.dim() > 2 and x.shape[0] == sample_shape[0]:
+        return x
+    if x.dim() < rank + 2 or any(a != 1 and a != b for a, b in zip(x.shape, sample_shape)):
+        raise ValueError(
+            f"With paired=True, X must have shape (*sample_shape, ..., N, d) where sample_shape is "
+            f"{tuple(sample_shape)}, but has shape {tuple(x.shape)}."
+        )
+    return x.expand(*sample_shape, *x.shape[rank:]).reshape(sample_shape.numel(), *x.shape[rank:])
+
+
+def as_observations(
+    y: Any, noise: Any, like: Tensor, shape: torch.Size, rank: int, num_outputs: int | None
+) -> tuple[Tensor, Tensor | None]:
+    """`y` and `noise` as `(1 or S, *one draw's shape)`, for values of `shape` with `rank` dimensions for draws."""
+    one = shape[rank:]
+    event = one[-1:] if num_outputs is None else one[-2:]
+
+    def broadcast(value: Tensor, name: str, exact: bool) -> Tensor:
+        """If `exact`, `value` must have every point and output."""
+        given = tuple(value.shape)
+        if num_outputs is None:
+            if event != (1,) and given[-2:] == (*event, 1) and (exact or len(given) > len(one)):
+                value = value.squeeze(-1)
+        elif event[-1] == 1 and given and (len(given) == 1 or given[-1] != 1):
+            value = value.unsqueeze(-1)
+        target = one if value.dim() <= len(one) else shape
+        fits = value.dim() <= len(one) or value.dim() == len(shape)
+        fits = fits and all(a in (1, b) for a, b in zip(reversed(value.shape), reversed(target)))
+        if not fits or (exact and value.shape[-len(event) :].numel() != event.numel()):
+            raise ValueError(
+                f"{name} has shape {given}, but for this X it must have shape {tuple(one)}"
+                + (f", or {tuple(shape)} to give each draw its own." if exact else " or broadcast to it.")
+            )
+        return value.expand(target).reshape(-1 if one.numel() else 1, *one)
+
+    y = as_tensor(y, "y", like)
+    require_finite(y, "y")
+    y = broadcast(y, "y", exact=True)
+    if noise is None:
+        return y, None
+    noise = as_tensor(noise, "noise", like)
+    require_finite(noise, "noise")
+    require(noise >= 0, lambda _: "noise is a variance and cannot be negative.")
+    noise = broadcast(noise, "noise", exact=False)
+    if len(noise) > 1:
+        raise ValueError("noise must be the same for all draws. Leave out the dimensions of sample_shape.")
+    return y, noise

@@ -1,0 +1,194 @@
+"""Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import UnsupportedError
+from ..utils.linalg import compact
+from ..utils.memory import require_memory
+from ..utils.random import Randomness
+from .base import Paths
+from .bases import Basis, Term
+from .folding import Folding, pad_batch
+from .fourier import Fourier
+from .local import LocalBasis
+from .transforms import Encoder, MixOutputs, Transform, with_num_inputs
+
+
+class GaussianPaths(Paths, tag="gaussian paths"):
+    """A prior draw plus its update, between a model's input and output transforms.
+
+    Args:
+        layout: The `Layout` of the model.
+        gp_shape: The batch shape of the GPs, followed by the number of outputs of each.
+        train_inputs: `(n, d)`, the user's inputs at the data, as far as they are known.
+        noise: `(*B, 1, T)`, the noise variance of a new observation, if it is the same everywhere.
+        covariance: The `PosteriorCovariance` of these draws, which `condition` needs.
+
+    Attributes:
+        prior_terms, update_terms: Modules from the kernel's inputs `(*B, P, N, d)` to `(*B, S, N, T)`.
+        features: The `FiniteRank` features behind `prior_terms`, for as long as there has been no update.
+        function: Paths in the user's units that stand in for the mean and `prior_terms`, if any.
+    """
+
+    train_inputs: Tensor
+    noise: Tensor | None
+    transforms: nn.ModuleList
+    encoder: Encoder
+    prior_terms: nn.ModuleList
+    update_terms: nn.ModuleList
+    function: Paths | None
+    features: nn.ModuleList | None
+
+    def __init__(
+        self,
+        layout: Any,
+        sample_shape: torch.Size,
+        gp_shape: torch.Size,
+        encoder: Encoder,
+        prior_terms: Iterable[nn.Module],
+        covariance: Any,
+        train_inputs: Tensor,
+        noise: Tensor | None,
+    ) -> None:
+        super().__init__(train_inputs, sample_shape, layout.num_inputs, layout.batch, layout.outputs, layout.ensemble)
+        self.input_rank, self.gp_shape = layout.input_rank, gp_shape
+        self.transforms, self.encoder = nn.ModuleList(layout.transforms), encoder
+        self.prior_terms, self.covariance, self.update_terms = nn.ModuleList(prior_terms), covariance, nn.ModuleList()
+        self.register_module("features", None)
+        self.register_module("function", None)
+        self.register_buffer("train_inputs", train_inputs)
+        self.register_buffer("noise", noise)
+
+    def _transforms(self) -> list[Transform]:
+        return list(self.transforms)  # type: ignore[arg-type]
+
+    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+        given = x = pad_batch(x, self.input_rank, paired) if paired else x
+        transforms, seen, batch = self._transforms(), [], self.gp_shape[:-1]
+        for transform in transforms:
+            seen.append(x)
+            x = transform.inputs(x)
+        x = pad_batch(x if paired else x.unsqueeze(0), len(batch), True)
+        folding = Folding(x.shape, batch) if x.dim() > 3 else None
+        x = x if folding is None else folding.fold(x)
+        count = 2 * self.sample_shape.numel() * self.gp_shape.numel() * x.shape[-2]
+        require_memory(count, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
+        values = self.gp_values(x)[1]
+        values = values if folding is None else folding.unfold(values)
+        if self.function is not None:
+            values = values + self.to_gp(given, self.function._evaluate(given, paired), None)[1]
+        for transform, x in zip(transforms[::-1], seen[::-1]):
+            values = transform.outputs(values, x)
+        return compact(values)
+
+    def gp_values(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For the GPs' inputs `(*B, P, N, d)`, the kernel's inputs and the values `(*B, S, N, T)`."""
+        z, values = self.encoder.forward(x)
+        values = values if self.function is None else None
+        terms = self._merged_terms() if self.sample_shape.numel() and x.shape[-2] != 0 else []
+        for term in terms:
+            values = term.forward(z) if values is None else values + term.forward(z)
+        if terms and self.function is None and values is not None:
+            return z, values
+        shape = (*self.gp_shape[:-1], self.sample_shape.numel(), x.shape[-2], self.gp_shape[-1])
+        zeros = x.new_zeros(shape) + x[..., :0].sum(-1, keepdim=True)  # stays in the graph of x
+        return z, zeros if values is None else zeros + values
+
+    def _merged_terms(self) -> list[Any]:
+        """All terms. Where the update of a finite-rank kernel has the prior's basis, that is evaluated once."""
+        terms: list[Any] = list(self.prior_terms)
+        updates: list[Any] = list(self.update_terms)
+        for update in updates:
+            for i, term in enumerate(terms):
+                if getattr(term, "basis", None) is update.basis and not isinstance(update.basis, LocalBasis):
+                    terms[i] = _Summed(term, update)
+                    break
+            else:
+                terms.append(update)
+        return terms
+
+    def to_gp(self, x: Tensor, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Take inputs, values `(S, ..., N[, outputs])` and their variances inwards through the transforms."""
+        for transform in self._transforms():
+            y, noise = transform.observe(y, noise, x)
+            x = transform.inputs(x)
+        return x, y, noise
+
+    def as_columns(self, values: Tensor) -> Tensor:
+        """From values `(S, ..., N, T)` that have come inwards to the layout of a solver, `(*B, N * T, S)`."""
+        rank = len(self.gp_shape) - 1
+        values = pad_batch(values, rank, True)
+        return values.reshape(len(values), *values.shape[-2 - rank : -2], -1).movedim(0, -1)
+
+    def _condition(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+        if self.covariance is None:
+            raise UnsupportedError("These weight-space draws were stored without their covariance. Draw them again.")
+        if noise is None and self.noise is None:
+            raise ValueError("noise is needed, since the model has no one noise level for new points. Pass noise=.")
+        if x.shape[-1] == self.train_inputs.shape[-1]:
+            self.train_inputs = torch.cat([self.train_inputs, x.detach().flatten(0, -2)])
+        given, batch = x, self.gp_shape[:-1]
+        x, y, noise = self.to_gp(x, y, noise)
+        x = pad_batch(x.unsqueeze(0), len(batch), True)
+        folding = Folding(x.shape, batch)
+        if folding.repeats > 1 or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
+            raise ValueError(
+                f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "
+                "further batch dimensions. For fantasies, give y one value per draw."
+            )
+        z, values = self.gp_values(folding.fold(x))
+        mix = next((t for t in self._transforms() if isinstance(t, MixOutputs)), None)
+        if mix is not None:
+            values = (values * mix.coefficients.unsqueeze(-2)).sum(mix.dim - 3, keepdim=True)
+        columns = values.flatten(-2).mT
+        if self.function is not None:
+            columns = columns + self.as_columns(self.to_gp(given, self.function._evaluate(given, False), None)[1])
+        if noise is not None:
+            variances = self.as_columns(noise).squeeze(-1)
+        else:
+            assert self.noise is not None
+            variances = self.noise.expand(*self.noise.shape[:-2], *values.shape[-2:]).flatten(-2)
+        self.covariance, steps = self.covariance.condition(
+            z.squeeze(-3), self.as_columns(y), columns, variances, mix, rng
+        )
+        earlier: list[Any] = list(self.update_terms)
+        for step, old in zip(steps, earlier):  # the old centres come first among the new
+            missing = step.weights.shape[-1] - old.weights.shape[-1]
+            step.weights = step.weights + nn.functional.pad(old.weights, (0, missing))
+        self.update_terms, self.features = nn.ModuleList(steps), None
+
+    def _parts(self) -> list[Paths]:
+        return []
+
+    def _drop_update(self) -> None:
+        self.update_terms = nn.ModuleList()
+        self.covariance = None if self.covariance is None else self.covariance.without_data()
+
+    def _needs_float64(self) -> bool:
+        if self.covariance is None or self.covariance.centres.dtype != torch.float64:
+            return False
+        fourier = [basis for basis in self.prior_terms.modules() if isinstance(basis, Fourier)]
+        labels = self.covariance.centres[..., [column for basis in fourier for column in basis.label_columns()]]
+        return bool((labels.float() != labels).any()) or not self.covariance.float32_suffices()
+
+    def _train_inputs(self, num_inputs: int) -> Tensor:
+        return with_num_inputs(self.train_inputs, num_inputs, self.transforms)
+
+    def _label_columns(self, num_inputs: int) -> list[int]:
+        if self.covariance is not None and num_inputs != self.covariance.centres.shape[-1]:
+            return []  # the kernel's columns are not the user's
+        found = (basis.label_columns() for basis in self.prior_terms.modules() if isinstance(basis, Basis))
+        return [column for columns in found for column in columns]
+
+
+class _Summed:
+    """Two terms on one basis. It is no module, since it is made in the middle of a call."""
+
+    def __init__(self, first: Any, second: Term) -> None:
+        self.basis, self.weights = second.basis, first.weights + second.weights
+
+    forward = Term.forward

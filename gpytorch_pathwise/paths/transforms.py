@@ -1,0 +1,227 @@
+"""The transforms between a user's inputs and outputs and those of a batch of GPs."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import UnsupportedError
+from ..utils import private
+from ..utils.checks import describe_row, require, require_finite
+from .stored import StoredModule
+
+Observed = tuple[Tensor, Tensor | None]
+
+
+class Transform(StoredModule):
+    """One layer of wrapping around a GP. Inputs pass inwards and values outwards."""
+
+    #: Whether `outputs` is affine, so that Gaussian values stay Gaussian.
+    affine = True
+
+    def inputs(self, x: Tensor) -> Tensor:
+        """Map `(..., N, d)` to the inputs of the next transform."""
+        return x
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        """Map the next transform's values `(S, ..., N, T)` outwards. `x` is what `inputs` was given."""
+        return values
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        """The inverse of `outputs`, for a transform that only moves values about."""
+        return values
+
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+        """Invert `outputs`, for observations and their variances."""
+        return self.restore(y, x), None if noise is None else self.restore(noise, x)
+
+
+class DropOutputs(Transform, tag="drop outputs"):
+    """Drop the dimension for outputs, as GPyTorch does when there is one."""
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.squeeze(-1)
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.unsqueeze(-1)
+
+
+class NewBatch(Transform, tag="new batch"):
+    """Give the inputs a last batch dimension, for the outputs or members that a model keeps in a batch."""
+
+    def inputs(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-3)
+
+
+class BatchToOutputs(Transform, tag="batch to outputs"):
+    """Turn the batch dimension `dim`, counted from the last, into outputs."""
+
+    def __init__(self, dim: int = -1) -> None:
+        super().__init__()
+        self.dim = dim
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.squeeze(-1).movedim(self.dim - 1, -1)
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.movedim(-1, self.dim - 1).unsqueeze(-1)
+
+
+class MixOutputs(Transform, tag="mix outputs"):
+    """Outputs that mix the processes along batch dimension `dim`, by `coefficients` of shape `(*B, T)`.
+
+    There is no inverse: `restore` only makes room for `dim`, and the update then couples the processes.
+    """
+
+    coefficients: Tensor
+
+    def __init__(self, coefficients: Tensor, dim: int) -> None:
+        super().__init__(coefficients=coefficients.unsqueeze(-2))
+        self.dim = dim
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return (values * self.coefficients).sum(self.dim - 2)
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.unsqueeze(self.dim - 2)
+
+
+class TaskRows(Transform, tag="task rows"):
+    """For inputs that lack the task column, repeat them for each of `tasks` and report those as outputs.
+
+    Inputs that have it, and so `width` columns, must hold one of the `known` tasks there, if any are given.
+    """
+
+    tasks: Tensor
+    known: tuple[int, ...] = ()
+
+    def __init__(self, tasks: Tensor, column: int, width: int, known: tuple[int, ...]) -> None:
+        super().__init__(tasks=tasks)
+        self.column, self.width, self.known = column % width, width, known
+
+    def inputs(self, x: Tensor) -> Tensor:
+        if x.shape[-1] == self.width:
+            if self.known:
+                task = x.narrow(-1, self.column, 1)
+                require(
+                    (task.long() == torch.tensor(self.known, device=x.device)).any(-1),
+                    lambda at: f"X holds the task {describe_row(task, at)}, but the model knows {list(self.known)}.",
+                )
+            return x
+        rows = x.repeat(*(1,) * (x.dim() - 2), len(self.tasks), 1)
+        labels = self.tasks.to(x.dtype).unsqueeze(-1).expand(-1, x.shape[-2]).reshape(-1, 1).expand(*rows.shape[:-1], 1)
+        return torch.cat([rows[..., : self.column], labels, rows[..., self.column :]], -1)
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        if x.shape[-1] == self.width:
+            return values
+        return values.squeeze(-1).unflatten(-1, (len(self.tasks), values.shape[-2] // len(self.tasks))).mT
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        return values if x.shape[-1] == self.width else values.mT.flatten(-2).unsqueeze(-1)
+
+
+def with_num_inputs(x: Tensor, count: int, transforms: Iterable[Any]) -> Tensor:
+    """Points `(n, d)` as `(n, count)`: as they are, without their task column, or else none of them."""
+    column = next((transform.column for transform in transforms if isinstance(transform, TaskRows)), None)
+    if column is not None and x.shape[-1] == count + 1:
+        return torch.cat([x[:, :column], x[:, column + 1 :]], -1)
+    return x if x.shape[-1] == count else x.new_zeros(0, count)
+
+
+class AffineInputs(Transform, tag="affine inputs"):
+    """`(x - offset) / coefficient`."""
+
+    offset: Tensor
+    coefficient: Tensor
+
+    def __init__(self, offset: Tensor, coefficient: Tensor) -> None:
+        super().__init__(offset=offset, coefficient=coefficient)
+
+    def inputs(self, x: Tensor) -> Tensor:
+        return (x - self.offset) / self.coefficient
+
+
+class AffineOutputs(Transform, tag="affine outputs"):
+    """`shift + scale * values`."""
+
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, shift: Tensor, scale: Tensor) -> None:
+        super().__init__(shift=shift, scale=scale)
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, values, self.scale)
+
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+        return (y - self.shift) / self.scale, None if noise is None else noise / self.scale.square()
+
+
+class MapInputs(Transform, tag="map inputs"):
+    """Any module, applied to the inputs."""
+
+    def __init__(self, transform: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.transform = transform
+
+    def inputs(self, x: Tensor) -> Tensor:
+        return self.transform(x)
+
+
+class MapOutputs(Transform, tag="map outputs"):
+    """Any module that keeps shapes, applied to the values."""
+
+    affine = False
+
+    def __init__(self, transform: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.transform = transform
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return self.transform(values)
+
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+        raise UnsupportedError(
+            "These paths have an output map with no known inverse, so they cannot be conditioned. "
+            "Give the data to the model and draw again."
+        )
+
+
+class OutcomeTransform(Transform, tag="outcome transform"):
+    """Any of BoTorch's outcome transforms, undone on the way out."""
+
+    def __init__(self, transform: Any) -> None:
+        super().__init__()
+        self.transform, self.affine = transform, private.is_linear(transform)
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return self.transform.untransform(values, X=x)[0]
+
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+        name = type(self.transform).__name__
+        if noise is not None and len(y) > 1 and not self.affine:
+            raise UnsupportedError(
+                f"Under {name}, noise in the units of y would differ from draw to draw. Leave noise out."
+            )
+        try:
+            moved = self.transform(y, X=x)[0]
+            noise = None if noise is None else self.transform(y[:1], noise, X=x)[1]
+        except NotImplementedError as error:
+            raise UnsupportedError(f"{name} cannot transform noise. Leave noise out, to use the model's.") from error
+        require_finite(moved, f"y, after the model's {name} transform,")
+        return moved, noise
+
+
+class Encoder(StoredModule, tag="encoder"):
+    """From a GP's inputs to what its kernel sees, and its prior mean. Here, the inputs and a constant."""
+
+    constant: Tensor | None
+
+    def __init__(self, constant: Tensor | None = None) -> None:
+        super().__init__(constant=constant)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Map `(*B, P, N, d)` to the kernel's inputs and a mean that broadcasts to `(*B, P, N, T)`, or None."""
+        return x, self.constant

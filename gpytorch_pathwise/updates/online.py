@@ -1,0 +1,212 @@
+"""The covariance of posterior draws, and Matheron's rule applied to them again when more data arrive."""
+
+import warnings
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..models.observations import Observations
+from ..paths.bases import Term
+from ..paths.stored import StoredModule
+from ..paths.transforms import MixOutputs
+from ..solvers import Cholesky, Factorization, Noise, Solver
+from ..solvers.automatic import Automatic
+from ..solvers.operator import KernelOperator
+from ..utils.linalg import diagonal, eye, jittered_cholesky, join, kron
+from ..utils.memo import Memo
+from ..utils.modules import held_tensors, replicate
+from ..utils.random import Randomness, Replay
+from .matheron import matheron_weights
+
+Fitted = tuple["PosteriorCovariance", list[Term]]
+
+
+class PosteriorCovariance(StoredModule, tag="posterior covariance"):
+    """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
+
+    With `M = K + noise` over the model's own centres and `L = scale_tril`, `A = M^-1 - M^-1 L L' M^-1 + E E'`. The
+    columns of `E = extension` continue the inverse Cholesky factor over the centres added since. `weight_sizes` holds
+    the largest weight that any draw has on each centre, which tells how much round-off the draws have.
+    """
+
+    centres: Tensor
+    noise: Tensor
+    scale_tril: Tensor
+    extension: Tensor
+    weight_sizes: Tensor
+    _solver: Solver = Automatic()
+    _factor: Memo[Factorization] | None = None  # of M, if a direct solver has made one
+
+    def __init__(self, data: Observations, weights: Tensor | None = None) -> None:
+        super().__init__(
+            centres=data.train_inputs,
+            noise=data.solved_noise.blocks,
+            scale_tril=data.scale_tril,
+            extension=data.targets.new_zeros(data.targets.shape[-2], 0),
+            weight_sizes=self.sizes_of(data.targets[..., :0] if weights is None else weights),
+        )
+        self.kernel, self._solver = data.kernel, data.solver
+        if "system" in vars(data) and data.system.direct:
+            self._system(lambda: data.system)
+
+    @staticmethod
+    def sizes_of(weights: Tensor) -> Tensor:
+        """From `(*B, n * T, S)` to `(*B, n * T)`."""
+        return weights.detach().abs().amax(-1) if weights.shape[-1] else weights.new_zeros(weights.shape[:-1])
+
+    def without_data(self) -> "PosteriorCovariance":
+        """That of the prior draws."""
+        prior = PosteriorCovariance(Observations.none(self.kernel, self.centres))
+        prior._solver = self._solver
+        return prior
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._factor = None
+        return super()._apply(fn, recurse)
+
+    def _own_centres(self) -> Tensor:
+        return self.centres[..., : self.noise.shape[-3] * self.noise.shape[-1] // self.kernel.outputs, :]
+
+    def _system(self, factorize: Callable[[], Factorization] | None = None) -> Factorization:
+        """`M`, factorised. That is done again only if the buffers have changed."""
+        centres, self._factor = self._own_centres(), self._factor or Memo()
+        return self._factor.get(
+            [centres, self.noise, *held_tensors(self.kernel)],
+            factorize or (lambda: Cholesky().factorize(KernelOperator(centres, self.kernel), Noise(self.noise))),
+        )
+
+    @torch.no_grad()
+    def float32_suffices(self, later_noise: Tensor | None = None) -> bool:
+        """Whether, at a few centres, round-off in float32 stays well below a floor on the posterior's spread.
+
+        Large weights of opposite signs cancel in `k(x, centres) @ weights`, and their round-off does not. The floor is
+        the variance that is left if every centre observes `f(x)` itself, in proportion to its correlation.
+        """
+        if not (count := self.centres.shape[-2]):
+            return True
+        x = self.centres[..., :: -(-count // 8), :]
+        rows, prior = self.kernel(x, self.centres), self.kernel.variances(x).clamp_min(1e-30)
+        noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
+        later = noise.nanmean().nan_to_num() if later_noise is None else later_noise.mean()
+        noise = torch.cat([noise, later.expand(*noise.shape[:-1], rows.shape[-1] - noise.shape[-1])], -1)
+        noise = noise.unsqueeze(-2).maximum(1e-7 * prior.unsqueeze(-1))
+        floor = prior / (1 + (rows.abs() / noise).sum(-1))
+        round_off = (rows * self.weight_sizes.unsqueeze(-2)).square().sum(-1) * torch.finfo(torch.float32).eps ** 2
+        return bool((round_off <= 0.5 * floor).all())
+
+    def condition(
+        self, z: Tensor, targets: Tensor, values: Tensor, variances: Tensor, mix: MixOutputs | None, rng: Randomness
+    ) -> Fitted:
+        """The covariance given new data, and the terms to add to the draws. They cover all centres, old and new.
+
+        Args:
+            z: The new centres, `(*B, N, d)`.
+            targets, values: The observations and the draws' values there, `(*B, N * T, 1 or S)`.
+            variances: The observations' noise, `(*B, N * T)`.
+            mix: How the observations mix the GPs of the batch, if they do.
+        """
+
+        def attempt(rng: Randomness) -> Fitted:
+            new = replicate(self) if rng.dtype == self.centres.dtype else replicate(self).to(rng.dtype)
+            centres, noise = join([new.centres, z.to(rng.dtype)], -2), variances.to(rng.dtype)
+            is_plain = mix is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
+            if is_plain and self._factor is None and self.centres.shape[-2]:
+                system: Factorization = _Enlarged(new, centres, noise)
+            else:
+                system = _Extended(new, centres, noise, mix)
+            weights = matheron_weights(system, targets.to(rng.dtype), values.to(rng.dtype), rng)
+            new.weight_sizes = pad(
+                new.weight_sizes, (0, weights.shape[-2] - new.weight_sizes.shape[-1])
+            ) + self.sizes_of(weights)
+            return new, new.kernel.expand(centres, weights)
+
+        return with_enough_digits(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
+
+
+class _Enlarged(Factorization):
+    """Moves `covariance` on to `centres` by factorising all of them with its solver.
+
+    `solve` takes the residuals of the new rows. Those of the old rows are zero, so this is a warm start.
+    """
+
+    def __init__(self, covariance: PosteriorCovariance, centres: Tensor, variances: Tensor) -> None:
+        old = covariance.noise
+        noise = Noise(join([old, Noise.independent(variances, old.shape[-1]).blocks], -3, 3))
+        self.whole = covariance._solver.factorize(KernelOperator(centres, covariance.kernel), noise)
+        super().__init__(Noise(self.whole.noise.blocks[..., old.shape[-3] :, :, :]))
+        self.old_rows = old.shape[-3] * old.shape[-1]
+        covariance.centres, covariance.noise = centres, self.whole.noise.blocks
+        covariance.extension = covariance.scale_tril = centres.new_zeros(self.old_rows + variances.shape[-1], 0)
+        if self.whole.direct:
+            covariance._system(lambda: self.whole)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self.whole.solve(pad(rhs, (0, 0, self.old_rows, 0)))
+
+
+class _Extended(Factorization):
+    """Moves `covariance` on to `centres` by new columns of its inverse Cholesky factor, in O(n^2) for each.
+
+    `solve` takes the residuals of the new rows, and gives weights on all centres.
+    """
+
+    def __init__(
+        self, covariance: PosteriorCovariance, centres: Tensor, variances: Tensor, mix: MixOutputs | None
+    ) -> None:
+        def total(tensor: Tensor) -> Tensor:
+            return tensor if mix is None else tensor.sum(mix.dim - 2, keepdim=True)
+
+        cross = covariance.kernel.matrix(centres, centres[..., covariance.centres.shape[-2] :, :])
+        rows, added = cross.shape[-2:]
+        observe = eye(added, cross)  # from the GPs at the new centres to the observations
+        if mix is not None:
+            observe = kron(observe, mix.coefficients.to(cross.dtype))
+            cross = cross @ observe
+        known, regressed = pad(covariance.extension, (0, 0, 0, added)), self._regress(covariance, cross)
+        # k(., centres) @ direction is the present covariance with the new observations.
+        direction = pad(observe, (0, 0, rows - added, 0)) - pad(regressed, (0, 0, 0, rows - regressed.shape[-2]))
+        direction = direction - known @ total(known.mT @ cross)
+        schur = total(cross.mT @ direction)
+        prior = diagonal(total(observe.mT @ cross[..., -added:, :])) + variances
+        noise = Noise.independent(variances)
+        self.factor, jitter = jittered_cholesky(noise.add_to((schur + schur.mT) / 2), prior)
+        super().__init__(noise.plus(jitter))
+        self.columns = torch.linalg.solve_triangular(self.factor.mT, direction, upper=True, left=False)
+        covariance.centres, covariance.extension = centres, join([known, self.columns], -1)
+
+    @staticmethod
+    def _regress(covariance: PosteriorCovariance, cross: Tensor) -> Tensor:
+        """`A @ cross` without the extension, on the rows of the model's own centres."""
+        size, root = covariance.noise.shape[-3] * covariance.noise.shape[-1], covariance.scale_tril
+        if not size:
+            return cross[..., :0, :]
+        solve = covariance._system().solve
+        solved = solve(cross[..., :size, :])
+        return solved - solve(root @ (root.mT @ solved)) if root.shape[-1] else solved
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self.columns @ torch.linalg.solve_triangular(self.factor, rhs, upper=False)
+
+
+def with_enough_digits(attempt: Callable[[Randomness], Fitted], rng: Randomness, noise: Tensor | None = None) -> Fitted:
+    """`attempt(rng)`. If that is too coarse in float32, it runs again in float64, on the same random numbers."""
+    if rng.dtype != torch.float32:
+        return attempt(rng)
+    rng.record = record = list[Tensor]()
+    fitted, rng.record = attempt(rng), None
+    if fitted[0].float32_suffices(noise):
+        return fitted
+    try:
+        return attempt(Replay(fitted[0].centres.new_empty(0, dtype=torch.float64), record))
+    except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
+        warnings.warn(
+            "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "
+            f"float64, or more noise. The update alone could not be moved to float64: {error}",
+            NumericalWarning,
+            stacklevel=2,
+        )
+        return fitted

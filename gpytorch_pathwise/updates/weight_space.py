@@ -1,0 +1,77 @@
+"""The update in the prior's own features."""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import UnsupportedError
+from ..models.observations import Observations
+from ..paths.bases import Term
+from ..paths.covariances import Sum
+from ..paths.finite_rank import FiniteRank
+from ..paths.gaussian import GaussianPaths
+from ..solvers import Factorization, Noise, Solver
+from ..utils.linalg import inverse_root, jittered_cholesky, join
+from ..utils.memory import require_memory
+from ..utils.modules import replicate
+from ..utils.random import Randomness
+from .base import Update
+from .matheron import matheron_weights
+from .online import PosteriorCovariance
+
+
+class _LinearModel(Factorization):
+    """`solve` gives `Phi' (Phi Phi' + noise)^-1 rhs`, by whichever of its two forms has the smaller system."""
+
+    def __init__(self, design: Tensor, noise: Noise) -> None:
+        size, rank = design.shape[-2:]
+        self.times: Callable[[Tensor], Tensor]
+        if size <= rank:
+            factor, jitter = jittered_cholesky(noise.add_to(design @ design.mT))
+            super().__init__(noise.plus(jitter))
+            self.times = lambda rhs: design.mT @ torch.cholesky_solve(rhs, factor)
+        else:
+            floor = size * torch.finfo(design.dtype).eps * design.detach().square().sum(-1)
+            super().__init__(noise.plus((floor - noise.variances.detach()).clamp_min(0)))
+            scaled = Noise(torch.linalg.inv(self.noise.blocks)) @ design
+            root = inverse_root(design.mT @ scaled)
+            self.times = lambda rhs: root @ (root.mT @ (scaled.mT @ rhs))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self.times(rhs)
+
+
+class WeightSpaceUpdate(Update):
+    """`f + phi(.) Phi' (Phi Phi' + noise)^-1 (y - f(X) - e)`, in the features `phi` of the prior draw. Section 4.5.
+
+    This is Bayesian linear regression. It starves of variance as the data approach the number of features. It takes
+    draws from `sample_prior` only, and no solver.
+    """
+
+    def __init__(self, model: nn.Module, solver: Solver | None = None, *, num_inputs: int | None = None) -> None:
+        if solver is not None:
+            raise ValueError("The weight-space update takes no solver. Leave it out.")
+        super().__init__(model, num_inputs=num_inputs)
+
+    def _fit(
+        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
+    ) -> tuple[PosteriorCovariance, list[Term]]:
+        if prior.features is None:
+            raise UnsupportedError(
+                "The weight-space update needs the features of the prior. Draw it with sample_prior from the same "
+                "model, without independent_bases, or use GaussianUpdate."
+            )
+        features: list[FiniteRank] = list(prior.features)  # type: ignore[arg-type]
+        if prior.like.dtype != rng.dtype:
+            features = [replicate(part).to(rng.dtype) for part in features]
+        ranks = [part.root.rank for part in features]
+        entries = 3 * prior_values.shape[:-2].numel() * max(max(ranks) ** 2, sum(ranks) * prior_values.shape[-2])
+        require_memory(entries, prior_values, "The weight-space update", "Lower num_features, or use update='kernel'.")
+        system = _LinearModel(join([part.features(data.train_inputs) for part in features], -1), data.noise)
+        shifts = matheron_weights(system, data.sample_targets(prior_values.shape, rng), prior_values, rng)
+        kernel = Sum(list(features))  # the kernel of which these draws are exact
+        kernel.outputs = data.kernel.outputs
+        covariance = PosteriorCovariance(dataclasses.replace(data, kernel=kernel, noise=system.noise))
+        return covariance, [part.term(shift) for part, shift in zip(features, shifts.split(ranks, -2))]
