@@ -1,52 +1,102 @@
-"""Mean |log(variance of draws / true variance)| for one basis of 1,024 features, over several bases."""
+"""The errors of one basis of 1,024 features, in closed form: the median of several bases."""
 
 import statistics
+from functools import partial
 
 import torch
 from botorch.sampling.pathwise import gen_kernel_features
-from common import fixed_gp, header, parser, row, smooth_data, start
+from common import fixed_gp, header, medians, parser, row, smooth_data, start
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.features.prior import adapted_shares
+from gpytorch_pathwise.models.reader import read
 
 ROWS = [
+    (2.5, 1, 1000, 2.0, 1e-10),
     (2.5, 2, 256, 0.3, 1e-4),
     (2.5, 4, 1024, 1.0, 1e-4),
     (1.5, 2, 1024, 0.5, 1e-4),
     (2.5, 8, 512, 2.0, 1e-4),
     (None, 6, 512, 1.0, 1e-6),
+    (None, 20, 512, 2.0, 1e-4),
+    (None, 50, 300, 2.0, 1e-3),
+    (None, 200, 300, 4.0, 1e-3),
 ]
 
 
-def botorch_variances(model, X, T, noise):
-    """|phi(x) - xi' Phi|^2 + noise |xi|^2, for BoTorch's features."""
-    kernel = model.covar_module
-    features = gen_kernel_features(kernel, num_inputs=X.shape[-1], num_outputs=1024)
-    gram = kernel(X).to_dense() + noise * torch.eye(len(X), dtype=X.dtype, device=X.device)
-    xi = torch.linalg.solve(gram, kernel(X, T).to_dense())
-    return (features(T) - xi.T @ features(X)).square().sum(-1) + noise * xi.square().sum(0)
+class Posterior:
+    """The exact posterior covariance at `T`, and the one that any prior features would give."""
+
+    def __init__(self, kernel, X, noise, T):
+        gram, cross = kernel(X).to_dense() + noise * torch.eye(len(X)).to(X), kernel(X, T).to_dense()
+        self.X, self.T, self.noise, self.gain = X, T, noise, torch.linalg.solve(gram, cross).mT
+        self.exact = kernel(T).to_dense() - self.gain @ cross
+
+    def errors(self, features):
+        """The mean |log| ratio of variances, and the worst error in a correlation."""
+        surviving = features(self.T) - self.gain @ features(self.X)
+        covariance = surviving @ surviving.mT + self.noise * self.gain @ self.gain.mT
+        ours, exact = (c / c.diagonal().sqrt() / c.diagonal().sqrt()[:, None] for c in (covariance, self.exact))
+        return float((covariance.diagonal() / self.exact.diagonal()).log().abs().mean()), float(
+            (ours - exact).abs().max()
+        )
 
 
-def summary(estimates, truth):
-    errors = [float((estimate / truth).log().abs().mean()) for estimate in estimates]
-    return f"{statistics.median(errors):.3f} ({max(errors):.3f})"
+def default_features(sampler):
+    """Those that the sampler would draw next."""
+    description = sampler._update()._describe(differentiable=False)
+    return sampler._prior.features(description, 1, pw.utils.random.Randomness(None, description.like))[0][0].features
+
+
+def summary(posterior, bases):
+    return "{:.3f} / {:.2f}".format(*map(statistics.median, zip(*map(posterior.errors, bases))))
+
+
+def accuracy(count, device):
+    print("Mean |log(variance of draws / true variance)| / worst error in a correlation, at 100 points.")
+    header(
+        "kernel, d, n, length scale, noise",
+        "BoTorch",
+        "fixed rule",
+        "default",
+        "far away",
+        "after condition there (fixed rule)",
+        "float32",
+    )
+    for nu, d, n, lengthscale, noise in ROWS:
+        (X, Y), T = smooth_data(n, d, torch.float64, device), torch.rand(100, d).double().to(device)
+        model, shift = fixed_gp(X, Y, lengthscale, noise, nu), 20 * lengthscale
+        kernel, sampler = model.covar_module, pw.PathSampler(model)
+        near, far = Posterior(kernel, X, noise, T), Posterior(kernel, X, noise, T + shift)
+        later = Posterior(kernel, torch.cat([X, X[:64] + shift]), noise, T + shift)
+        ours = [default_features(sampler) for _ in range(count)]
+        single = pw.PathSampler(fixed_gp(X.float(), Y.float(), lengthscale, noise, nu)) if noise >= 1e-4 else None
+        variances = [single.sample(10000)(T).var(0)[:, 0] for _ in range(3)] if single else []
+        rounded = [float((estimate / near.exact.diagonal()).log().abs().mean()) for estimate in variances]
+        row(
+            f"{f'Matern-{2 * nu:.0f}/2' if nu else 'RBF'}, {d}, {n}, {lengthscale}, {noise:.0e}",
+            summary(near, (gen_kernel_features(kernel, num_inputs=d, num_outputs=1024) for _ in range(count))),
+            summary(near, fixed := [pw.features.FourierFeatures(kernel, d) for _ in range(count)]),
+            *(summary(posterior, ours) for posterior in (near, far)),
+            f"{summary(later, ours)} ({summary(later, fixed)})",
+            f"{statistics.median(rounded):.3f}" if rounded else "",
+        )
+
+
+def cost(device):
+    header("n", "one draw, ms", "of which placing the frequencies", "added")
+    for n in (10, 50, 512, 513, 4096):
+        model = fixed_gp(*smooth_data(n, 4, torch.float64, device), 0.3, 1e-2)
+        gp = read(model, pw.solvers.Cholesky())
+        placing = partial(adapted_shares, gp.expansion, gp.data.train_inputs, gp.data.noise.variances, gp.origin)
+        whole, part = medians(partial(pw.sample_posterior, model), placing, rounds=9 if n < 1000 else 3)
+        row(n, 1e3 * whole, 1e3 * part, f"{part / (whole - part):.0%}")
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--bases", type=int, default=10)
+    arguments.add_argument("--bases", type=int, default=9)
     args = start(arguments)
-    print("Median (worst). The float32 figure comes from 20,000 real draws, so it includes their round-off.")
-    header("kernel, d, n, length scale, noise", "BoTorch", "float64", "float32")
-    for nu, d, n, lengthscale, noise in ROWS:
-        (X, Y), T = smooth_data(n, d, torch.float64, args.device), torch.rand(256, d).double().to(args.device)
-        model, bases = fixed_gp(X, Y, lengthscale, noise, nu), range(args.bases)
-        truth = pw.diagnostics.exact_moments(model, T).covariance.diagonal()
-        single = fixed_gp(X.float(), Y.float(), lengthscale, noise, nu)
-        row(
-            f"{f'Matern-{2 * nu:.0f}/2' if nu else 'RBF'}, {d}, {n}, {lengthscale}, {noise:.0e}",
-            summary((botorch_variances(model, X, T, noise) for _ in bases), truth),
-            summary((pw.diagnostics.basis_moments(model, T).covariance.diagonal() for _ in bases), truth),
-            summary((pw.sample_posterior(single, 20000)(T).var(0)[:, 0] for _ in bases), truth)
-            if noise >= 1e-4
-            else "",
-        )
+    with torch.no_grad():
+        accuracy(args.bases, args.device)
+        cost(args.device)

@@ -20,6 +20,7 @@ def parser(description: str | None, data: bool = False) -> argparse.ArgumentPars
     """A parser with the options of every benchmark."""
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--device", default="cpu", type=torch.device, help="cpu or cuda")
+    result.add_argument("--threads", type=int, help="by default torch's choice")
     if data:
         result.add_argument("--data", required=True, type=Path, help="the folder of data sets; see docs/benchmarks.md")
     return result
@@ -32,6 +33,7 @@ def start(arguments: argparse.ArgumentParser) -> argparse.Namespace:
         arguments.error("--device cuda needs a GPU and a CUDA build of torch")
     warnings.simplefilter("ignore", InputDataWarning)
     torch.manual_seed(0)
+    torch.set_num_threads(args.threads or torch.get_num_threads())
     where = torch.cuda.get_device_name(args.device) if args.device.type == "cuda" else platform.machine()
     print(f"{where}, {torch.get_num_threads()} threads, torch {torch.__version__}", flush=True)
     return args
@@ -54,6 +56,13 @@ def medians(*works: Callable[[], object], rounds: int = 5, inner: int = 1) -> li
         work()
     times = [[statistics.median(timed(work)[0] for _ in range(inner)) for work in works] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times)]
+
+
+def with_interval(values: torch.Tensor, form: str = ".3g") -> str:
+    """The median of the trials, and its 95% bootstrap interval."""
+    resampled = values[torch.randint(len(values), (2000, len(values)), generator=torch.Generator().manual_seed(0))]
+    low, high = resampled.quantile(0.5, dim=1).quantile(values.new_tensor([0.025, 0.975]))
+    return f"{values.quantile(0.5):{form}} ({low:{form}} to {high:{form}})"
 
 
 def row(*cells: object) -> None:

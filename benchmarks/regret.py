@@ -9,11 +9,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from botorch.acquisition.utils import get_optimal_samples
-from common import fixed_gp, header, parser, row, start
+from common import fixed_gp, header, parser, row, start, with_interval
 
 import gpytorch_pathwise as pw
 
-NOISE, SEARCH = 1e-3, {"num_candidates": 4096, "num_starts": 32}
+NOISE, SEARCH = 1e-3, {"num_candidates": 4096, "num_starts": 16}
 
 
 def uniform(count, bounds):
@@ -39,7 +39,7 @@ METHODS = {
         model, bounds, q, update="weight_space", num_features=1024 + len(model.train_targets), **SEARCH
     ),
     "decoupled": lambda model, bounds, q: pw.thompson_sample(model, bounds, q, **SEARCH),
-    "BoTorch pathwise": lambda model, bounds, q: get_optimal_samples(model, bounds, q)[0].detach(),
+    "BoTorch pathwise": lambda model, bounds, q: get_optimal_samples(model, bounds, q, num_restarts=8)[0].detach(),
 }
 
 
@@ -59,21 +59,25 @@ def trial(d, rounds, device):
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--trials", type=int, default=5)
+    arguments.add_argument("--trials", type=int, default=20)
     arguments.add_argument("--rounds", type=int, default=40)
+    arguments.add_argument("--dims", type=int, nargs="+", default=[2, 4, 8])
     arguments.add_argument("--output", type=Path, default=Path("figures"))
     args = start(arguments)
-    header("median final regret", *METHODS)
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
-    for axis, d in zip(axes, (2, 4, 8)):
+    header("final regret: median (95% interval)", *METHODS)
+    figure, _ = plt.subplots(1, len(args.dims), figsize=(3.7 * len(args.dims), 3.3), layout="constrained")
+    for axis, d in zip(figure.axes, args.dims):
         trials = [trial(d, args.rounds, args.device) for _ in range(args.trials)]
         levels = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
         curves = {name: torch.stack([t[name] for t in trials]).clamp_min(1e-6).quantile(levels, 0) for name in METHODS}
-        row(f"d = {d}, {d * args.rounds} evaluations", *(float(curve[1, -1]) for curve in curves.values()))
+        row(
+            f"d = {d}, {d * args.rounds} evaluations",
+            *(with_interval(torch.stack([t[name][-1] for t in trials]), ".2g") for name in METHODS),
+        )
         for name, (low, middle, high) in curves.items():
             axis.semilogy(range(1, len(middle) + 1), middle, label=name)
             axis.fill_between(range(1, len(middle) + 1), low, high, alpha=0.15)
         axis.set(title=f"d = {d}", xlabel="evaluations", ylabel="regret")
-    axes[0].legend(fontsize=8)
+    figure.axes[0].legend(fontsize=8)
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "regret.png", dpi=100)

@@ -7,7 +7,7 @@ from botorch.utils.sampling import optimize_posterior_samples
 from common import fixed_gp, header, medians, parser, row, start
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.bo.search import Budget
+from gpytorch_pathwise.bo.local import Budget
 
 
 def problem(d, device, roughness=1.0):

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import deep, diagnostics, features, solvers, updates
+from .bo.pareto import pareto_front
 from .bo.search import maximize
 from .bo.thompson import thompson_sample
 from .dynamics import rollout
@@ -15,7 +16,7 @@ from .paths import Paths
 from .sampler import PathSampler, sample_posterior, sample_prior
 
 if TYPE_CHECKING:
-    from . import kernels
+    from . import compat, kernels
     from .bo.acquisition import ThompsonSampling
     from .bo.model import PathModel
 
@@ -27,6 +28,7 @@ __all__ = [
     "PathSampler",
     "Paths",
     "maximize",
+    "pareto_front",
     "thompson_sample",
     "ThompsonSampling",
     "PathModel",
@@ -42,10 +44,11 @@ __all__ = [
     "kernels",
     "deep",
     "diagnostics",
+    "compat",
 ]
 
 # These need BoTorch or SciPy's sparse solvers, which take seconds to import, so they load on first use.
-_LAZY = {"kernels": ".kernels", "ThompsonSampling": ".bo.acquisition", "PathModel": ".bo.model"}
+_LAZY = {"compat": ".compat", "kernels": ".kernels", "ThompsonSampling": ".bo.acquisition", "PathModel": ".bo.model"}
 
 
 def __getattr__(name: str) -> Any:

@@ -50,6 +50,7 @@ class PriorSampler(nn.Module):
             )
         self.is_exact = isinstance(prior, str) and as_choice(prior, "prior", ("features", "exact")) == "exact"
         self.feature_map = None if isinstance(prior, str) else prior
+        self.adapts = not in_weight_space  # which frequencies survive is measured for the kernel's own update
         self.needs_features = in_weight_space or not self.is_exact
         if self.is_exact and (independent_bases or (landmarks is not None and not in_weight_space)):
             raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
@@ -125,7 +126,8 @@ class PriorSampler(nn.Module):
                 bases = draws if self.independent_bases else 1
                 entries = gp.batch.numel() * self.num_features * (2 * draws + 4 * bases * gp.origin.shape[-1])
                 self._require_memory(entries, gp, draws)
-                found.append(draw_features(gp.expansion, FeatureOptions(self.num_features, bases, gp.origin, rng)))
+                options = FeatureOptions(self.num_features, bases, gp.origin, rng)
+                found.append(draw_features(gp.expansion, options, gp.frequency_shares if self.adapts else ()))
         return found
 
     def paths(

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -12,9 +10,10 @@ from torch.quasirandom import SobolEngine
 from ..paths import Paths
 from ..utils.checks import as_tensor, require, require_finite
 from ..utils.random import Randomness
+from .linear import Linear, LinearConstraints, infeasible_constraints
 
-Linear = Sequence[tuple[Any, Any, float]]
 Categories = Mapping[int, Any] | Sequence[int]
+_MOST_LEVELS = 256  # of one column that are tried at a time
 
 
 class Domain:
@@ -22,13 +21,15 @@ class Domain:
 
     Attributes:
         span: The width of each column in which a point can move smoothly, and zero for the others.
-        rows, limits: The inequalities `rows @ x <= limits`, scaled to the box. An equality is two of them.
+        levels: The values of each discrete column.
+        train_inputs: The model's own, as far as they can be moved into the domain.
     """
 
     def __init__(
         self,
         paths: Paths,
         bounds: Any,
+        rng: Randomness,
         fixed_features: Mapping[int, float] | None = None,
         categorical: Categories | None = None,
         inequality_constraints: Linear | None = None,
@@ -42,27 +43,29 @@ class Domain:
             )
         require_finite(bounds, "bounds")
         require(bounds[0] <= bounds[1], lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.")
-        self.width, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
-        train_inputs = paths._train_inputs(self.width)
+        self.num_inputs, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
+        train_inputs = paths._train_inputs(self.num_inputs)
         fixed = {self._column(key, "fixed_features"): value for key, value in (fixed_features or {}).items()}
         for column, value in fixed.items():
             self.lower[column] = self.upper[column] = as_tensor(value, "fixed_features", bounds)
         require_finite(self.lower, "fixed_features")
         given = categorical if isinstance(categorical, Mapping) else dict.fromkeys(categorical or ())
-        wanted = dict.fromkeys(paths._label_columns(self.width))
+        wanted = dict.fromkeys(paths._label_columns(self.num_inputs))
         wanted.update((self._column(key, "categorical"), values) for key, values in given.items())
         self.levels = {c: self._levels(c, v, train_inputs[:, c]) for c, v in wanted.items() if c not in fixed}
         self.span = self.upper - self.lower
         self.span[list(self.levels)] = 0
-        self._read_linear(inequality_constraints or (), equality_constraints or ())
+        self.is_finite = bool(self.levels) and not bool(self.span.any())
+        triples = (inequality_constraints or (), equality_constraints or ())
+        self.linear = LinearConstraints(*triples, (self.lower, self.upper), self.span, self.levels, self._column)
         for column, levels in self.levels.items():
             train_inputs = train_inputs[torch.isin(train_inputs[:, column], levels)]
-        self.train_inputs = self.repair(train_inputs)
+        self.train_inputs = self.feasible(train_inputs, rng)
 
     def _column(self, key: Any, name: str) -> int:
-        if not -self.width <= int(key) < self.width:
-            raise ValueError(f"{name} names column {int(key)}, but the inputs have {self.width} columns.")
-        return int(key) % self.width
+        if not -self.num_inputs <= int(key) < self.num_inputs:
+            raise ValueError(f"{name} names column {int(key)}, but the inputs have {self.num_inputs} columns.")
+        return int(key) % self.num_inputs
 
     def _levels(self, column: int, values: Any, seen: Tensor) -> Tensor:
         """The given values; else the whole numbers within bounds, or the data's values if those are not whole."""
@@ -78,58 +81,6 @@ class Domain:
             raise ValueError(f"categorical has no value for column {column} that lies within bounds.")
         return levels
 
-    def _matrix(self, constraints: Linear, name: str) -> tuple[Tensor, Tensor]:
-        """BoTorch's `(indices, coefficients, rhs)` triples, on the unit cube's coordinates."""
-        rows, limits = (self.span.new_zeros(len(constraints), self.width), self.span.new_zeros(len(constraints)))
-        for i, (indices, coefficients, limit) in enumerate(constraints):
-            coefficients = as_tensor(coefficients, name, self.span)
-            if coefficients.dim() != 1 or tuple(np.shape(indices)) != tuple(coefficients.shape):
-                raise ValueError(f"{name}[{i}] must be (indices, coefficients, rhs) with two vectors of one length.")
-            for key, coefficient in zip(indices, coefficients):
-                if (column := self._column(key, name)) in self.levels:
-                    raise ValueError(
-                        f"{name}[{i}] involves the categorical column {column}. Fix it with fixed_features."
-                    )
-                rows[i, column] += coefficient
-            limits[i] = float(limit)
-        require_finite(torch.cat([rows, limits.unsqueeze(-1)], -1), name)
-        rows, limits = rows * self.span, limits - rows @ self.lower
-        lengths = torch.where(rows.any(-1), rows.norm(dim=-1), 1.0)
-        return rows / lengths.unsqueeze(-1), limits / lengths
-
-    def _read_linear(self, inequalities: Linear, equalities: Linear) -> None:
-        above, floors = self._matrix(inequalities, "inequality_constraints")
-        self.plane, self.offsets = self._matrix(equalities, "equality_constraints")
-        self.walls, self.reach = -above, -floors
-        self.rows, self.limits = (
-            torch.cat([-above, self.plane, -self.plane]),
-            torch.cat([-floors, self.offsets, -self.offsets]),
-        )
-        if not len(self.rows):
-            return
-        free = torch.eye(self.width, dtype=above.dtype, device=above.device)[self.span > 0]
-        self.walls = torch.cat([self.walls, free, -free])
-        self.reach = torch.cat([self.reach, free.sum(-1), 0 * free.sum(-1)])
-        walls, reach, plane, offsets = (
-            t.double().cpu().numpy() for t in (self.walls, self.reach, self.plane, self.offsets)
-        )
-        # The centre of the largest ball inside; a wall that no move within the plane can reach does not count.
-        slack = np.linalg.norm(walls - walls @ np.linalg.pinv(plane) @ plane, axis=1)
-        result = scipy.optimize.linprog(
-            np.r_[np.zeros(self.width), -1.0], np.c_[walls, slack], reach, np.c_[plane, 0 * offsets], offsets, (0, 1)
-        )
-        if not result.success:
-            raise ValueError(
-                "inequality_constraints and equality_constraints are infeasible: no point within bounds meets them. "
-                "Each inequality means sum(coefficients * x[indices]) >= rhs."
-            )
-        if result.x[-1] < 1e-9:
-            raise ValueError(
-                "inequality_constraints leave no room to move. Write what they pin down as equality_constraints or "
-                "fixed_features."
-            )
-        self.centre = as_tensor(result.x[:-1], "centre", self.span)
-
     def to_unit(self, x: Tensor) -> Tensor:
         """The coordinates of the smooth columns in the unit cube, and zero for the others."""
         return torch.where(self.span > 0, (x - self.lower) / torch.where(self.span > 0, self.span, 1.0), 0.0)
@@ -138,40 +89,57 @@ class Domain:
         """The inverse of `to_unit`, with the other columns from `x`."""
         return torch.where(self.span > 0, torch.lerp(self.lower, self.upper, unit), x)
 
-    def repair(self, x: Tensor) -> Tensor:
-        """Move points into the domain: onto the equalities, then towards the centre until all else holds."""
+    def _repair(self, x: Tensor, rng: Randomness, kept: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """Move points `(N, d)` into the domain. With discrete columns that may fail, so say where it has worked."""
         x = x.clamp(self.lower, self.upper)
-        if not len(self.rows):
-            return x
-        ray = self.to_unit(x) - self.centre
-        ray = ray - ray @ torch.linalg.pinv(self.plane) @ self.plane
-        pace, room = ray @ self.walls.mT, self.reach - self.walls @ self.centre
-        eps = 8 * torch.finfo(x.dtype).eps
-        share = torch.where(pace > eps, (room - eps).clamp_min(0) / pace, 1.0).amin(-1, keepdim=True).clamp_max(1)
-        return self.from_unit((self.centre + share * ray).clamp(0, 1), x)
+        if not self.linear.count:
+            return x, None
+        x = self.linear.move_discrete(x, rng, kept)
+        x = self.from_unit(self.linear.move_continuous(self.to_unit(x), x), x)
+        return x, self.linear.hold(self.to_unit(x), x) if self.linear.levels else None
+
+    def feasible(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Those of the points `(N, d)` that can be moved into the domain, after that move."""
+        x, worked = self._repair(x, rng)
+        return x if worked is None else x[worked]
+
+    def repair_or(self, x: Tensor, fallback: Tensor, rng: Randomness, kept: Tensor | None = None) -> Tensor:
+        """The points `(..., d)`, moved into the domain, with `fallback` where that fails."""
+        moved, worked = self._repair(x.flatten(0, -2), rng, None if kept is None else kept.flatten())
+        return (
+            moved.view_as(x)
+            if worked is None
+            else torch.where(worked.view(*x.shape[:-1], 1), moved.view_as(x), fallback)
+        )
 
     def spread(self, count: int, rng: Randomness) -> Tensor:
         """Sobol points. Maxima are often on the boundary, so a share of each coordinate is put there."""
         with torch.device("cpu"):
-            unit = SobolEngine(self.width, scramble=True, seed=rng.seed() % 2**31).draw(count, dtype=torch.float64)
+            unit = SobolEngine(self.num_inputs, scramble=True, seed=rng.seed() % 2**31).draw(count, dtype=torch.float64)
         unit = unit.to(self.span)
         x = torch.lerp(self.lower, self.upper, (1.1 * unit - 0.05).clamp(0, 1))
         for column, levels in self.levels.items():
             x[:, column] = levels[(unit[:, column] * len(levels)).long().clamp_max(len(levels) - 1)]
-        return self.repair(x)
+        if not len(x := self.feasible(x, rng)):
+            raise infeasible_constraints()
+        return x
 
     def around(self, x: Tensor, count: int, rng: Randomness) -> Tensor:
         """Random neighbours of the points `x`, from very near to a third of the box away."""
         x = x[torch.arange(count, device=x.device) % len(x)]
         sizes = 0.3 * 30 ** -rng.uniform(count, 1)
-        moved = rng.uniform(*x.shape) < 20 / self.width  # in many dimensions, a few at a time
-        return self.repair(x + (sizes * moved * rng.normal(*x.shape)).to(x) * self.span)
+        moved = rng.uniform(*x.shape) < 20 / self.num_inputs  # in many dimensions, a few at a time
+        return self.feasible(x + (sizes * moved * rng.normal(*x.shape)).to(x) * self.span, rng)
 
-    def relabelled(self, x: Tensor, rng: Randomness) -> Tensor:
-        """For `(draws, K, d)`, the points that differ from one of them in one categorical column."""
-        variants = []
+    def neighbours(self, x: Tensor, rng: Randomness) -> Tensor:
+        """From `(..., d)` to `(..., K, d)`: one discrete column changes, and others follow if constraints need it."""
+        columns, values = [], []
         for column, levels in self.levels.items():
-            for level in levels[rng.uniform(len(levels)).argsort()[:32]]:
-                variants.append(x.clone())
-                variants[-1][..., column] = level
-        return torch.cat(variants, 1)
+            values.append(
+                levels if len(levels) <= _MOST_LEVELS else levels[rng.uniform(len(levels)).argsort()[:_MOST_LEVELS]]
+            )
+            columns.append(torch.full_like(values[-1], column, dtype=torch.long))
+        changed, x = torch.cat(columns), x.unsqueeze(-2)
+        is_changed = changed.unsqueeze(-1) == torch.arange(self.num_inputs, device=x.device)
+        options = torch.where(is_changed, torch.cat(values).unsqueeze(-1), x)
+        return self.repair_or(options, x, rng, changed.expand(options.shape[:-1])) if self.linear.levels else options

@@ -30,6 +30,10 @@ class PathPosterior(Posterior):
         return self.values.dtype
 
     @property
+    def batch_shape(self) -> torch.Size:
+        return self.values.shape[1:-2]
+
+    @property
     def mean(self) -> Tensor:
         return self.values.mean(0)
 
@@ -94,6 +98,11 @@ class PathModel(Model):
     def batch_shape(self) -> torch.Size:
         return self.paths.batch_shape
 
+    def forward(self, X: Tensor) -> Tensor:
+        """The draws' values at `X`, `(..., q, d)`, as `(*sample_shape, ..., q, outputs)`."""
+        values = self.paths(X)
+        return values.unsqueeze(-1) if self.paths.num_outputs is None else values
+
     def posterior(
         self,
         X: Tensor,
@@ -104,8 +113,7 @@ class PathModel(Model):
         """The draws at `X`, `(..., q, d)`."""
         if observation_noise is not False:
             raise UnsupportedError("PathModel holds draws of the latent function. Leave observation_noise False.")
-        values = self.paths(X)
-        values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
+        values = self(X)
         values = values.reshape(self.paths.sample_shape.numel(), *values.shape[len(self.paths.sample_shape) :])
         values = values if output_indices is None else values[..., output_indices]
         return PathPosterior(apply_transform(posterior_transform, values, X))

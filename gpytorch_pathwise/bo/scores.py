@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from ..paths import Paths
 from ..utils.modules import replicate
 from ..utils.random import Randomness
+from .members import keep_members
 
 
 class Functions:
@@ -21,6 +23,10 @@ class Functions:
 
     def __init__(self, paths: Paths, members: Tensor | None = None) -> None:
         self.paths, self.members = paths, members
+
+    @cached_property
+    def _evaluated(self) -> Paths:
+        return self.paths if self.members is None else keep_members(self.paths, self.members)
 
     @classmethod
     def every_member(cls, paths: Paths) -> "Functions":
@@ -42,12 +48,12 @@ class Functions:
         size = paths.batch_shape.numel()
         return cls(paths, (rng.uniform(len(paths)) * size).long() if paths.batch_shape else None)
 
-    def __getitem__(self, index: slice) -> "Functions":
+    def __getitem__(self, index: slice | Tensor) -> "Functions":
         return Functions(self.paths[index], None if self.members is None else self.members[index])
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate at shared `(N, d)` or at each function's own `(count, N, d)`."""
-        values = self.paths(x, paired=x.dim() == 3).to(x.dtype)
+        values = self._evaluated(x, paired=x.dim() == 3).to(x.dtype)
         values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
         if self.members is None:
             return values
@@ -68,7 +74,8 @@ def apply_objective(objective: Callable[..., Tensor] | None, values: Tensor, x: 
         if values.shape[-1] > 1:
             raise ValueError(
                 f"The model has {values.shape[-1]} outputs, so objective is needed: a function from values "
-                "(..., N, outputs) to (..., N), or a BoTorch MCAcquisitionObjective."
+                "(..., N, outputs) to (..., N), or a BoTorch MCAcquisitionObjective. To trade several objectives off, "
+                "give thompson_sample a ref_point."
             )
         return values.squeeze(-1)
     try:
@@ -81,7 +88,10 @@ def apply_objective(objective: Callable[..., Tensor] | None, values: Tensor, x: 
 
 
 class Scores:
-    """What to maximise for each function, and constraint values that must not exceed zero."""
+    """What to maximise for each function, and constraint values that must not exceed zero.
+
+    With several objectives, `merit` maps their values `(count, N, objectives)` to one.
+    """
 
     def __init__(
         self,
@@ -89,15 +99,20 @@ class Scores:
         objective: Callable[..., Tensor] | None,
         minimize: bool,
         constraints: Sequence[Functions | Callable[[Tensor], Tensor]],
+        merit: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
+        self.merit = merit
         self.functions, self.objective, self.minimize, self.constraints = (functions, objective, minimize, constraints)
 
     def __len__(self) -> int:
         return len(self.functions.paths)
 
-    def __getitem__(self, index: slice) -> "Scores":
+    def __getitem__(self, index: slice | Tensor) -> "Scores":
         constraints = [c[index] if isinstance(c, Functions) else c for c in self.constraints]
         return Scores(self.functions[index], self.objective, self.minimize, constraints)
+
+    def with_merit(self, merit: Callable[[Tensor], Tensor]) -> "Scores":
+        return Scores(self.functions, self.objective, self.minimize, self.constraints, merit)
 
     def rough(self, sample: Tensor) -> "Scores":
         """These scores from float32 draws, at half the cost, if they are good to four digits at `sample`."""
@@ -111,16 +126,44 @@ class Scores:
                 return rough
         return self
 
+    def _constraint_values(self, values: Tensor, x: Tensor) -> Tensor:
+        """`(count, N, k)`. Where a model makes several points of one, a constraint must hold at all of them."""
+        parts, count = [values.new_empty(len(values), x.shape[-2], 0)], x.shape[-2]
+        for constraint in self.constraints:
+            part = constraint(x) if isinstance(constraint, Functions) else constraint(values).unsqueeze(-1)
+            if part.dim() != 3 or len(part) != len(values) or part.shape[1] % count:
+                raise ValueError(
+                    f"Each of constraints must map {tuple(values.shape)} to {tuple(values.shape[:2])}, but gives "
+                    f"{tuple(part.shape[:-1])}."
+                )
+            parts.append(part if part.shape[1] == count else part.unflatten(1, (count, -1)).amax(2))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def _require_shape(self, result: Tensor, values: Tensor, x: Tensor, more: tuple[int, ...] = ()) -> None:
+        if result.shape != (expected := (len(values), x.shape[-2], *more)):
+            raise ValueError(
+                f"objective must map {tuple(values.shape)} to {expected}, but gives {tuple(result.shape)}."
+                + " The model makes several points of each, so pass a risk measure such as BoTorch's CVaR."
+                * (values.shape[1] != x.shape[-2])
+            )
+
+    def objectives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Several objectives to maximise, `(count, N, objectives)`, and the constraint values `(count, N, k)`."""
+        values = self.functions(x)
+        result = values if self.objective is None else apply_objective(self.objective, values, x)
+        result = result.unsqueeze(-1) if result.dim() == 2 else result
+        self._require_shape(result, values, x, result.shape[-1:])
+        return -result if self.minimize else result, self._constraint_values(values, x)
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The scores `(count, N)` and the constraint values `(count, N, k)`."""
+        if self.merit is not None:
+            several, constraints = self.objectives(x)
+            return self.merit(several), constraints
         values = self.functions(x)
         scores = apply_objective(self.objective, values, x)
-        parts = [c(x) if isinstance(c, Functions) else c(values).unsqueeze(-1) for c in self.constraints]
-        expected = (len(values), x.shape[-2])
-        for name, shape in (("objective", scores.shape), *(("Each of constraints", p.shape[:-1]) for p in parts)):
-            if shape != expected:
-                raise ValueError(f"{name} must map {tuple(values.shape)} to {expected}, but gives {tuple(shape)}.")
-        return -scores if self.minimize else scores, torch.cat([values[..., :0], *parts], -1)
+        self._require_shape(scores, values, x)
+        return -scores if self.minimize else scores, self._constraint_values(values, x)
 
 
 def rank(scores: Tensor, constraints: Tensor) -> Tensor:

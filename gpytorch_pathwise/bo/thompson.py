@@ -9,16 +9,19 @@ from torch import Tensor, nn
 
 from ..errors import MissingFeaturesError
 from ..sampler import sample_posterior
-from ..utils.checks import as_count, require_finite
+from ..utils.checks import as_choice, as_count, require_finite
 from ..utils.modules import is_botorch_model, ordinary_tensors
 from ..utils.random import Randomness
-from .domain import Categories, Domain, Linear
+from .domain import Categories, Domain
+from .linear import Linear
+from .local import Budget
+from .pareto import hypervolume_batch, screening_points
 from .scores import Functions, Scores
-from .search import Budget, best_rows, report_infeasible, search
+from .search import best_rows, candidate_rows, report_infeasible, require_one_domain, search
 
 
 @torch.no_grad()
-def _choose(scores: Scores, x: Tensor, replacement: bool) -> Tensor:
+def _choose(scores: Scores, x: Tensor, replacement: bool, infeasible: str) -> Tensor:
     """Each draw's best row of `x`; without replacement, its best among those that earlier draws left."""
     index, _, constraints = best_rows(scores, x, 1 if replacement else len(scores))
     taken: dict[int, None] = {}
@@ -27,7 +30,7 @@ def _choose(scores: Scores, x: Tensor, replacement: bool) -> Tensor:
         places.append(next(i for i, row in enumerate(rows) if replacement or row not in taken))
         taken[rows[places[-1]]] = None
     chosen = (torch.arange(len(places), device=x.device), index.new_tensor(places))
-    report_infeasible(constraints[chosen])
+    report_infeasible(constraints[chosen], infeasible)
     return x[index[chosen]]
 
 
@@ -39,6 +42,8 @@ def thompson_sample(
     *,
     candidates: Any = None,
     replacement: bool = False,
+    ref_point: Any = None,
+    X_pending: Any = None,
     minimize: bool = False,
     objective: Callable[..., Tensor] | None = None,
     constraints: Sequence[nn.Module | Callable[[Tensor], Tensor]] | None = None,
@@ -46,6 +51,7 @@ def thompson_sample(
     categorical: Categories | None = None,
     inequality_constraints: Linear | None = None,
     equality_constraints: Linear | None = None,
+    infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
     max_iterations: int = 200,
@@ -61,18 +67,22 @@ def thompson_sample(
         candidates: `(N, d)`, a finite set to choose from, in bounded memory. A kernel that has no feature map
             takes them as its landmarks.
         replacement: Whether several draws may choose the same row of `candidates`.
+        ref_point: For several objectives, the worst value of each that is still of interest. Each draw in turn then
+            gives the point of its Pareto set that adds most hypervolume to its own values at the data and the batch so
+            far. The objectives are the outputs, or what `objective` maps them to, `(..., N, objectives)`.
+        X_pending: `(m, d)`, points already chosen, which count as part of the batch. It goes with `ref_point`: for
+            one objective, fresh draws need no account of them.
         constraints: Each must be at most zero. It is a function of the model's values `(..., N, outputs)`, or
             another model, whose outputs are drawn too.
         options: Passed to `sample_posterior`, such as `num_features` and `solver`.
     """
-    q = as_count(q, "q")
-    if (bounds is None) == (candidates is None):
-        raise ValueError("Give either bounds, to search a box, or candidates, to choose from a finite set.")
+    q, infeasible = as_count(q, "q"), as_choice(infeasible, "infeasible", ("raise", "closest"))
     shaping = (fixed_features, categorical, inequality_constraints, equality_constraints)
-    if candidates is not None and any(value is not None for value in (*shaping, num_candidates, num_starts)):
-        raise ValueError(
-            "With candidates, leave out the options that shape a box or its search. Filter the rows instead."
-        )
+    require_one_domain(bounds, candidates, *shaping, num_candidates, num_starts)
+    if ref_point is None and X_pending is not None:
+        raise ValueError("X_pending goes with ref_point. For one objective, leave it out: each call draws afresh.")
+    if ref_point is not None and num_starts is not None:
+        raise ValueError("With ref_point there is one start for each trade-off. Leave out num_starts.")
     if candidates is None and replacement:
         raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
     if candidates is not None and len(candidates) < (1 if replacement else q):
@@ -86,18 +96,27 @@ def thompson_sample(
         except MissingFeaturesError:
             if candidates is None:
                 raise
-            paths = sample_posterior(model, q, generator=generator, **{**options, "landmarks": candidates})
+            kept = {key: value for key, value in options.items() if key not in ("num_features", "independent_bases")}
+            paths = sample_posterior(model, q, generator=generator, **{**kept, "landmarks": candidates})
         return Functions.one_member(paths, Randomness(generator, paths.like))
 
     functions = draw(model)
     limits = [draw(c) if isinstance(c, GP) or is_botorch_model(c) else c for c in constraints or ()]
     scores, paths = Scores(functions, objective, minimize, limits), functions.paths
+    rng, local = Randomness(generator, paths.like), None
     if candidates is not None:
-        x = paths._inputs(candidates, name="candidates")
-        if x.dim() != 2:
-            raise ValueError(f"candidates must have shape (N, d), but has shape {tuple(x.shape)}.")
-        require_finite(x, "candidates")
-        return _choose(scores, x, replacement)
-    domain = Domain(paths, bounds, *shaping)
-    budget = Budget.of(domain.width, num_candidates, num_starts, max_iterations)
-    return search(scores, domain, budget, Randomness(generator, paths.like))[0]
+        x = candidate_rows(paths, candidates)
+        if ref_point is None:
+            return _choose(scores, x, replacement, infeasible)
+    else:
+        domain = Domain(paths, bounds, rng, *shaping)
+        local = domain, Budget.of(domain.num_inputs, num_candidates, num_starts, max_iterations)
+        if ref_point is None:
+            return search(scores, *local, infeasible, rng)[0]
+        x = screening_points(*local, rng)
+    known = paths._train_inputs(x.shape[-1]).unique(dim=0)
+    if X_pending is not None:
+        pending = paths._inputs(X_pending, name="X_pending").detach().flatten(0, -2)
+        require_finite(pending, "X_pending")
+        known = torch.cat([known, pending])
+    return hypervolume_batch(scores, ref_point, known, x, local, replacement, infeasible, rng)

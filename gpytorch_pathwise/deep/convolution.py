@@ -114,6 +114,7 @@ class _PatchGP(nn.Module):
         if gp.expansion.missing or gp.layout.outputs:
             raise UnsupportedError(f"{gp.expansion.missing or 'kernel has several outputs'}. See pw.register_features.")
         prior = PriorSampler(2 if mean_only else self.num_features, None, False, "features")
+        prior.adapts = False  # patches have too many inputs for that to repay its cost at every step
         rng = Replay(gp.like) if mean_only else Randomness(generator, gp.like)
         return ConvolutionDraw(prior.draw(gp, shape, rng, update), self.window, self.in_channels, self.mix)
 

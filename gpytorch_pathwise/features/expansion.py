@@ -49,7 +49,7 @@ class KernelInputs:
     @property
     def origin(self) -> Tensor:
         """A point amid the data, `(1, d)`. It is rounded, so that it stays put as inducing points move."""
-        centre, (low, high) = self.points.mean(0, keepdim=True), self.points.aminmax(dim=0)
+        centre, low, high = self.points.mean(0, keepdim=True), self.points.amin(0), self.points.amax(0)
         step = (high - low).maximum(2.0**-20 * centre.abs()).clamp_min(1e-30).log2().floor().exp2()
         return (centre / step).round() * step
 
@@ -74,6 +74,7 @@ class FeatureOptions:
         num_bases: The number of independent sets of them.
         origin: `(1, d)`, the point from which phases are measured.
         stratified: Whether frequencies are stratified and favour the tail, or are plain Monte Carlo draws.
+        shares: For a posterior, the share of them in each bin of tail mass; see `adaptive.py`.
     """
 
     num_features: int
@@ -81,6 +82,7 @@ class FeatureOptions:
     origin: Tensor
     rng: Randomness
     stratified: bool = True
+    shares: Tensor | None = None
 
 
 #: A factor of a kernel is stationary, or has exact features, or has random ones.

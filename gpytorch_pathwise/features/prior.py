@@ -1,6 +1,7 @@
 """Draw the features of a kernel's expansion."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..paths.bases import Monomials, TensorProduct
 from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
 from ..paths.fourier import Fourier
-from ..utils.linalg import join
+from .adaptive import Probes, tails_by_share
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, convolve, stratified_tails
 
@@ -20,18 +21,19 @@ def fourier_features(spectrum: Spectrum, options: FeatureOptions) -> FiniteRank:
     """Sine-cosine pairs at random frequencies. Their covariance is unbiased for the kernel."""
     rng, bases, count = options.rng, options.num_bases, -(-options.num_features // 2)
     variances: Tensor | float
-    if options.stratified:
+    if options.shares is not None:
+        tails, variances = tails_by_share(bases, count, options.shares, rng)
+    elif options.stratified:
         tails, variances = stratified_tails(bases, count, spectrum.power or 1.0, rng)
     else:  # as so many bases of one frequency each, which have nothing to stratify
         tails, variances = rng.uniform(bases * count, 1), 1 / count
     drawn = spectrum.sample(tails, rng)
-    frequencies = join([drawn.vectors, *(digits for _, digits in drawn.labels)], -2) if drawn.labels else drawn.vectors
+    frequencies = drawn.joined()
     deviations = (variances * drawn.ratios).sqrt().to(rng.dtype)
     if not options.stratified:
         frequencies = frequencies.squeeze(-1).unflatten(-2, (bases, count)).mT
         deviations = deviations.squeeze(-1).unflatten(-1, (bases, count))
-    labels = torch.cat([column for column, _ in drawn.labels]) if drawn.labels else None
-    basis = Fourier(frequencies.to(rng.dtype), options.origin, labels)
+    basis = Fourier(frequencies.to(rng.dtype), options.origin, drawn.label_columns())
     return FiniteRank(basis, DiagonalRoot(torch.cat([deviations] * 2, -1), per_draw=True))
 
 
@@ -74,10 +76,32 @@ def summand_features(summand: Summand, options: FeatureOptions) -> FiniteRank:
     return FiniteRank(basis, roots[0] if len(roots) == 1 else KroneckerRoot(roots, sizes), outputs)
 
 
-def draw_features(expansion: KernelExpansion, options: FeatureOptions) -> list[FiniteRank]:
+@torch.no_grad()
+def adapted_shares(expansion: KernelExpansion, x: Tensor, noise: Tensor, origin: Tensor) -> list[Tensor | None]:
+    """For each summand, where to put its frequencies given data at `x`; None where the fixed rule serves.
+
+    What survives the update is measured for waves alone, so the summand must be stationary, and the kernel scalar.
+    """
+    spectra = [
+        _factors(s)[0] if _is_random(s) and len(_factors(s)[0]) == len(s.factors) else [] for s in expansion.summands
+    ]
+    spectra = [factors if any(factor.power for factor in factors) else [] for factors in spectra]
+    if not x.shape[-2] or expansion.covariance.outputs > 1 or not 0 < sum(map(bool, spectra)) <= _MOST_BUDGETS:
+        return [None] * len(spectra)
+    try:
+        probes = Probes(expansion.covariance, x, noise)
+    except ValueError:  # they fell outside the domain of another part of the kernel
+        return [None] * len(spectra)
+    return [probes.shares(convolve(factors), origin) if factors else None for factors in spectra]
+
+
+def draw_features(
+    expansion: KernelExpansion, options: FeatureOptions, shares: Sequence[Tensor | None] = ()
+) -> list[FiniteRank]:
     """Features for each summand. Independent standard normal weights on them give a prior draw."""
     random = sum(map(_is_random, expansion.summands))
     if random > _MOST_BUDGETS:
         share = max(options.num_features * _MOST_BUDGETS // random, min(options.num_features, 32))
         options = dataclasses.replace(options, num_features=share)
-    return [summand_features(summand, options) for summand in expansion.summands]
+    each = [dataclasses.replace(options, shares=own) for own in shares] or [options] * len(expansion.summands)
+    return list(map(summand_features, expansion.summands, each))

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..paths.finite_rank import FiniteRank
 from ..utils import private
-from ..utils.linalg import eye
+from ..utils.linalg import eye, join
 from ..utils.random import Randomness
 
 
@@ -30,6 +30,13 @@ class Frequencies(NamedTuple):
     vectors: Tensor
     ratios: Tensor
     labels: tuple[tuple[Tensor, Tensor], ...] = ()
+
+    def joined(self) -> Tensor:
+        """The frequencies of the inputs, followed by those of the labels' digits."""
+        return join([self.vectors, *(digits for _, digits in self.labels)], -2) if self.labels else self.vectors
+
+    def label_columns(self) -> Tensor | None:
+        return torch.cat([column for column, _ in self.labels]) if self.labels else None
 
 
 @dataclass(frozen=True)

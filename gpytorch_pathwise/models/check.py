@@ -42,7 +42,7 @@ def _probes_near(x: Tensor) -> Iterator[Tensor]:
         yield (steps * 0.618034).frac().view(4, -1)
         return
     rows = x[[0, len(x) - 1, len(x) // 2, len(x) // 3]]
-    low, high = x.aminmax(dim=0)
+    low, high = x.amin(0), x.amax(0)
     moves = (x != x.round()).any(0)  # whole numbers may be labels
     between = torch.stack([rows[0].lerp(rows[1], 0.01), rows[2].lerp(rows[3], 0.4), high + 0.6 * (high - low)])
     points = torch.cat([rows[1:2], torch.where(moves, between, rows[[0, 2, 3]])])

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..features.expansion import KernelExpansion
+from ..features.prior import adapted_shares
 from ..paths import Paths
 from ..paths.transforms import Encoder, Transform
 from .observations import Observations
@@ -59,6 +61,13 @@ class GaussianProcess:
     @property
     def like(self) -> Tensor:
         return self.origin
+
+    @cached_property
+    def frequency_shares(self) -> list[Tensor | None]:
+        """For each summand of the kernel, where in its spectrum this posterior has its variance."""
+        data = self.data
+        shares = adapted_shares(self.expansion, data.train_inputs, data.noise.variances, self.origin)
+        return [None if own is None else data.solver.share(own) for own in shares]
 
     def wrapped(self, *transforms: Transform, **layout: Any) -> "GaussianProcess":
         """These GPs inside further `transforms`, with changes to their layout."""

@@ -13,7 +13,7 @@ from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
 from ..utils import private
 from ..utils.checks import require_finite
-from ..utils.linalg import collapse, diagonal, inverse_root, join
+from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root, join
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import training_noise, uniform_noise
@@ -87,7 +87,7 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
                 f"The model has {z.shape[-2]} training inputs, but its training targets have shape "
                 f"{tuple(model.train_targets.shape)}. Give one target for each input and output."
             )
-        batch = torch.broadcast_shapes(batch, (*y.shape[:-2], tasks) if tasks else y.shape[:-2])
+        batch = broadcast_shapes(batch, (*y.shape[:-2], tasks) if tasks else y.shape[:-2])
     if y is not None and options.posterior:
         zeros = like.new_zeros(*prior.batch, *mean.shape[-2:])
         zeros = zeros.squeeze(-1).mT if tasks else zeros
@@ -108,7 +108,7 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
             mean, tasks = mean.squeeze(-1).mT, None
         elif tasks:
             y, observed = (y.mT.unsqueeze(-1), Noise.independent(observed.variances.unflatten(-1, (-1, tasks)).mT))
-        batch = torch.broadcast_shapes(batch, observed.blocks.shape[:-3])
+        batch = broadcast_shapes(batch, observed.blocks.shape[:-3])
         targets = (y - mean).flatten(-2).unsqueeze(-1)
         data = Observations.of_data(expansion.covariance, z, targets, Noise(collapse(observed.blocks, 3)))
         if prior.inducing is not None:

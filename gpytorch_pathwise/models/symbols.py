@@ -9,6 +9,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..paths.stored import StoredModule
+from ..utils.linalg import broadcast_shapes
 
 
 class Symbol(LinearOperator):
@@ -43,7 +44,7 @@ class Symbol(LinearOperator):
         return Symbol(self.kind, self.parts, torch.Size([*batch_shape, *self.full_shape[-2:]]), self.like)
 
     def _with(self, kind: str, other: Any, shape: tuple[int, ...] = ()) -> "Symbol":
-        return Symbol(kind, (self, other), torch.broadcast_shapes(self.full_shape, shape), self.like)
+        return Symbol(kind, (self, other), broadcast_shapes(self.full_shape, shape), self.like)
 
     def __add__(self, other: Any) -> "Symbol":
         if isinstance(other, int) and other == 0:  # the start of sum()
@@ -101,5 +102,5 @@ class RecordingKernel(StoredModule, tag="recording kernel"):
         kernel, x = self.tapped, x1.unsqueeze(-1) if x1.dim() == 1 else x1
         seen = x.index_select(-1, kernel.active_dims) if called and kernel.active_dims is not None else x
         size = x.shape[-2] * kernel.num_outputs_per_input(seen, seen)
-        batch = torch.broadcast_shapes(x.shape[:-2], kernel.batch_shape)
+        batch = broadcast_shapes(x.shape[:-2], kernel.batch_shape)
         return Symbol("call", (kernel, x, called), torch.Size([*batch, size, size]), x)

@@ -10,6 +10,7 @@ from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.transforms import Encoder
 from ..solvers import Noise
 from ..utils.checks import as_tensor, require, require_finite
+from ..utils.linalg import broadcast_shapes
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
 from .observations import Observations, Whitening
@@ -108,5 +109,5 @@ def read_tensors(model: KernelWithData) -> GaussianProcess:
         data = Whitening(kernel, x, noise).observations(y, root)
     else:
         data = Observations(kernel, x, y, Noise.independent(noise), root)
-    batch = torch.broadcast_shapes(model.kernel.batch_shape, noise.shape[:-1], *(t.shape[:-2] for t in (x, y, root)))
+    batch = broadcast_shapes(model.kernel.batch_shape, noise.shape[:-1], *(t.shape[:-2] for t in (x, y, root)))
     return _zero_mean(expansion, batch, data, inputs.origin)

@@ -20,7 +20,7 @@ from ..paths.finite_rank import DenseRoot
 from ..paths.stored import StoredModule
 from ..paths.transforms import Encoder
 from ..utils import private
-from ..utils.linalg import eye, join
+from ..utils.linalg import broadcast_shapes, eye, join
 from ..utils.modules import replicate
 from .symbols import RecordingKernel, Symbol
 
@@ -71,7 +71,7 @@ class TracedForward(Encoder, tag="traced forward"):
         """`x` as `forward` expects it: with the training inputs' batch shape, split, and in fresh memory."""
         while x.dim() > self.examples.dim() and len(x) == 1:
             x = x.squeeze(0)
-        x = x.expand(*torch.broadcast_shapes(x.shape[:-2], self.examples.shape[:-2]), -1, -1)
+        x = x.expand(*broadcast_shapes(x.shape[:-2], self.examples.shape[:-2]), -1, -1)
         parts = zip(x.split(self.splits, -1), self.integral)
         return [part.long() if whole else part.clone(memory_format=torch.contiguous_format) for part, whole in parts]
 
@@ -149,7 +149,7 @@ class TracedPrior:
     @property
     def batch(self) -> torch.Size:
         """The batch shape of the kernel and the mean."""
-        return torch.broadcast_shapes(self.trace.symbol.batch_shape, self.trace.mean.shape[:-2])
+        return broadcast_shapes(self.trace.symbol.batch_shape, self.trace.mean.shape[:-2])
 
     def call(self, model: Any, x: Tensor) -> Any:
         """`model.forward` at `x`, for the model that was read or its original."""

@@ -13,6 +13,7 @@ from ..paths.transforms import BatchToOutputs, MixOutputs, NewBatch
 from ..solvers import Noise
 from ..utils import private
 from ..utils.checks import require_finite
+from ..utils.linalg import broadcast_shapes
 from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
@@ -95,14 +96,14 @@ def read_variational(
         )
     data = Observations.none(prior.expansion.covariance, prior.trace.z)
     data = _observations(strategy, kind, prior) if options.posterior else data
-    batch = torch.broadcast_shapes(prior.batch, private.variational_parameters(strategy).batch_shape)
+    batch = broadcast_shapes(prior.batch, private.variational_parameters(strategy).batch_shape)
     noise = uniform_noise(getattr(model, "likelihood", None) if likelihood is None else likelihood)
     train_inputs = points.detach().flatten(0, -2)
     layout = Layout((points.shape[-1],), batch, len(batch))
     if wrapping == "independent" and not batch:  # independent copies of one process
         outputs = outer.num_tasks
     if outputs is not None:
-        batch = torch.broadcast_shapes(batch, (outputs,))
+        batch = broadcast_shapes(batch, (outputs,))
         layout = Layout(layout.num_inputs, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
     elif wrapping in ("independent", "mixed"):
         dim = (outer.task_dim if wrapping == "independent" else outer.latent_dim) % len(batch) - len(batch)

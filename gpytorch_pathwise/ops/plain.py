@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..utils.linalg import broadcast_shapes
 from ..utils.memory import slices, tile_entries
 from .profiles import Profile
 
@@ -76,7 +77,7 @@ def weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor,
 
 def point_tiles(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor) -> list[slice]:
     """Slices of the points, for each of which the basis functions take bounded memory."""
-    batch = torch.broadcast_shapes(x.shape[:-2], vectors.shape[:-2], per_input.shape[:-2]).numel()
+    batch = broadcast_shapes(x.shape[:-2], vectors.shape[:-2], per_input.shape[:-2]).numel()
     per_point = max(batch * weights.shape[-1] * -(-x.shape[-1] // _MOST_PASSES), 1)
     entries = tile_entries(x.device)
     # A matrix product needs some rows to be efficient, even if its tile then leaves the cache.

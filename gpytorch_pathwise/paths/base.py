@@ -199,7 +199,8 @@ class Paths(StoredModule):
 
     def state_dict(self, *args: Any, destination: Any = None, prefix: str = "", keep_vars: bool = False) -> Any:
         """The buffers, and a record of how they fit together. All are contiguous tensors with memory of their own."""
-        destination, prefix, keep_vars = [*args, *[destination, prefix, keep_vars][len(args) :]][:3]
+        if args:  # torch still takes them by position
+            return self.state_dict(**dict(zip(("destination", "prefix", "keep_vars"), args)))
         destination = {} if destination is None else destination
         destination.update((prefix + key, value) for key, value in storage.state_of(self, keep_vars).items())
         return destination

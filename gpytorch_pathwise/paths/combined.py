@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
-from ..utils.linalg import join
+from ..utils.linalg import broadcast_shapes, join
 from ..utils.random import Randomness
 from .base import Paths
 from .folding import pad_batch
@@ -23,7 +23,7 @@ class Stack(Paths, tag="stack"):
             raise ValueError(f"The models take different numbers of inputs: {[part.num_inputs[0] for part in parts]}.")
         if len({part.ensemble for part in parts}) > 1:
             raise UnsupportedError("A list that mixes ensembles with single models has no one shape. Draw from each.")
-        batch = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+        batch = broadcast_shapes(*(part.batch_shape for part in parts))
         outputs = sum(part.num_outputs or 1 for part in parts)
         super().__init__(first.like, first.sample_shape, num_inputs, batch, outputs, first.ensemble)
         self.parts = nn.ModuleList(parts)

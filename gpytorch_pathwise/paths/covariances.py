@@ -9,7 +9,7 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from ..utils.linalg import diagonal, kron
+from ..utils.linalg import broadcast_shapes, diagonal, kron
 from ..utils.memory import slices, tile_entries
 from .bases import Basis, Term
 from .stored import StoredModule
@@ -92,7 +92,7 @@ class CalledKernel(Covariance, tag="called kernel"):
 
     def lazy(self, x1: Tensor, x2: Tensor) -> Tensor | LinearOperator:
         """Whatever the kernel returns, once the inputs have the batch shape that many kernels assume."""
-        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], getattr(self.kernel, "batch_shape", ()))
+        batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], getattr(self.kernel, "batch_shape", ()))
         x1, x2 = (x.index_select(-1, self.columns).expand(*batch, -1, -1) for x in (x1, x2))
         return self.kernel.forward(x1, x2)
 

@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator, RootLinearOperator
 from torch import Tensor, nn
 
-from ..utils.linalg import eye
+from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import tile_entries
 from .bases import Basis, Term, sum_as_columns
 from .covariances import Covariance
@@ -28,7 +28,7 @@ class Root(StoredModule):
 
     def transposed(self, values: Tensor) -> Tensor:
         """`R.mT @ values`, for `(*B, F, C)`. The transpose of a linear map is its derivative's pullback."""
-        batch = torch.broadcast_shapes(values.shape[:-2], self(values.new_zeros(self.rank, 1)).shape[:-2])
+        batch = broadcast_shapes(values.shape[:-2], self(values.new_zeros(self.rank, 1)).shape[:-2])
         pullback = torch.func.vjp(self.forward, values.new_zeros(*batch, self.rank, values.shape[-1]))[1]
         return pullback(values.expand(*batch, -1, -1))[0]
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..utils.checks import describe_row, require
+from ..utils.linalg import broadcast_shapes
 from .bases import Basis
 from .stored import StoredModule
 
@@ -37,14 +38,14 @@ class LocalBasis(Basis, tag="local basis"):
 
     def combine_tile(self, x: Tensor, weights: Tensor) -> Tensor:
         index, values = self.stencil(x)
-        batch = torch.broadcast_shapes(index.shape[:-2], weights.shape[:-2])
+        batch = broadcast_shapes(index.shape[:-2], weights.shape[:-2])
         wanted = index.flatten(-2).unsqueeze(-2).expand(*batch, weights.shape[-2], -1)
         picked = weights.expand(*batch, -1, -1).gather(-1, wanted).unflatten(-1, (-1, self.support))
         return (picked * values.unsqueeze(-3)).sum(-1).mT
 
     def project(self, x: Tensor, values: Tensor) -> Tensor:
         index, shares = self.stencil(x)
-        batch = torch.broadcast_shapes(index.shape[:-2], values.shape[:-2])
+        batch = broadcast_shapes(index.shape[:-2], values.shape[:-2])
         total = values.new_zeros(*batch, self.size, values.shape[-1])
         for rows, share in zip(index.split(1, -1), shares.split(1, -1)):
             part = values * share

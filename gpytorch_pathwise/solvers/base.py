@@ -4,7 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..utils.linalg import diagonal, jittered_cholesky
+from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky
 from ..utils.modules import Shared
 
 
@@ -46,7 +46,7 @@ class Noise:
 
     def add_to(self, matrix: Tensor) -> Tensor:
         """`matrix + noise`, for a dense `(..., n, n)`, which this may overwrite."""
-        batch = torch.broadcast_shapes(matrix.shape[:-2], self.blocks.shape[:-3])
+        batch = broadcast_shapes(matrix.shape[:-2], self.blocks.shape[:-3])
         if batch != matrix.shape[:-2] or matrix.requires_grad or not matrix.is_contiguous():
             matrix = matrix.expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
         tiled = matrix.view(*batch, *self.blocks.shape[-3:-1], *self.blocks.shape[-3:-1])

@@ -2,12 +2,11 @@
 
 import warnings
 
-import torch
 from linear_operator.operators import LinearOperator, TriangularLinearOperator
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..utils.linalg import diagonal, jittered_cholesky
+from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky
 from ..utils.memory import require_memory
 from .base import Factorization, Noise, Solver
 from .operator import KernelOperator
@@ -15,7 +14,7 @@ from .operator import KernelOperator
 
 def dense_entries(kernel: LinearOperator, noise: Noise) -> int:
     """How many numbers a factorisation holds at its peak: the matrix and its factor."""
-    return 2 * torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3]).numel() * kernel.shape[-1] ** 2
+    return 2 * broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3]).numel() * kernel.shape[-1] ** 2
 
 
 def report_jitter(jitter: Tensor, variances: Tensor) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import ops
 from ..errors import ConvergenceError
 from ..utils.checks import as_choice, as_count, as_positive
-from ..utils.linalg import eye
+from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import require_memory
 from ..utils.precision import FullPrecision
 from .base import Factorization, Noise, Solver, least_noise
@@ -97,7 +97,7 @@ class ConjugateGradients(Solver):
 class _System(Factorization):
     def __init__(self, solver: ConjugateGradients, kernel: LinearOperator, noise: Noise) -> None:
         self.solver, self.kernel, self.ranks = solver, kernel, solver._ranks
-        self.batch = torch.broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3])
+        self.batch = broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3])
         if solver.compile:
             ops.prepare(noise.blocks)
         with torch.no_grad():
@@ -135,7 +135,7 @@ class _System(Factorization):
         return float(self.ranks.share((residual / self.unit).square().mean(-2).amax().sqrt()))
 
     def solve(self, rhs: Tensor) -> Tensor:
-        rhs = rhs.expand(*torch.broadcast_shapes(self.batch, rhs.shape[:-2]), -1, -1)
+        rhs = rhs.expand(*broadcast_shapes(self.batch, rhs.shape[:-2]), -1, -1)
         if not rhs.numel():
             return rhs
         with torch.no_grad():

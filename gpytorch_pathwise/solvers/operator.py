@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..paths.bases import sum_as_columns
 from ..paths.covariances import Covariance
+from ..utils.linalg import broadcast_shapes
 from ..utils.modules import held_tensors
 
 
@@ -48,7 +49,7 @@ class KernelOperator(LinearOperator):
 
     def rows_times(self, points: slice, rhs: Tensor) -> Tensor:
         """The rows of `points` times `rhs`."""
-        x, batch = self.x[..., points, :], torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
+        x, batch = self.x[..., points, :], broadcast_shapes(self.batch_shape, rhs.shape[:-2])
         if not (x.shape[-2] and rhs.shape[-1]):
             return rhs.new_zeros(*batch, x.shape[-2] * self.covariance.outputs, rhs.shape[-1])
         return sum_as_columns(self.covariance.expand(self.x, rhs), x).expand(*batch, -1, -1)

@@ -1,9 +1,17 @@
 """Dense linear algebra shared by solvers, features and models."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, which is slow enough to be felt in a draw, with a short cut for the usual case."""
+    given = [shape for shape in shapes if len(shape)]
+    return torch.broadcast_shapes(*given) if len(given) > 1 else torch.Size(given[0] if given else ())
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -32,7 +40,7 @@ def collapse(tensor: Tensor, event_dims: int) -> Tensor:
 
 def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting all but the last `event_dims` dimensions."""
-    batch = torch.broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))
+    batch = broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))
     return torch.cat([tensor.expand(*batch, *tensor.shape[-event_dims:]) for tensor in tensors], dim)
 
 

@@ -146,8 +146,9 @@ def held_tensors(module: nn.Module) -> list[Tensor]:
 
 def floating_like(module: nn.Module, *others: Any) -> Tensor:
     """An empty tensor with the dtype and device of a module. Constraints and geometry may keep their own."""
-    named = [*module.named_parameters(), *module.named_buffers()]
-    raw = [tensor for name, tensor in named if name.rpartition(".")[2].startswith("raw_")]
+    tables = [table for child in module.modules() for table in private.tables(child)[:2]]
+    named = [item for table in tables for item in table.items()]
+    raw = [tensor for name, tensor in named if name.startswith("raw_")]
     tensors = (t for t in (*raw, *(tensor for _, tensor in named), *others) if isinstance(t, Tensor))
     return next((t.new_empty(0) for t in tensors if t.is_floating_point()), torch.empty(0, device="cpu"))
 
