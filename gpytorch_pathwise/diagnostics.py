@@ -80,7 +80,7 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
     x = paths._inputs(X).detach()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"X must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
-    mean, event = paths(x), -1 if paths.num_outputs is None else -2
+    mean, event = paths(x), -1 if paths.num_outputs is None else -1 - (len(paths.output_shape) or 1)
     shape, zeros = mean.flatten(event).shape[-1:], Replay(like, tracked=True)
     with torch.enable_grad():  # draw i answers for value i
         values = draw(shape, zeros)(x).flatten(event).movedim(0, -1)

@@ -220,10 +220,10 @@ def test_every_tensor_is_made_on_the_models_device(name):
 def test_evaluation_on_a_fake_gpu(name):
     """Fake tensors refuse mixed devices, and any read of a value by the host."""
     if name.startswith(
-        ("MultiTaskGP", "SaasFullyBayesianMulti", "FullyBayesianSingle", "SingleTaskGP: chained", "SPDE")
+        ("MultiTaskGP", "LCEMGP", "SaasFullyBayesianMulti", "FullyBayesianSingle", "SingleTaskGP: chained", "SPDE")
     ):
         pytest.skip("BoTorch's own forward or transform, or SciPy's sparse solver, reads values on the host")
-    if name.startswith(("MeshMatern", "SingleTaskGP: filtered")):
+    if name.startswith(("MeshMatern", "LCEAGP", "SingleTaskGP: filtered")):
         pytest.skip("A CPU build of torch cannot index fake CUDA tensors")
     model, T = zoo.build(name)
     paths = pw.sample_posterior(model, 3, num_features=16)

@@ -8,7 +8,10 @@ import torch
 from botorch import models as bm
 from botorch.models import kernels as bk
 from botorch.models import transforms as bt
+from botorch.models.additive_gp import OrthogonalAdditiveGP
 from botorch.models.approximate_gp import SingleTaskVariationalGP
+from botorch.models.contextual import LCEAGP, SACGP
+from botorch.models.contextual_multioutput import LCEMGP
 from botorch.models.fully_bayesian import (
     FullyBayesianLinearSingleTaskGP,
     FullyBayesianSingleTaskGP,
@@ -16,7 +19,9 @@ from botorch.models.fully_bayesian import (
 )
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
+from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.map_saas import AdditiveMapSaasSingleTaskGP, EnsembleMapSaasSingleTaskGP
 from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from botorch.models.transforms.input import AppendFeatures, FilterFeatures, InputPerturbation, InputStandardize
@@ -102,6 +107,10 @@ KERNELS = {
     "GraphMaternKernel: labels": lambda: (
         Matern(active_dims=[0, 1]) * pw.kernels.GraphMaternKernel([[0, 1, 0], [1, 0, 2], [0, 2, 0]], active_dims=[2])
     ),
+    "AdditiveStructureKernel": lambda: gk.AdditiveStructureKernel(Scale(Matern(ard_num_dims=3)), 3),
+    "ProductStructureKernel": lambda: gk.ProductStructureKernel(Scale(gk.RQKernel(ard_num_dims=3)), 3),
+    "NewtonGirardAdditiveKernel": lambda: gk.NewtonGirardAdditiveKernel(RBF(ard_num_dims=3), 3, max_degree=2),
+    "OrthogonalAdditiveKernel": lambda: OrthogonalAdditiveKernel(3, dtype=torch.get_default_dtype()),
     "MultitaskKernel": lambda: gk.MultitaskKernel(Scale(Matern(ard_num_dims=3)) + gk.LinearKernel(), 2),
     "LCMKernel": lambda: gk.LCMKernel([RBF(), Matern(1.5)], 2, rank=1),
     "RBFKernelGrad": lambda: Scale(gk.RBFKernelGrad(ard_num_dims=3)),
@@ -149,6 +158,22 @@ class Arithmetic(gpytorch.models.ExactGP):
     def forward(self, x):
         covariance = self.first(x - self.centre) * self.gain.exp() + self.second(x.narrow(-1, 0, 1).sin())
         return MultivariateNormal(x.square().sum(-1), covariance)
+
+
+class ByColumn(gpytorch.models.ExactGP):
+    """A batch of kernels, one for each column, reduced as in GPyTorch's tutorial on additive structure."""
+
+    def __init__(self, reduce, d=3):
+        super().__init__(*data(d=d), gl.GaussianLikelihood())
+        self.mean, self.kernel, self.reduce = gm.ConstantMean(), Scale(RBF(batch_shape=torch.Size([d]))), reduce
+
+    def forward(self, x):
+        matrices = self.kernel(x.mT.unsqueeze(-1))
+        if self.reduce == "sum":
+            return MultivariateNormal(self.mean(x), matrices.sum(dim=-3))
+        if self.reduce == "prod":
+            return MultivariateNormal(self.mean(x), matrices.evaluate_kernel().prod(dim=-3))
+        return MultivariateNormal(self.mean(x), gpytorch.utils.sum_interaction_terms(matrices, self.reduce, dim=-3))
 
 
 class OntoSphere(nn.Module):
@@ -240,6 +265,58 @@ def variational(outputs):
     return model, T
 
 
+def decoupled():
+    def wrap(inner):
+        return gv.OrthogonallyDecoupledVariationalStrategy(inner, torch.rand(8, 2), gv.DeltaVariationalDistribution(8))
+
+    return sparse(wrap=wrap)
+
+
+def on_grid():
+    def make(model):
+        q = gv.CholeskyVariationalDistribution(49)
+        return gv.GridInterpolationVariationalStrategy(model, 7, [(-0.5, 1.5), (-1, 2)], q)
+
+    model, T = Sparse(make), torch.rand(5, 2)
+    model(T)
+    return model, T
+
+
+def contextual(cls):
+    X, Y = data(d=4, outputs=1)
+    model = cls(X, Y, torch.full_like(Y, 0.05), decomposition={"a": [0, 3], "b": [2, 1]})
+    return short_embeddings(model), torch.rand(5, 4)
+
+
+def short_embeddings(model):
+    """At their `max_norm` they would be cut short in place, which no derivative knows of."""
+    for module in model.modules():
+        if isinstance(module, nn.Embedding):
+            module.weight.data *= 0.3
+            module.max_norm = 100.0
+    return model
+
+
+def lcem():
+    model, T = tasks(cls=LCEMGP)
+    return short_embeddings(model), T
+
+
+def latent_kronecker(batch=(), n=6, steps=3, **options):
+    X, Y = data(n, batch=batch, outputs=steps)
+    Y[..., ::2, -1] = Y[..., 1, 0] = torch.nan
+    model = LatentKroneckerGP(3 * X, torch.linspace(0, 1, steps).unsqueeze(-1), Y + 5, **options)
+    return model, 3 * torch.rand(5, 2)
+
+
+def higher_order(shape=(3,), batch=(), n=11, **options):
+    X, Y = data(n, batch=batch, outputs=torch.Size(shape).numel())
+    model = bm.HigherOrderGP(X, Y.unflatten(-1, shape) + 5, **options)
+    for latent in model.latent_parameters:
+        latent.data *= 3
+    return model, torch.rand(5, 2)
+
+
 def robust():
     model, T = single(cls=RobustRelevancePursuitSingleTaskGP)
     noise = model.likelihood.noise_covar
@@ -266,6 +343,9 @@ MODELS = {
     "ExactGP: arithmetic in forward": lambda: (Arithmetic(), torch.rand(5, 2)),
     "ExactGP: batch of data": lambda: exact(batch=(3,)),
     "ExactGP: two batch dimensions": lambda: exact(RBF(batch_shape=torch.Size([2, 1])), batch=(2, 3)),
+    "ExactGP: sum over a batch": lambda: (ByColumn("sum"), torch.rand(5, 3)),
+    "ExactGP: product over a batch": lambda: (ByColumn("prod"), torch.rand(5, 3)),
+    "sum_interaction_terms": lambda: (ByColumn(3, d=5), torch.rand(5, 5)),
     "FixedNoiseGaussianLikelihood": fixed_noise,
     "FixedNoiseGaussianLikelihood: and learned": lambda: fixed_noise(learn_additional_noise=True),
     "MultitaskGaussianLikelihood": lambda: multitask(0),
@@ -326,6 +406,15 @@ MODELS = {
     ),
     "RobustRelevancePursuitSingleTaskGP": robust,
     "PairwiseGP": pairwise,
+    "OrthogonalAdditiveGP": lambda: (OrthogonalAdditiveGP(*data(outputs=1), second_order=True), torch.rand(5, 2)),
+    "SACGP": lambda: contextual(SACGP),
+    "LCEAGP": lambda: contextual(LCEAGP),
+    "LCEMGP": lcem,
+    "LatentKroneckerGP": lambda: latent_kronecker(input_transform=bt.Normalize(2)),
+    "HigherOrderGP": higher_order,
+    "CiqVariationalStrategy": lambda: sparse(gv.CiqVariationalStrategy),
+    "OrthogonallyDecoupledVariationalStrategy": decoupled,
+    "GridInterpolationVariationalStrategy": on_grid,
     "VariationalStrategy": sparse,
     "VariationalStrategy: batch": lambda: sparse(batch=(3,)),
     "LargeBatchVariationalStrategy": lambda: sparse(gv.LargeBatchVariationalStrategy),

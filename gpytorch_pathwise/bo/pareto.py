@@ -31,7 +31,10 @@ def _trade_offs(count: int, objectives: int, like: Tensor) -> Tensor:
             inner = SobolEngine(objectives - 1).fast_forward(1).draw(count, dtype=torch.float64).sort().values
             cuts = torch.cat([torch.ones(objectives, objectives - 1, dtype=torch.float64).triu(), inner])[:count]
         ends = torch.ones(count, 1, dtype=torch.float64)
-    return (torch.cat([cuts, ends], -1).diff(prepend=0 * ends) + 1e-3).to(like)
+    weights = torch.cat([cuts, ends], -1).diff(prepend=0 * ends) + 1e-3
+    if objectives > 2:  # an optimum lies in the direction 1 / weights from the ideal point, so spread those evenly
+        weights[objectives:] = torch.nn.functional.normalize(1 / weights[objectives:], p=1, dim=-1)
+    return weights.to(like)
 
 
 def _chebyshev(values: Tensor, ideal: Tensor, scales: Tensor) -> Tensor:
@@ -57,6 +60,21 @@ def _best_by_trade_off(scores: Scores, x: Tensor, ideal: Tensor, scales: Tensor)
     return kept[0]
 
 
+def _spread_out(values: Tensor, count: int) -> Tensor:
+    """Indices `(draws, count)` into `(draws, K, objectives)`: the corners, and then each time the farthest point.
+
+    With three objectives or more, many trade-offs end at one place on the edge of a front.
+    """
+    distances, chosen = torch.cdist(values, values), list[Tensor]()
+    gaps = torch.full_like(values[..., 0], torch.inf)
+    for i in range(count):
+        chosen.append(
+            gaps.argmax(-1, keepdim=True) if i >= values.shape[-1] else torch.full_like(gaps[:, :1], i).long()
+        )
+        gaps = gaps.minimum(take(chosen[-1], distances)[0].squeeze(1))
+    return torch.cat(chosen, 1)
+
+
 def pareto_sets(
     scores: Scores, x: Tensor, count: int, local: tuple[Domain, Budget] | None, rng: Randomness, floor: Tensor | None
 ) -> Tensor:
@@ -72,8 +90,10 @@ def pareto_sets(
     worst = worst if floor is None else torch.where(floor < best, worst.maximum(floor), worst)
     spread = scores.objectives(x[:256])[0].std(1, keepdim=True, correction=0)
     ranges = (best - worst).maximum(1e-3 * spread).clamp_min(1e-30)
-    ideal, scales = best + 0.05 * ranges, _trade_offs(count, objectives, x) / ranges
+    ideal, scales = best + 0.05 * ranges, _trade_offs(count if objectives == 2 else 4 * count, objectives, x) / ranges
     points = _best_by_trade_off(scores, x, ideal, scales)
+    if objectives > 2:
+        points, scales = take(_spread_out(scores.objectives(points)[0] / ranges, count), points, scales)
     if local is None:
         return points
     improved, draws = [], torch.arange(len(scores), device=x.device)

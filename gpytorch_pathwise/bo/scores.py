@@ -57,7 +57,9 @@ class Functions:
         values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
         if self.members is None:
             return values
-        return values.flatten(1, -3)[torch.arange(len(values), device=x.device), self.members]
+        return values.flatten(1, -2 - (len(self.paths.output_shape) or 1))[
+            torch.arange(len(values), device=x.device), self.members
+        ]
 
 
 def apply_transform(transform: Any, values: Tensor, x: Tensor) -> Tensor:

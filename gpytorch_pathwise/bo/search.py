@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,8 +26,9 @@ _RIVALS = 2048  # a candidate is compared with at most this many of the best, so
 def best_rows(scores: Scores, x: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """For each draw, the `count` best of the shared points `x`: indices, scores and constraint values."""
     kept: list[Tensor] = []
-    for rows in slices(len(x), max(4 * tile_entries(x.device) // len(scores), count)):
-        values, constraints = scores(x[rows])
+    step = 4 * tile_entries(x.device) // max(len(scores), x.shape[-1] // 8)
+    for rows in slices(len(x), max(step, count)):
+        values, constraints = scores(x[rows] if x.is_floating_point() else x[rows].to(scores.functions.paths.like))
         found = [torch.arange(rows.start, rows.stop, device=x.device).expand_as(values), values, constraints]
         if not constraints.shape[-1]:  # cheaper than sorting
             found = take(values.nan_to_num(-torch.inf).topk(min(count, values.shape[1])).indices, *found)
@@ -114,8 +116,14 @@ def require_one_domain(bounds: Any, candidates: Any, *box_options: Any) -> None:
         )
 
 
-def candidate_rows(paths: Paths, candidates: Any) -> Tensor:
-    """`candidates` as a tensor `(N, d)`."""
+def candidate_rows(paths: Paths, candidates: Any, compact: bool = False) -> Tensor:
+    """`candidates` as a tensor `(N, d)`. If `compact`, integers, such as fingerprints, keep their small dtype."""
+    if compact and isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biu" and candidates.itemsize == 1:
+        candidates = torch.from_numpy(np.require(candidates, requirements=["C", "W"])).to(paths.like.device)
+    if compact and isinstance(candidates, Tensor) and candidates.dim() == 2 and len(candidates):
+        paths._inputs(candidates[:1], name="candidates")
+        if not candidates.is_floating_point():
+            return candidates
     x = paths._inputs(candidates, name="candidates")
     if x.dim() != 2 or not len(x):
         raise ValueError(f"candidates must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")

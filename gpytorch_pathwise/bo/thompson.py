@@ -8,6 +8,7 @@ from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..errors import MissingFeaturesError
+from ..paths import Paths
 from ..sampler import sample_posterior
 from ..utils.checks import as_choice, as_count, require_finite
 from ..utils.modules import is_botorch_model, ordinary_tensors
@@ -31,7 +32,23 @@ def _choose(scores: Scores, x: Tensor, replacement: bool, infeasible: str) -> Te
         taken[rows[places[-1]]] = None
     chosen = (torch.arange(len(places), device=x.device), index.new_tensor(places))
     report_infeasible(constraints[chosen], infeasible)
-    return x[index[chosen]]
+    return x[index[chosen]].to(scores.functions.paths.like)
+
+
+def _draws_at(candidates: Any, model: Any, q: int, generator: Any, options: dict[str, Any], reason: str) -> Paths:
+    """Draws for a kernel without features, whose prior is one joint sample at the data and `candidates`."""
+    kept = {key: value for key, value in options.items() if key not in ("num_features", "independent_bases")}
+    joint = {"prior": "exact"} if options.get("update", "kernel") == "kernel" else {"landmarks": candidates}
+    try:
+        paths = sample_posterior(model, q, generator=generator, **{**kept, **joint})
+        with torch.no_grad():
+            paths(candidate_rows(paths, candidates))  # one factorisation, which later calls look up
+    except MemoryError as error:
+        raise MemoryError(
+            f"{reason}, so all {len(candidates):,} candidates must be sampled jointly, and their covariance matrix "
+            "does not fit in memory. Pass fewer candidates, or give the kernel features with pw.register_features."
+        ) from error
+    return paths
 
 
 @ordinary_tensors()
@@ -64,8 +81,8 @@ def thompson_sample(
 
     Args:
         bounds: `(2, d)`. Give this or `candidates`.
-        candidates: `(N, d)`, a finite set to choose from, in bounded memory. A kernel that has no feature map
-            takes them as its landmarks.
+        candidates: `(N, d)`, a finite set to choose from, in bounded memory. It may be of a small integer type. A
+            kernel that has no feature map is sampled at all of them jointly, in O(N^3) time and O(N^2) memory.
         replacement: Whether several draws may choose the same row of `candidates`.
         ref_point: For several objectives, the worst value of each that is still of interest. Each draw in turn then
             gives the point of its Pareto set that adds most hypervolume to its own values at the data and the batch so
@@ -93,11 +110,10 @@ def thompson_sample(
     def draw(model: Any) -> Functions:
         try:
             paths = sample_posterior(model, q, generator=generator, **options)
-        except MissingFeaturesError:
+        except MissingFeaturesError as error:
             if candidates is None:
                 raise
-            kept = {key: value for key, value in options.items() if key not in ("num_features", "independent_bases")}
-            paths = sample_posterior(model, q, generator=generator, **{**kept, "landmarks": candidates})
+            paths = _draws_at(candidates, model, q, generator, options, str(error).partition(". Pass")[0])
         return Functions.one_member(paths, Randomness(generator, paths.like))
 
     functions = draw(model)
@@ -105,7 +121,7 @@ def thompson_sample(
     scores, paths = Scores(functions, objective, minimize, limits), functions.paths
     rng, local = Randomness(generator, paths.like), None
     if candidates is not None:
-        x = candidate_rows(paths, candidates)
+        x = candidate_rows(paths, candidates, compact=ref_point is None)
         if ref_point is None:
             return _choose(scores, x, replacement, infeasible)
     else:

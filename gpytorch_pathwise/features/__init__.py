@@ -3,7 +3,8 @@
 Standard normal weights on such features are a prior draw. Any module with this contract works as `prior=`.
 """
 
-from . import algebra, domains, exact, fidelity, stationary, structured  # noqa: F401  (one rule for each kernel)
+# Each of these registers a rule for its kernels.
+from . import additive, algebra, contextual, domains, exact, fidelity, stationary, structured, tanimoto  # noqa: F401
 from .maps import FourierFeatures, KarhunenLoeveFeatures
 
 __all__ = ["FourierFeatures", "KarhunenLoeveFeatures"]

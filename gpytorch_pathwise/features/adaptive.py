@@ -51,6 +51,9 @@ class Probes:
         self.rng = Randomness(torch.Generator("cpu").manual_seed(0), x)  # private, so that a model has one answer
         probes = _probes(x, self.rng)
         cross = kernel(probes, x)
+        for dim in range(-noise.dim(), -1):  # of the GPs that share a kernel, the least noisy stands for all
+            if cross.dim() <= -dim or cross.shape[dim - 1] == 1:
+                noise = noise.amin(dim, keepdim=True)
         batch = broadcast_shapes(cross.shape[:-2], noise.shape[:-1])
         if x.shape[-2] <= _ALL_DATA:
             near, probes, cross, noise = (t.unsqueeze(0) for t in (x, probes, cross, noise))

@@ -12,7 +12,7 @@ from ..paths.covariances import Kronecker, Product, Scaled, Sum
 from ..utils.linalg import collapse, jittered_cholesky
 from .expansion import KernelExpansion, KernelInputs, Summand, expand_kernel, rule, without_features
 
-_MOST_SUMMANDS = 1024
+MOST_SUMMANDS = 1024
 
 
 def _missing(expansions: list[KernelExpansion]) -> str | None:
@@ -43,7 +43,7 @@ def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
     covariance = Product([expansion.covariance for expansion in expansions])
     if covariance.outputs > 1:
         return KernelExpansion(covariance, missing="A ProductKernel of kernels with several outputs has no feature map")
-    if (count := math.prod(len(expansion.summands) for expansion in expansions)) > _MOST_SUMMANDS:
+    if (count := math.prod(len(expansion.summands) for expansion in expansions)) > MOST_SUMMANDS:
         return KernelExpansion(
             covariance, missing=f"A ProductKernel that multiplies out to {count} terms has no feature map"
         )
@@ -52,6 +52,13 @@ def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
         for choice in itertools.product(*(expansion.summands for expansion in expansions))
     )
     return KernelExpansion(covariance, summands, _missing(expansions))
+
+
+def with_tasks(expansion: KernelExpansion, tasks: Tensor) -> KernelExpansion:
+    """The expansion of the Kronecker product of a kernel with the covariance `tasks`, `(*B, T, T)`."""
+    root = jittered_cholesky(tasks.clone())[0]
+    summands = tuple(dataclasses.replace(summand, tasks=root) for summand in expansion.summands)
+    return KernelExpansion(Kronecker(expansion.covariance, tasks), summands, expansion.missing)
 
 
 @rule(kernels.ScaleKernel)
@@ -74,10 +81,7 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: KernelInputs) -> KernelE
     data = expand_kernel(kernel.data_covar_module, inputs, called=False)
     if data.covariance.outputs > 1:
         return without_features(kernel, inputs, "over a kernel with several outputs has no feature map")
-    tasks = to_dense(kernel.task_covar_module.covar_matrix)
-    root = jittered_cholesky(tasks.clone())[0]
-    summands = tuple(dataclasses.replace(summand, tasks=root) for summand in data.summands)
-    return KernelExpansion(Kronecker(data.covariance, tasks), summands, data.missing)
+    return with_tasks(data, to_dense(kernel.task_covar_module.covar_matrix))
 
 
 @rule(kernels.LCMKernel)

@@ -18,10 +18,15 @@ from .stationary import lines, per_column
 _MOST_MONOMIALS = 200_000
 
 
+def constant(variance: torch.Tensor, inputs: KernelInputs) -> KernelExpansion:
+    """The expansion of the kernel that is `variance`, of shape `B`, everywhere."""
+    one = inputs.columns.new_full((1, 1), inputs.points.shape[-1])
+    return KernelExpansion.finite(Monomials(one), DiagonalRoot(variance.unsqueeze(-1).sqrt()))
+
+
 @rule(kernels.ConstantKernel)
 def _constant(kernel: kernels.ConstantKernel, inputs: KernelInputs) -> KernelExpansion:
-    one = inputs.columns.new_full((1, 1), inputs.points.shape[-1])
-    return KernelExpansion.finite(Monomials(one), DiagonalRoot(kernel.constant.reshape(*kernel.batch_shape, 1).sqrt()))
+    return constant(kernel.constant.reshape(kernel.batch_shape), inputs)
 
 
 @rule(kernels.LinearKernel)

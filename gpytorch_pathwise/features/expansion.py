@@ -151,6 +151,12 @@ def called_kernel(kernel: Kernel, inputs: KernelInputs) -> CalledKernel:
     return CalledKernel(kernel, inputs.columns, kernel.num_outputs_per_input(x, x))
 
 
+def with_source(expansion: KernelExpansion, kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """`expansion`, holding on to `kernel`. Format 1 states of these kernels call it, and borrow it when they load."""
+    vars(expansion.covariance)["_source"] = called_kernel(kernel, inputs)  # no child, so it is not stored again
+    return expansion
+
+
 def without_features(kernel: Kernel, inputs: KernelInputs, reason: str) -> KernelExpansion:
     """The expansion of a kernel that can be evaluated but has no features."""
     return KernelExpansion(called_kernel(kernel, inputs), missing=f"{type(kernel).__name__} {reason}")

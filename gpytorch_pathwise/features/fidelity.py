@@ -91,8 +91,8 @@ class _Eigenfunctions(StoredModule, tag="eigenfunctions"):
         return (self.base(x.double(), self.nodes.double()) @ self.weights.double()).to(x.dtype)
 
 
-def _by_quadrature(base: Covariance, inputs: KernelInputs, nodes: Tensor) -> KernelExpansion:
-    """The leading eigenfunctions on `nodes`. The kernel is analytic, so they hold between the nodes too."""
+def by_quadrature(base: Covariance, inputs: KernelInputs, nodes: Tensor) -> KernelExpansion:
+    """The leading eigenfunctions on `nodes`. For a smooth kernel they hold between the nodes too."""
     cutoff = 1e-10 if nodes.dtype == torch.float64 else 1e-6
     weights = eigen_weights(base(nodes.double(), nodes.double()), cutoff, strict=False).to(nodes.dtype)
     features = _unit_features(_Eigenfunctions(base, nodes, weights), inputs, weights.shape[-1])
@@ -109,7 +109,7 @@ def _exponential_decay(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     reach = 10 * points[:, inputs.columns].max().clamp_min(1)
     steps = (1 - torch.linspace(0, math.pi / 2, 48, dtype=points.dtype, device=points.device).cos()).unsqueeze(-1)
     nodes = ((2 * reach / lengthscale).log1p() * steps).expm1() * lengthscale / 2
-    return _by_quadrature(base, inputs, nodes)
+    return by_quadrature(base, inputs, nodes)
 
 
 @rule("botorch.models.kernels.linear_truncated_fidelity.LinearTruncatedFidelityKernel")
@@ -119,6 +119,6 @@ def _linear_truncated(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     fidelity, points = inputs.select(list(kernel.fidelity_dims)), inputs.points
     axis = (torch.arange(10, dtype=points.dtype, device=points.device) + 0.5) / 10
     nodes = torch.cartesian_prod(*[axis] * fidelity.count).view(-1, fidelity.count)
-    factor = _by_quadrature(_Bias(power=kernel.power.reshape(*kernel.batch_shape, 1, 1)), fidelity, nodes)
+    factor = by_quadrature(_Bias(power=kernel.power.reshape(*kernel.batch_shape, 1, 1)), fidelity, nodes)
     biased = multiplied([expand_kernel(kernel.covar_module_biased, design), factor])
     return added([expand_kernel(kernel.covar_module_unbiased, design), biased])

@@ -7,8 +7,18 @@ from torch.nn.functional import pad
 from ..errors import UnsupportedError
 from ..paths.covariances import Covariance
 from ..paths.stored import StoredModule
+from ..solvers import Noise
 from ..utils.linalg import diagonal, jittered_cholesky, join
 from ..utils.memory import require_memory
+
+
+def _first_equal(rows: Tensor) -> Tensor:
+    """For each of `rows`, `(n, d)`, the index of the first that equals it."""
+    places = torch.arange(len(rows), device=rows.device)
+    if not len(rows):
+        return places
+    groups = rows.unique(dim=0, return_inverse=True)[1]
+    return places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
 
 
 class LocationScale(StoredModule, tag="location scale"):
@@ -47,33 +57,31 @@ class LocationScale(StoredModule, tag="location scale"):
         batch, outputs = self.points.shape[1:-2], self.kernel.outputs
         x = x.expand(*batch, -1, -1, -1).movedim(-3, 0)
         seen = join([self.points, x], -2)
-        equal = torch.ones((), dtype=torch.bool, device=x.device)
-        for new, old in zip(x.unbind(-1), seen.unbind(-1)):
-            equal = equal & (new.unsqueeze(-1) == old.unsqueeze(-2))
-        first = equal.to(torch.uint8).argmax(-1) if x.shape[-2] else equal.sum(-1)
+        first = torch.stack([_first_equal(rows) for rows in seen.detach().flatten(0, -3)]).view(seen.shape[:-1])
+        first = first[..., self.points.shape[-2] :]
         if bool((first >= self.points.shape[-2]).any()):
             self._extend(x, seen)
         rows = (first.unsqueeze(-1) * outputs + torch.arange(outputs, device=x.device)).flatten(-2)
-        factor = self.factor.expand(*rows.shape[:-1], -1, -1).take_along_dim(rows.unsqueeze(-1), -2)
-        if len(factor) == 1:
-            values = (factor[0] @ self.normals.squeeze(-1).movedim(0, -1)).mT
+        if len(self.factor) == 1:
+            values = (self.factor[0] @ self.normals.squeeze(-1).movedim(0, -1)).mT
         else:
-            values = (factor @ self.normals).squeeze(-1).movedim(0, -2)
+            values = (self.factor @ self.normals).squeeze(-1).movedim(0, -2)
+        values = values.take_along_dim(rows.movedim(0, -2), -1)
         return values.unflatten(-1, (x.shape[-2], outputs))
 
     def _extend(self, x: Tensor, seen: Tensor) -> None:
         size = seen.shape[-2] * self.kernel.outputs
         entries = 4 * seen.shape[:-2].numel() * size * size
         require_memory(entries, x, f"prior='exact' at {size:,} points", "Use prior='features'.")
-        cross = self.kernel(x, seen)
+        cross = self.kernel.matrix(x, seen)
         old, count = self.factor.shape[-1], cross.shape[-2]
         left = torch.linalg.solve_triangular(self.factor.mT, cross[..., :old], upper=True, left=False)
-        prior = diagonal(cross[..., old:])
+        prior = diagonal(cross[..., old:]).detach().clone()
         # Pivots at round-off would be amplified by every later extension.
-        nugget = torch.diag_embed(prior.detach() * torch.finfo(x.dtype).eps ** 0.75)
-        corner = jittered_cholesky(cross[..., old:] + nugget - left @ left.mT, prior)[0]
+        nugget = Noise.independent(prior * torch.finfo(x.dtype).eps ** 0.75)
+        corner = jittered_cholesky(nugget.add_to(cross[..., old:] - left @ left.mT if old else cross), prior)[0]
         generator = torch.Generator(x.device).manual_seed(int(self.seed) + old)
         shape = (*self.normals.shape[:-2], count, 1)
         fresh = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
-        self.factor = join([pad(self.factor, (0, count)), torch.cat([left, corner], -1)], -2)
+        self.factor = join([pad(self.factor, (0, count)), torch.cat([left, corner], -1)], -2) if old else corner
         self.points, self.normals = seen, torch.cat([self.normals, fresh], -2)

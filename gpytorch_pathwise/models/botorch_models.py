@@ -18,7 +18,9 @@ from ..utils.linalg import diagonal, inverse_root
 from ..utils.modules import full_name, held_tensors, is_instance
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
 from .exact import added_jitter, read_exact, require_unchanged
+from .kronecker import read_higher_order, read_latent_kronecker
 from .observations import Observations, Whitening
+from .prediction import HIGHER_ORDER, LATENT_KRONECKER
 from .tracing import PairwisePrior, accepted_num_inputs, read_prior
 from .transforms import input_transforms, outcome_transforms
 from .variational import read_variational
@@ -86,7 +88,25 @@ def _batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
     return _transformed(model, gp)
 
 
+def _kronecker(read: Callable[[Any, ReadOptions], GaussianProcess]) -> Callable[[Any, ReadOptions], GaussianProcess]:
+    def read_transformed(model: Any, options: ReadOptions) -> GaussianProcess:
+        require_unchanged(model, _posterior_class(model), ("forward", *private.PREDICTION_HOOKS))
+        return _transformed(model, read(model, options))
+
+    return read_transformed
+
+
+def _settle(embedding: Any) -> None:
+    """Cut an embedding's rows down to its `max_norm` once, which it would otherwise do in place at every call."""
+    if embedding.max_norm is not None:
+        cut = embedding.weight.detach().renorm(embedding.norm_type, 0, embedding.max_norm)
+        private.tables(embedding)[0]["weight"] = embedding.weight + (cut - embedding.weight.detach())
+        embedding.max_norm = None
+
+
 def _task_column(model: Any, options: ReadOptions) -> GaussianProcess:
+    for embedding in model.emb_layers if is_instance(model, "botorch.models.contextual_multioutput.LCEMGP") else ():
+        _settle(embedding)
     gp = _transformed(model, _core(model, options), outcome=False)
     (column, tasks), width = private.task_layout(model), gp.layout.num_inputs[0]
     known = private.take_over_task_check(gp.traced.forward.model)
@@ -153,6 +173,9 @@ READERS: dict[str, Callable[[Any, ReadOptions], GaussianProcess]] = {
     "botorch.models.map_saas.EnsembleMapSaasSingleTaskGP": _ensemble(_batched_outputs),
     "botorch.models.fully_bayesian_multitask.SaasFullyBayesianMultiTaskGP": _ensemble(_task_column),
     "botorch.models.pairwise_gp.PairwiseGP": _pairwise,
+    "botorch.models.additive_gp.OrthogonalAdditiveGP": _batched_outputs,
+    HIGHER_ORDER: _kronecker(read_higher_order),
+    LATENT_KRONECKER: _kronecker(read_latent_kronecker),
 }
 _LISTS = ("botorch.models.model.ModelList", "botorch.models.gpytorch.ModelListGPyTorchModel")
 

@@ -18,7 +18,7 @@ from ..errors import ConvergenceError
 from ..paths.folding import Folding, pad_batch
 from ..paths.transforms import MixOutputs, with_num_inputs
 from ..utils import private
-from ..utils.linalg import jittered_cholesky
+from ..utils.linalg import diagonal, jittered_cholesky
 from ..utils.modules import is_instance
 from .check_parts import check_cache, check_parts, inner_gp, mismatch
 from .description import GaussianProcess
@@ -31,7 +31,7 @@ _SHARE_OF_SD = 0.01  # a difference of this many standard deviations is no fault
 
 
 def _probes(gp: GaussianProcess) -> Iterator[Tensor]:
-    """Ever safer sets of a few points: near, between and beyond the data; near and between; on the data."""
+    """Ever safer sets of a few points: near, between and beyond the data; near and between; off or on the data."""
     for count in gp.layout.num_inputs:  # a multitask model takes its inputs without or with the task
         yield from _probes_near(with_num_inputs(gp.train_inputs, count, gp.layout.transforms))
 
@@ -46,7 +46,7 @@ def _probes_near(x: Tensor) -> Iterator[Tensor]:
     moves = (x != x.round()).any(0)  # whole numbers may be labels
     between = torch.stack([rows[0].lerp(rows[1], 0.01), rows[2].lerp(rows[3], 0.4), high + 0.6 * (high - low)])
     points = torch.cat([rows[1:2], torch.where(moves, between, rows[[0, 2, 3]])])
-    yield from (points, points[:3], rows)
+    yield from (points, points[:3], points[1:3], rows)
 
 
 def _gp_moments(gp: GaussianProcess, z: Tensor, posterior: bool, kernel_error: float) -> list[Tensor]:
@@ -59,11 +59,11 @@ def _gp_moments(gp: GaussianProcess, z: Tensor, posterior: bool, kernel_error: f
     if not (posterior and data.targets.shape[-2]):
         return [torch.zeros_like(prior), prior, torch.zeros_like(prior), error]
     matrix = data.noise.add_to(data.kernel.matrix(data.train_inputs, data.train_inputs))
-    error = error + 100 * torch.finfo(z.dtype).eps * matrix.amax((-2, -1)).unsqueeze(-1)
+    error = error + 100 * torch.finfo(z.dtype).eps * (diagonal(matrix) * ~data.noise.missing).amax(-1, keepdim=True)
     factor, jitter = jittered_cholesky(matrix)
     cross = data.kernel(data.train_inputs, z)
     gain, weights = torch.cholesky_solve(cross, factor), torch.cholesky_solve(data.targets, factor)
-    error, size = error + jitter.amax(-1, keepdim=True), gain.norm(dim=-2)
+    error, size = error + (jitter * ~data.noise.missing).amax(-1, keepdim=True), gain.norm(dim=-2)
     mean, variance = (cross * weights).sum(-2), prior - (cross * gain).sum(-2)
     variance_error = error * (1 + size.square())
     if data.scale_tril.shape[-1]:
@@ -97,14 +97,17 @@ def _ours(gp: GaussianProcess, x: Tensor, posterior: bool, white_noise: float, k
     values = folding.unfold(rows if prior_mean is None else rows + prior_mean)
     for transform, x in reversed(seen):
         if isinstance(transform, MixOutputs):  # independent processes add in squares
-            squares = ((values - values[:1]) * transform.coefficients).square().sum(transform.dim - 2)
+            squares = transform.variances((values - values[:1]).square())
             values = transform.outputs(values[:1], x) + squares.sqrt()
         else:
             values = transform.outputs(values, x)
     rounding = 30 * torch.finfo(values.dtype).eps * values[:2].abs().amax()
     slacks = (values[2:] - values[:2]).abs() + rounding
     slacks[1] += settings.min_variance.value(values.dtype) ** 0.5  # the floor of GPyTorch's variances
-    return torch.cat([values[:2], slacks])
+    if posterior and gp.traced is not None and bool(gp.data.noise.missing.any()):
+        slacks[1] = torch.inf  # GPyTorch's variances count missing observations as made
+    rows = torch.cat([values[:2], slacks])
+    return rows.unflatten(-1, gp.layout.output_shape) if gp.layout.output_shape else rows
 
 
 def _quantiles(prediction: Any) -> Tensor:
@@ -119,11 +122,13 @@ def _theirs(model: Any, x: Tensor, posterior: bool) -> Tensor:
     """The median and the value one standard deviation up, by the model's public call. `model` has been lent out."""
     gp = inner_gp(model)
     if not posterior and isinstance(gp, ApproximateGP):  # which knows no prior mode
-        strategy = getattr(gp.variational_strategy, "base_variational_strategy", gp.variational_strategy)
+        strategy = gp.variational_strategy
+        strategy = strategy.base_variational_strategy if hasattr(strategy, "num_tasks") else strategy
         vars(strategy)["forward"] = lambda x, *_, **__: gp.forward(x)
         strategy.variational_params_initialized.fill_(1)
     # Dense matrices are quicker at this size, but a structured kernel predicts otherwise unless it is lazy.
     is_plain = all(type(module) in _PLAIN_KERNELS for module in model.modules() if isinstance(module, kernels.Kernel))
+    is_plain |= is_instance(model, "botorch.models.contextual.LCEAGP")  # whose kernel gets a lazy diagonal wrong
     with settings.prior_mode(not posterior), settings.lazily_evaluate_kernels(not is_plain):
         values = _quantiles(predict(model, x.clone(), joint=not posterior and not isinstance(model, DeepGPLayer)))
         if posterior and is_instance(model, KRONECKER):  # its samples are right, but not always its `variance`
@@ -157,7 +162,7 @@ def _white_noise(model: Any, gp: GaussianProcess) -> float:
     """A bound on what the model adds to its variances at test points, and no function can show."""
     jitters = [strategy.jitter_val for strategy in _strategies(model)]
     is_pairwise = is_instance(model, "botorch.models.pairwise_gp.PairwiseGP")
-    jitter = max([*jitters, 1e-5 * is_pairwise, gp.traced.nugget])
+    jitter = max([*jitters, 1e-5 * is_pairwise, gp.traced.nugget if gp.traced else 0.0])
     return 3 * jitter + settings.min_variance.value(gp.like.dtype)
 
 
@@ -205,10 +210,11 @@ def check(model: Any, gp: GaussianProcess, posterior: bool) -> None:
     if posterior:
         check_cache(model, gp)
     found = _compare(model, gp, True) if posterior and _has_own_posterior(model, gp) else False
-    if found is None:
+    if found is None or (not found and gp.traced is None):
         return
-    kernel_error = check_parts(model, gp, posterior)
-    has_prior_mode = not is_instance(model, "botorch.models.pairwise_gp.PairwiseGP")
+    kernel_error = check_parts(model, gp, posterior) if gp.traced else 0.0
+    has_prior_mode = gp.traced is not None and not is_instance(model, "botorch.models.pairwise_gp.PairwiseGP")
+    has_prior_mode &= not any(hasattr(strategy, "grid") for strategy in _strategies(model))
     if has_prior_mode and (in_prior := _compare(model, gp, False, kernel_error)):
         raise mismatch(model, str(in_prior), "an input or outcome transform, or a change to its posterior or call")
     if found and (found := _compare(model, gp, True, kernel_error)):

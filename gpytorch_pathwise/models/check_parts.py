@@ -89,11 +89,11 @@ def _check_kernel(model: Any, gp: GaussianProcess, x: Tensor, z: Tensor) -> floa
             f"the covariance of its forward differs by {gap:.2g} from that of the kernels it calls",
             "something that forward does to the matrix or to the inputs, which belongs in a Kernel subclass",
         )
-    x, z = (
-        torch.cat([x, x], -2),
-        torch.cat([z, z], -2),
-    )  # they lose most between equal points, and at a kink half their digits
-    error = max(wobble, float((traced.expansion.covariance(z, z) - theirs(x)).abs().max()))
+    error = max(wobble, gap)
+    # They lose most between equal points, and at a kink half their digits. A dense forward may refuse such points.
+    with suppress(torch.linalg.LinAlgError):
+        x, z = torch.cat([x, x], -2), torch.cat([z, z], -2)
+        error = max(wobble, float((traced.expansion.covariance(z, z) - theirs(x)).abs().max()))
     has_kink = any(vars(m).get("nu") == 0.5 or vars(m).get("q") == 0 for m in model.modules() if isinstance(m, Kernel))
     return max(error / float(expected.abs().max().clamp_min(1e-30)), 10 * has_kink * torch.finfo(x.dtype).eps ** 0.5)
 
@@ -103,11 +103,14 @@ def _check_data(model: Any, gp: GaussianProcess, rows: Tensor, their_mean: Tenso
     count, multitask, y = gp.data.train_inputs.shape[-2], gp.traced.trace.multitask, model.train_targets
     residuals = (y[..., rows, :] - their_mean).flatten(-2) if multitask else y[..., rows] - their_mean
     ours = gp.data.targets.squeeze(-1).unflatten(-1, (count, -1))[..., rows, :].flatten(-2)
+    residuals = torch.where(residuals.isnan(), -their_mean.flatten(-1 - multitask), residuals)  # read as zeros
     rounding = 1e3 * torch.finfo(ours.dtype).eps * their_mean.abs().max()
     if differs(_by_point(ours, len(rows)), _by_point(residuals.to(ours.dtype), len(rows)), rounding):
         raise mismatch(model, "its training targets are not those that were read", "state that a copy of it lacks")
     if model.likelihood is None or any(isinstance(module, GP) for module in model.likelihood.modules()):
         return  # a noise model's prediction is as dear as a draw
+    if bool(gp.data.noise.missing.any()):
+        return
     zeros = their_mean.new_zeros(*their_mean.shape[: -1 - multitask], *y.shape[-1 - multitask :])
     variances = gp.traced.expansion.covariance.variances(gp.data.train_inputs).expand(*gp.traced.batch, -1)
     variances = variances.mT.flatten(-2) if gp.traced.trace.tasks else variances
@@ -139,7 +142,7 @@ def check_parts(model: Any, gp: GaussianProcess, posterior: bool) -> float:
         own = inner_gp(model)
         has_data = posterior and isinstance(own, ExactGP) and traced.inducing is None and gp.data.targets.numel() > 0
         x = join([part.to(gp.like.dtype) for part in own.train_inputs], -1) if has_data else traced.inputs
-        rows = torch.linspace(0, x.shape[-2] - 1, _ROWS, device=x.device).long()
+        rows = torch.linspace(0, x.shape[-2] - 1, min(_ROWS, max(x.shape[-2], 2)), device=x.device).long()
         x = x[..., rows, :]
         z, mean = traced.encode(x)
         their_mean = traced.call(own, x).mean.to(x.dtype)

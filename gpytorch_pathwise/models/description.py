@@ -26,6 +26,7 @@ class Layout(NamedTuple):
         outputs: The size of the values' last dimension, or None if they have no such dimension.
         transforms: Its wrapping, from the outside in.
         ensemble: Whether the last batch dimension runs over the members of an ensemble.
+        output_shape: The shape of the outputs, if the user sees them as an array.
     """
 
     num_inputs: tuple[int, ...]
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     outputs: int | None = None
     transforms: tuple[Transform, ...] = ()
     ensemble: bool = False
+    output_shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

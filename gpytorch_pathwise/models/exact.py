@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
@@ -12,14 +13,16 @@ from ..features.interleaved import interleaved
 from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
 from ..utils import private
-from ..utils.checks import require_finite
+from ..utils.checks import require, require_finite
 from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root, join
-from ..utils.modules import floating_like
+from ..utils.modules import floating_like, full_name
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import training_noise, uniform_noise
 from .observations import Observations, Whitening
 from .tensors import made_up_inputs
 from .tracing import TracedPrior, read_prior
+
+_PREDICTS_COMPONENTS = "botorch.models.additive_gp.OrthogonalAdditiveGP"  # on request; by default it is an ExactGP
 
 
 def require_unchanged(model: nn.Module, base: type, methods: tuple[str, ...]) -> None:
@@ -63,13 +66,18 @@ def _training_data(model: Any, options: ReadOptions) -> tuple[list[Tensor], Tens
     for x in model.train_inputs:
         require_finite(x, "The model's training inputs")
     if model.train_targets is not None and options.posterior:
-        require_finite(model.train_targets, "The model's training targets")
+        y, policy = model.train_targets, settings.observation_nan_policy.value()
+        if policy == "ignore":
+            remedy = "For missing observations, draw under gpytorch.settings.observation_nan_policy('mask')."
+            require(y == y, lambda at: f"The model's training targets hold NaN at index {list(at)}. {remedy}")
+        require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "The model's training targets")
     return list(model.train_inputs), model.train_targets
 
 
 def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
     """The process of an `ExactGP`, in the coordinates of its `train_inputs`."""
-    require_unchanged(model, ExactGP, private.PREDICTION_HOOKS)
+    base = next((cls for cls in type(model).__mro__ if full_name(cls) == _PREDICTS_COMPONENTS), ExactGP)
+    require_unchanged(model, base, private.PREDICTION_HOOKS)
     arguments, y = _training_data(model, options)
     like = next(t for t in (*arguments, y, floating_like(model)) if t is not None and t.is_floating_point())
     prior = read_prior(model, arguments, like, options.originals is not None)
@@ -98,6 +106,11 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
 
         observed = training_noise(model.likelihood, zeros, variances, trace.multitask, arguments)
         observed = observed.plus(like.new_full(observed.variances.shape[-1:], prior.nugget))
+        if settings.observation_nan_policy.value() != "ignore":
+            missing = y.isnan().flatten(-2)
+            if settings.observation_nan_policy.value() == "mask":  # what one member of a batch lacks, all do without
+                missing = missing.reshape(-1, missing.shape[-1]).any(0)
+            y, observed = y.nan_to_num(), observed.leaving_out(missing)
         if tasks and observed.blocks.shape[-1] > 1:  # correlated noise ties the batch together
             if trace.z.dim() > 2 or len(batch) > 1 or prior.inducing is not None:
                 raise UnsupportedError(

@@ -11,7 +11,7 @@ from ..paths.covariances import Covariance
 from ..solvers import Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
 from ..solvers.operator import KernelOperator
-from ..utils.linalg import jittered_cholesky
+from ..utils.linalg import jittered_cholesky, symmetric_root
 from ..utils.modules import replicate
 from ..utils.random import Randomness
 
@@ -86,6 +86,7 @@ class Whitening:
         """`L^-1 values`."""
         return torch.linalg.solve_triangular(self.factor, values, upper=False)
 
-    def observations(self, mean: Tensor, root: Tensor) -> Observations:
-        """For `u = L (mean + root @ normals)`."""
-        return Observations(self.kernel, self.inducing_points, self.factor @ mean, self.noise, self.factor @ root)
+    def observations(self, mean: Tensor, root: Tensor, symmetric: bool = False) -> Observations:
+        """For `u = L (mean + root @ normals)`; if `symmetric`, with the symmetric square root in place of `L`."""
+        factor = symmetric_root(self.factor @ self.factor.mT) if symmetric else self.factor
+        return Observations(self.kernel, self.inducing_points, factor @ mean, self.noise, factor @ root)

@@ -17,6 +17,8 @@ from ..utils.modules import is_botorch_model, is_instance
 from ..utils.random import GLOBAL_STATE
 
 KRONECKER = "botorch.models.multitask.KroneckerMultiTaskGP"
+HIGHER_ORDER = "botorch.models.higher_order_gp.HigherOrderGP"
+LATENT_KRONECKER = "botorch.models.latent_kronecker_gp.LatentKroneckerGP"
 
 
 def meaningful_settings() -> list[Any]:
@@ -33,6 +35,8 @@ def exact_settings(device: torch.device) -> Iterator[None]:
             torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"),
             settings.fast_computations(False, False, False),
             settings.max_cholesky_size(2**62),
+            settings.minres_tolerance(1e-12),
+            settings.num_contour_quadrature(30),
             settings.lazily_evaluate_kernels(True),
             settings.fast_pred_var(False),
             settings.fast_pred_samples(False),
@@ -83,8 +87,21 @@ def left_as_it_was(model: nn.Module) -> Iterator[list[warnings.WarningMessage]]:
                 del state[name]
 
 
+def _flat_prediction(model: Any, x: Tensor) -> MultitaskMultivariateNormal:
+    """For models whose `posterior` draws right samples, but holds no covariance in the user's units."""
+    normal = model(model.transform_inputs(x))
+    mean, covariance = normal.mean.unflatten(-1, (x.shape[-2], -1)), normal.lazy_covariance_matrix
+    if (transform := getattr(model, "outcome_transform", None)) is None:
+        return MultitaskMultivariateNormal(mean, covariance)
+    if not is_instance(transform, "botorch.models.transforms.outcome.Standardize"):
+        raise UnsupportedError(f"The posterior of {type(model).__name__} is not one Gaussian. Compare samples.")
+    return MultitaskMultivariateNormal(transform.means + transform.stdvs * mean, covariance * transform.stdvs.square())
+
+
 def predict(model: Any, x: Tensor, joint: bool = False) -> Any:
     """The model's public prediction at `x`. If `joint`, it has its whole covariance."""
+    if is_instance(model, LATENT_KRONECKER) or (joint and is_instance(model, HIGHER_ORDER)):
+        return _flat_prediction(model, x)
     if is_botorch_model(model):
         if not (joint and is_instance(model, KRONECKER)):
             return model.posterior(x)
@@ -113,4 +130,5 @@ def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(normal, MultitaskMultivariateNormal) and not private.is_interleaved(normal):
             order = torch.arange(covariance.shape[-1], device=x.device).view(normal.num_tasks, -1).mT.flatten()
             covariance = covariance[..., order, :][..., order]
-        return posterior.mean, covariance
+        mean = posterior.mean
+        return mean.unflatten(-1, model.target_shape) if is_instance(model, HIGHER_ORDER) else mean, covariance

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.models import ApproximateGP, ExactGP
+from gpytorch.models import ApproximateGP, ExactGP, IndependentModelList
 from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
 from torch import nn
 
 from ..errors import UnsupportedError
+from ..paths.combined import PathList
 from ..paths.transforms import DropOutputs, MapInputs, MapOutputs
 from ..solvers import Solver
 from ..utils.modules import floating_like, is_botorch_model, replicate, snapshot
@@ -101,7 +102,7 @@ def _read(model: Any, options: ReadOptions, skip_views: bool = False) -> Descrip
     description = _read_by_kind(model, options)
     if isinstance(description, GaussianProcess):
         description = description if description.layout.outputs else description.wrapped(DropOutputs())
-        if options.originals is not None and description.traced is not None:
+        if options.originals is not None and (description.traced is not None or is_botorch_model(model)):
             check(options.originals.get(id(model), model), description, options.posterior)
     return description
 
@@ -115,6 +116,9 @@ def _read_by_kind(model: Any, options: ReadOptions) -> Description:
         return read_deep(model, options, _read)
     if isinstance(model, DeepGPLayer):
         return read_layer(model, options)
+    if isinstance(model, IndependentModelList):
+        require_unchanged(model, IndependentModelList, ("__call__",))
+        return Composite([_read(member, options) for member in model.models], PathList)
     if isinstance(model, Kernel):
         return read_kernel(model, options)
     if isinstance(model, KernelWithData):

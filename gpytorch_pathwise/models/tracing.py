@@ -13,7 +13,9 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
+from ..features.additive import interactions
 from ..features.algebra import added, multiplied, scaled
+from ..features.batches import kernel_member
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.covariances import Covariance
 from ..paths.finite_rank import DenseRoot
@@ -169,14 +171,18 @@ class TracedPrior:
 
 def _expansion(symbol: Symbol, trace: Trace, inputs: KernelInputs) -> KernelExpansion:
     if symbol.kind == "call":
-        kernel, _, called = symbol.parts
+        kernel, _, called, *picks = symbol.parts
+        for dim, index in picks:
+            kernel = kernel_member(kernel, dim, index)
         return expand_kernel(kernel, inputs.select(trace.columns[id(symbol)]), called)
     if symbol.kind == "nugget":
         raise UnsupportedError("add_jitter can be drawn only as the last step of a covariance. Move it there.")
-    first = _expansion(symbol.parts[0], trace, inputs)
+    parts = [_expansion(part, trace, inputs) for part in symbol.parts if isinstance(part, Symbol)]
     if symbol.kind == "scale":
-        return scaled(first, symbol.parts[1].to(trace.z.dtype))
-    return (added if symbol.kind == "sum" else multiplied)([first, _expansion(symbol.parts[1], trace, inputs)])
+        return scaled(parts[0], symbol.parts[1].to(trace.z.dtype))
+    if symbol.kind == "interactions":
+        return interactions(parts, trace.z.new_ones(symbol.parts[-1]))
+    return (added if symbol.kind == "sum" else multiplied)(parts)
 
 
 def _projected(kernel: Covariance, inducing_points: Tensor) -> KernelExpansion:
@@ -228,8 +234,12 @@ def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: 
         except Exception as error:  # forward is the user's code
             if keep_data:
                 model.forward(*encoder.arguments(x[..., :_PROBES, :]))  # its own fault, if it has one, says more
+                is_ours = any(word in str(error) for word in ("Symbol", "Recording", "_PowerSums"))
+                reason = (
+                    "it does more with a kernel or its matrix than to add, multiply and scale" if is_ours else error
+                )
                 raise UnsupportedError(
-                    f"{name}.forward cannot be read: {error}. Build its covariance from kernel calls with sums, "
+                    f"{name}.forward cannot be read: {reason}. Build its covariance from kernel calls with sums, "
                     "products and scales, and move anything else into a Kernel subclass."
                 ) from error
     if x.shape[-2] == 1:

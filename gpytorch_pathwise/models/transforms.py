@@ -6,6 +6,9 @@ from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome
 
 from ..paths.transforms import AffineInputs, AffineOutputs, MapInputs, OutcomeTransform, Transform
+from ..utils.modules import full_name
+
+_FLATTENED_STANDARDIZE = "botorch.models.higher_order_gp.FlattenedStandardize"
 
 
 def input_transforms(model: Any) -> list[Transform]:
@@ -24,6 +27,6 @@ def outcome_transforms(model: Any) -> list[Transform]:
     transform = getattr(model, "outcome_transform", None)
     if transform is None:
         return []
-    if type(transform) is outcome.Standardize:
+    if type(transform) is outcome.Standardize or full_name(type(transform)) == _FLATTENED_STANDARDIZE:
         return [AffineOutputs(transform.means, transform.stdvs)]
     return [OutcomeTransform(transform)]

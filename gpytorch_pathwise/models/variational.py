@@ -7,13 +7,17 @@ import torch
 from gpytorch import variational
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..errors import UnsupportedError
-from ..paths.transforms import BatchToOutputs, MixOutputs, NewBatch
+from ..features.expansion import KernelExpansion, KernelInputs
+from ..paths.finite_rank import DenseRoot
+from ..paths.local import CubicGrid, LocalBasis
+from ..paths.transforms import BatchToOutputs, Encoder, MixOutputs, NewBatch
 from ..solvers import Noise
 from ..utils import private
 from ..utils.checks import require_finite
-from ..utils.linalg import broadcast_shapes
+from ..utils.linalg import broadcast_shapes, eye, join
 from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
@@ -26,9 +30,13 @@ _KINDS = {
     variational.LargeBatchVariationalStrategy: "whitened",
     variational.UnwhitenedVariationalStrategy: "plain",
     PseudoDataStrategy: "pseudo-data",
+    variational.CiqVariationalStrategy: "symmetric",
+    variational.GridInterpolationVariationalStrategy: "grid",
+    variational.OrthogonallyDecoupledVariationalStrategy: "decoupled",
     variational.IndependentMultitaskVariationalStrategy: "independent",
     variational.LMCVariationalStrategy: "mixed",
 }
+_GRID_JITTER = 1e-3  # in the prior of GridInterpolationVariationalStrategy
 
 
 def _kind(strategy: Any, allowed: tuple[str, ...] = tuple(_KINDS.values())) -> str:
@@ -50,7 +58,8 @@ def begin_training_step(model: torch.nn.Module) -> None:
 
 
 def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
-    z, mean, jitter = prior.trace.z, prior.trace.mean, strategy.jitter_val + prior.nugget
+    z, mean = prior.trace.z, prior.trace.mean
+    jitter = (_GRID_JITTER if kind == "grid" else strategy.jitter_val) + prior.nugget
     kernel = prior.expansion.covariance
     if kind == "pseudo-data":
         noise = Noise.independent(strategy.pseudo_noise + jitter)
@@ -60,7 +69,7 @@ def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
     centre: Tensor = q.mean.unsqueeze(-1)
     root = q.lazy_covariance_matrix.cholesky().to_dense() if isinstance(q, MultivariateNormal) else centre[..., :0]
     require_finite(torch.cat([centre, root.expand(*centre.shape[:-1], -1)], -1), "The variational parameters")
-    whitened = kind == "whitened" and bool(strategy.updated_strategy)
+    whitened = kind == "symmetric" or (kind == "whitened" and bool(strategy.updated_strategy))
     if not bool(strategy.variational_params_initialized):
         if bool(centre.any()):
             warnings.warn(
@@ -73,8 +82,41 @@ def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
         else:  # GPyTorch will start q(u) at the prior
             whitened = True
     if whitened:
-        return Whitening(kernel, z, jitter).observations(centre, root)
+        return Whitening(kernel, z, jitter).observations(centre, root, symmetric=kind == "symmetric")
     return Observations(kernel, z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
+
+
+def _with_mean_points(data: Observations, strategy: Any, prior: TracedPrior) -> Observations:
+    """Add the orthogonally decoupled mean `Cov_q(., Z') @ a`, as further inducing variables at its points `Z'`.
+
+    With the joint factor `[[L, 0], [M, N]]` and the whitened root `R` of q(u), it adds `[R R' M' a, N' a]` to the
+    whitened mean. The further variables keep the covariance that they have given `u`.
+    """
+    count, weights = data.train_inputs.shape[-2], private.variational_parameters(strategy)().mean.unsqueeze(-1)
+    require_finite(weights, "The variational parameters")
+    points = join([data.train_inputs, prior.encode(strategy.inducing_points)[0]], -2)
+    whitening, added = Whitening(data.kernel, points, data.noise.variances[..., :1]), weights.shape[-2]
+    mean, root = (whitening.whiten(pad(t, (0, 0, 0, added)))[..., :count, :] for t in (data.targets, data.scale_tril))
+    shift = whitening.factor[..., count:, :].mT @ weights
+    mean = join([mean + root @ (root.mT @ shift[..., :count, :]), shift[..., count:, :]], -2)
+    root = join([pad(root, (0, 0, 0, added)), pad(eye(added, root), (0, 0, count, 0))], -1)
+    return whitening.observations(mean, root)
+
+
+def _interpolated(
+    data: Observations, strategy: Any, prior: TracedPrior
+) -> tuple[KernelExpansion, Encoder, Observations]:
+    """The model is `W(x) @ u`, for cubic weights `W`: a kernel of finite rank, whose weights are all observed."""
+    axes, inputs = list(strategy.grid.unbind(-1)), KernelInputs.of(strategy.inducing_points)
+    factor = Whitening(data.kernel, prior.trace.z, _GRID_JITTER + prior.nugget).factor
+    basis = LocalBasis(CubicGrid(axes), inputs.columns, factor.shape[-1], 4**inputs.count)
+    expansion, nodes = KernelExpansion.finite(basis, DenseRoot(factor)), torch.cartesian_prod(*axes).view(-1, len(axes))
+    if not data.targets.shape[-2]:
+        return expansion, prior.encoder, Observations.none(expansion.covariance, nodes)
+    # Interpolation keeps a constant mean as it is. Any other plays no part in the posterior.
+    encoder, mean = (Encoder(), prior.trace.mean) if prior.encoder is prior.forward else (prior.encoder, 0.0)
+    noise = Noise(torch.zeros_like(data.noise.blocks))
+    return expansion, encoder, Observations(expansion.covariance, nodes, data.targets + mean, noise, data.scale_tril)
 
 
 def read_variational(
@@ -85,7 +127,10 @@ def read_variational(
     wrapping = kind = _kind(outer)
     if wrapping in ("independent", "mixed"):
         strategy = outer.base_variational_strategy
-        kind = _kind(strategy, ("whitened", "plain", "pseudo-data"))
+        kind = _kind(strategy, ("whitened", "plain", "pseudo-data", "symmetric", "grid", "decoupled"))
+    if (decoupled := strategy if kind == "decoupled" else None) is not None:
+        strategy = strategy.base_variational_strategy
+        kind = _kind(strategy, ("whitened", "plain", "symmetric"))
     points = strategy.inducing_points
     require_finite(points, "The inducing points")
     prior = read_prior(model, [points], points, options.originals is not None)
@@ -95,8 +140,15 @@ def read_variational(
             "several outputs, use IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
         )
     data = Observations.none(prior.expansion.covariance, prior.trace.z)
-    data = _observations(strategy, kind, prior) if options.posterior else data
-    batch = broadcast_shapes(prior.batch, private.variational_parameters(strategy).batch_shape)
+    expansion, encoder = prior.expansion, prior.encoder
+    batch = broadcast_shapes(
+        prior.batch, *(private.variational_parameters(s).batch_shape for s in (strategy, decoupled or strategy))
+    )
+    if options.posterior:
+        data = _observations(strategy, kind, prior)
+        data = data if decoupled is None else _with_mean_points(data, decoupled, prior)
+    if kind == "grid" and (options.posterior or encoder is not prior.forward):
+        expansion, encoder, data = _interpolated(data, strategy, prior)
     noise = uniform_noise(getattr(model, "likelihood", None) if likelihood is None else likelihood)
     train_inputs = points.detach().flatten(0, -2)
     layout = Layout((points.shape[-1],), batch, len(batch))
@@ -112,6 +164,4 @@ def read_variational(
         layout = layout._replace(batch=rest, outputs=outer.num_tasks, transforms=(transform,))
     if noise is not None and layout.transforms and isinstance(last := layout.transforms[-1], BatchToOutputs):
         noise = last.restore(noise.expand(*layout.batch, 1, -1), points)
-    return GaussianProcess(
-        prior.expansion, prior.encoder, batch, data, layout, prior.origin, train_inputs, noise, prior
-    )
+    return GaussianProcess(expansion, encoder, batch, data, layout, prior.origin, train_inputs, noise, prior)

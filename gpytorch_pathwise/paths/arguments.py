@@ -43,7 +43,7 @@ def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:
 
 
 def as_observations(
-    y: Any, noise: Any, like: Tensor, shape: torch.Size, rank: int, num_outputs: int | None
+    y: Any, noise: Any, like: Tensor, shape: torch.Size, rank: int, num_outputs: int | None, omit: bool = False
 ) -> tuple[Tensor, Tensor | None]:
     """`y` and `noise` as `(1 or S, *one draw's shape)`, for values of `shape` with `rank` dimensions for draws."""
     one = shape[rank:]
@@ -68,8 +68,12 @@ def as_observations(
         return value.expand(target).reshape(-1 if one.numel() else 1, *one)
 
     y = as_tensor(y, "y", like)
-    require_finite(y, "y")
+    if not omit:
+        require(y == y, lambda at: f"y holds NaN at index {list(at)}. If it is missing, pass nan_policy='omit'.")
+    require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "y")
     y = broadcast(y, "y", exact=True)
+    if omit:
+        require(y.isnan() == y[:1].isnan(), lambda _: "y must have its NaN in the same places for all draws.")
     if noise is None:
         return y, None
     noise = as_tensor(noise, "noise", like)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import ops
 from ..errors import UnsupportedError
-from ..utils.checks import require_finite
+from ..utils.checks import as_choice, require_finite
 from ..utils.modules import ordinary_tensors, replicate
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
@@ -30,6 +30,7 @@ class Paths(StoredModule):
     """
 
     like: Tensor  # empty; it has the dtype and device in which the draws work
+    output_shape: tuple[int, ...] = ()  # of the outputs, where they take several dimensions
     _cast_to: torch.dtype | None = None  # a narrower dtype that was asked for
 
     def __init__(
@@ -64,6 +65,8 @@ class Paths(StoredModule):
             values = self._evaluate(arguments.one_row_of_draws(x, shape) if paired else x, paired)
         if (dtype := self._cast_to) is not None and (dtype == torch.float32 or getattr(X, "dtype", None) == dtype):
             values = values.to(dtype)
+        if self.output_shape:
+            values = values.unflatten(-1, self.output_shape)
         return values if len(shape) == 1 else values.reshape(*shape, *values.shape[1:])
 
     @property
@@ -109,7 +112,9 @@ class Paths(StoredModule):
         ops.prepare(self.like)
 
     @ordinary_tensors()
-    def condition(self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None) -> Self:
+    def condition(
+        self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None, nan_policy: str = "raise"
+    ) -> Self:
         """The same draws, moved to fit more data, at a cost of O(n^2) for each new point.
 
         Args:
@@ -118,6 +123,7 @@ class Paths(StoredModule):
             noise: Their variance in the units of `y`: a number, or one for each point and output. Zero makes
                 the draws pass through `y`. By default the model's own, if that is the same at all points.
             generator: The source of the noise draws.
+            nan_policy: `"omit"` takes a NaN in `y` for a missing observation, such as an output that was not measured.
 
         Returns:
             New paths. These are left as they are.
@@ -126,7 +132,10 @@ class Paths(StoredModule):
         require_finite(x, "X")
         with torch.no_grad():
             shape = self.forward(x).shape
-        y, noise = arguments.as_observations(y, noise, self.like, shape, len(self.sample_shape), self.num_outputs)
+        omit = as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
+        y, noise = arguments.as_observations(y, noise, self.like, shape, len(self.sample_shape), self.num_outputs, omit)
+        if count := len(self.output_shape):
+            y, noise = y.flatten(-count), None if noise is None else noise.flatten(-count)
         moved = replicate(self)
         if x.shape[-2]:
             with FullPrecision(x):
@@ -226,6 +235,8 @@ class Difference(Paths, tag="difference"):
         shapes = (left.sample_shape, left.num_inputs, left.batch_shape, left.num_outputs)
         super().__init__(left.like, *shapes, left.ensemble)
         self.left, self.right, self._cast_to = left, right, left._cast_to
+        if left.output_shape:
+            self.output_shape = left.output_shape
 
     def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
         return self.left._evaluate(x, paired) - self.right._evaluate(x, paired)

@@ -21,11 +21,11 @@ class Stack(Paths, tag="stack"):
         num_inputs = tuple(size for size in first.num_inputs if all(size in part.num_inputs for part in parts))
         if not num_inputs:
             raise ValueError(f"The models take different numbers of inputs: {[part.num_inputs[0] for part in parts]}.")
-        if len({part.ensemble for part in parts}) > 1:
-            raise UnsupportedError("A list that mixes ensembles with single models has no one shape. Draw from each.")
+        if len(kinds := {part.ensemble for part in parts if not isinstance(part, DeterministicMember)}) > 1:
+            raise UnsupportedError("A list that mixes ensembles with single GPs has no one shape. Draw from each.")
         batch = broadcast_shapes(*(part.batch_shape for part in parts))
         outputs = sum(part.num_outputs or 1 for part in parts)
-        super().__init__(first.like, first.sample_shape, num_inputs, batch, outputs, first.ensemble)
+        super().__init__(first.like, first.sample_shape, num_inputs, batch, outputs, any(kinds))
         self.parts = nn.ModuleList(parts)
 
     def _parts(self) -> list[Paths]:
@@ -34,7 +34,8 @@ class Stack(Paths, tag="stack"):
     def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
         x, values = pad_batch(x, len(self.batch_shape) - self.ensemble, paired), []
         for part in self._parts():
-            values.append(part._evaluate(x, paired) if part.num_outputs else part._evaluate(x, paired).unsqueeze(-1))
+            own = part._evaluate(x, paired) if part.num_outputs else part._evaluate(x, paired).unsqueeze(-1)
+            values.append(own.unsqueeze(-3) if self.ensemble and not part.ensemble else own)
         return join(values, -1) if self.batch_shape else torch.cat(values, -1)
 
     def _train_inputs(self, num_inputs: int) -> Tensor:
@@ -49,6 +50,29 @@ class Stack(Paths, tag="stack"):
         for i, part in enumerate(self._parts()):
             columns = slice(sum(sizes[:i]), sum(sizes[: i + 1])) if part.num_outputs else sum(sizes[:i])
             part._condition(x, y[..., columns], None if noise is None else noise[..., columns], rng)
+
+
+class PathList(Paths, tag="path list"):
+    """The draws of an `IndependentModelList`, whose members take inputs of their own."""
+
+    def __init__(self, parts: list[Paths]) -> None:
+        super().__init__(parts[0].like, parts[0].sample_shape, parts[0].num_inputs, torch.Size(), None)
+        self.parts = nn.ModuleList(parts)
+
+    def forward(self, X: Any, *more: Any, paired: bool = False) -> list[Tensor]:  # type: ignore[override]
+        """Each member's values. As for the model, there is one argument for each: its inputs, or a tuple of them."""
+        if len(more) + 1 != len(self.parts):
+            raise ValueError(f"The list has {len(self.parts)} models. Give one X for each, not {len(more) + 1} in all.")
+        return [part(*(x if isinstance(x, tuple) else (x,)), paired=paired) for part, x in zip(self.parts, (X, *more))]
+
+    @property
+    def update(self) -> "PathList":
+        return PathList([part.update for part in self._parts()])
+
+    def _refuse(self, *arguments: Any, **options: Any) -> Any:
+        raise UnsupportedError("The members of an IndependentModelList have inputs of their own. Use paths.parts[i].")
+
+    _evaluate = _inputs = _train_inputs = _refuse
 
 
 class GivenFunction(Paths, tag="given function"):

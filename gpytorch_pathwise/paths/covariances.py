@@ -177,10 +177,29 @@ class Sum(Covariance, tag="sum"):
         return [term for part in self._parts() for term in part.expand(centres, weights)]
 
 
+class Interactions(Covariance, tag="interactions"):
+    """`sum_k weights[..., k - 1] * (the sum of all products of k of parts)`."""
+
+    weights: Tensor
+
+    def __init__(self, parts: list[Covariance], weights: Tensor) -> None:
+        super().__init__(weights=weights[..., None, None])
+        self.parts = nn.ModuleList(parts)
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        weights, sums = self.weights.unbind(-3), list[Tensor]()  # by degree, over the parts so far
+        for part in self.parts:
+            matrix = part.forward(x1, x2)
+            with_it = [matrix, *(matrix * lower for lower in sums[: len(weights) - 1])]
+            sums = [old + new for old, new in zip(sums, with_it)] + with_it[len(sums) :]
+        return functools.reduce(operator.add, [weight * total for weight, total in zip(weights, sums)])
+
+
 class Kronecker(Covariance, tag="kronecker"):
     """`base(x1, x2)` times a `(*B, T, T)` covariance between outputs."""
 
     tasks: Tensor
+    base: Covariance
 
     def __init__(self, base: Covariance, tasks: Tensor) -> None:
         super().__init__(tasks=tasks)
@@ -192,6 +211,9 @@ class Kronecker(Covariance, tag="kronecker"):
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         return kron(self.base.forward(x1, x2), self.tasks)
+
+    def variances(self, x: Tensor) -> Tensor:
+        return (self.base.variances(x).unsqueeze(-1) * diagonal(self.tasks).unsqueeze(-2)).flatten(-2)
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
         mixed = self.tasks.unsqueeze(-3) @ weights.unflatten(-2, (-1, self.outputs))

@@ -167,8 +167,9 @@ class _Migration:
 
     def borrow(self, tag: str, path: str) -> nn.Module:
         """The receiver's module in the same place, with the stored tensors."""
-        self.borrowed[tag] += 1
         name = self.build.get(path[:-1], "a kernel")
+        kind = name if tag == "called kernel" and path[:-1] in self.build else tag
+        self.borrowed[kind] += 1
         if tag == "module basis":
             try:  # this package's own eigenfunctions need no lender
                 name = self.build.get(path + "0", "a feature map")
@@ -178,10 +179,12 @@ class _Migration:
                 pass
         if self.receiver is None:
             raise needs_model(name)
-        owners = [module for module in self.receiver.modules() if getattr(type(module), "tag", None) == tag]
-        if len(owners) < self.borrowed[tag]:
+        modules = [found for module in self.receiver.modules() for found in (module, vars(module).get("_source"))]
+        owners = [module for module in modules if getattr(type(module), "tag", None) == tag]
+        owners = [owner for owner in owners if kind in (tag, type(getattr(owner, _BORROWED[tag])).__name__)]
+        if len(owners) < self.borrowed[kind]:
             raise another_model([f"it holds {name}, and these draws do not"])
-        root = replicate(getattr(owners[self.borrowed[tag] - 1], _BORROWED[tag]))
+        root = replicate(getattr(owners[self.borrowed[kind] - 1], _BORROWED[tag]))
         self.fill(root, path)
         return root
 
@@ -192,7 +195,9 @@ class _Migration:
         faults = differences(self.attributes(path), plain_attributes(module), path[:-1])
         if stored not in (None, name) and getattr(module, "tag", None) is None:
             faults.append(f"{path[:-1]} is a {stored} there and a {name} here")
-        tensors = {key: value for key, value in self.below(path).items() if "." not in key}
+        tensors = {
+            key: value for key, value in self.below(path).items() if "." not in key and key not in private.CACHES
+        }
         present = {key for key, value in buffers.items() if value is not None}
         faults += [f"{path}{key} is missing on one side" for key in sorted(present ^ set(tensors))]
         if faults:

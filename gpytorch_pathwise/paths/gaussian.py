@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
-from ..utils.linalg import compact
+from ..utils.linalg import UNOBSERVED, compact
 from ..utils.memory import require_memory
 from ..utils.random import Randomness
 from .base import Paths
@@ -56,6 +56,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     ) -> None:
         super().__init__(train_inputs, sample_shape, layout.num_inputs, layout.batch, layout.outputs, layout.ensemble)
         self.input_rank, self.gp_shape = layout.input_rank, gp_shape
+        if len(layout.output_shape) > 1:
+            self.output_shape = layout.output_shape
         self.transforms, self.encoder = nn.ModuleList(layout.transforms), encoder
         self.prior_terms, self.covariance, self.update_terms = nn.ModuleList(prior_terms), covariance, nn.ModuleList()
         self.register_module("features", None)
@@ -132,6 +134,11 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         if x.shape[-1] == self.train_inputs.shape[-1]:
             self.train_inputs = torch.cat([self.train_inputs, x.detach().flatten(0, -2)])
         given, batch = x, self.gp_shape[:-1]
+        missing = y[:1].isnan() if bool(y.isnan().any()) else None
+        if missing is not None:  # any value that the transforms accept will do in their place
+            y, inputs = torch.where(missing, self._evaluate(x, False)[:1].detach(), y), x
+            for transform in self._transforms():
+                missing, inputs = transform.restore(missing, inputs), transform.inputs(inputs)
         x, y, noise = self.to_gp(x, y, noise)
         x = pad_batch(x.unsqueeze(0), len(batch), True)
         folding = Folding(x.shape, batch)
@@ -152,6 +159,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         else:
             assert self.noise is not None
             variances = self.noise.expand(*self.noise.shape[:-2], *values.shape[-2:]).flatten(-2)
+        if missing is not None:
+            variances = torch.where(self.as_columns(missing).squeeze(-1), UNOBSERVED, variances)
         self.covariance, steps = self.covariance.condition(
             z.squeeze(-3), self.as_columns(y), columns, variances, mix, rng
         )

@@ -73,8 +73,8 @@ class CubicGrid(StoredModule, tag="cubic grid"):
             require(
                 ((position > -1e-3) & (position < size - 1 + 1e-3)).squeeze(-1),
                 lambda at: (
-                    f"X holds the point {describe_row(x, at)}, outside the grid of the "
-                    "GridInterpolationKernel. Give the kernel grid_bounds that cover every input."
+                    f"X holds the point {describe_row(x, at)}, outside the model's grid. "
+                    "Give it grid_bounds that cover every input."
                 ),
             )
             first = position.detach().floor() - 1

@@ -188,11 +188,12 @@ def rebuild(state: Mapping[str, Any], prefix: str, receiver: nn.Module | None = 
     return with_own_memory(paths)
 
 
-def build_of(paths: nn.Module) -> dict[str, Any]:
+def build_of(paths: nn.Module, as_in_format_1: bool = False) -> dict[str, Any]:
     """What draws from models of one build have in common, whatever their data, features and number."""
     build: dict[str, Any] = {}
 
     def visit(module: nn.Module, path: str) -> None:
+        module = vars(module).get("_source", module) if as_in_format_1 else module
         build[path or "paths"] = getattr(type(module), "tag", None) or type(module).__name__
         for name, value in plain_attributes(module).items():
             if name not in ("sample_shape", "shares_inputs", "count", "sizes", "known"):
@@ -213,7 +214,8 @@ def load(paths: Any, state: dict[str, Any], prefix: str, assign: bool) -> None:
     if state.get(prefix + "format_version") is _LOADED:
         return
     loaded = rebuild(state, prefix, paths)
-    if faults := format1.differences(build_of(loaded), build_of(paths), ""):
+    faults = format1.differences(build_of(loaded), build_of(paths), "")
+    if faults and format1.differences(build_of(loaded), build_of(paths, as_in_format_1=True), ""):
         raise format1.another_model(faults)
     with ordinary_tensors():
         if not assign:

@@ -1,5 +1,6 @@
 """The transforms between a user's inputs and outputs and those of a batch of GPs."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.checks import describe_row, require, require_finite
+from ..utils.linalg import kron
 from .stored import StoredModule
 
 Observed = tuple[Tensor, Tensor | None]
@@ -83,8 +85,44 @@ class MixOutputs(Transform, tag="mix outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return (values * self.coefficients).sum(self.dim - 2)
 
+    def variances(self, variances: Tensor) -> Tensor:
+        """`outputs`, for the variances of independent processes."""
+        return (variances * self.coefficients.square()).sum(self.dim - 2)
+
     def restore(self, values: Tensor, x: Tensor) -> Tensor:
         return values.unsqueeze(self.dim - 2)
+
+
+def kronecker_times(factors: list[Tensor], rows: Tensor) -> Tensor:
+    """`rows @ kron(*factors).mT`, one factor at a time, for `rows` `(*B, N, K)` and `factors` `(*B, T_i, K_i)`."""
+    count = rows.shape[-2]
+    for factor in factors[::-1]:  # transform the last axis, then rotate it to the front
+        rest = rows.shape[-1] // factor.shape[-1]
+        rows = rows.unflatten(-1, (rest, factor.shape[-1])).flatten(-3, -2) @ factor.mT
+        rows = rows.unflatten(-2, (count, rest)).mT.flatten(-2)
+    return rows
+
+
+class KroneckerMix(MixOutputs, tag="kronecker mix"):
+    """Outputs that mix the last batch dimension by the Kronecker product of `factors`, each `(*B, T_i, K_i)`."""
+
+    def __init__(self, factors: list[Tensor]) -> None:
+        Transform.__init__(self, **{f"factor_{i}": factor for i, factor in enumerate(factors)})
+        self.dim, self.count = -1, len(factors)
+
+    def _factors(self) -> list[Tensor]:
+        return [getattr(self, f"factor_{i}") for i in range(self.count)]
+
+    @property
+    def coefficients(self) -> Tensor:  # type: ignore[override]
+        """The whole product, which only `condition` needs."""
+        return functools.reduce(kron, self._factors()).mT.unsqueeze(-2)
+
+    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
+        return kronecker_times(self._factors(), values.squeeze(-1).mT)
+
+    def variances(self, variances: Tensor) -> Tensor:
+        return kronecker_times([factor.square() for factor in self._factors()], variances.squeeze(-1).mT)
 
 
 class TaskRows(Transform, tag="task rows"):

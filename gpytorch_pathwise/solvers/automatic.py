@@ -10,6 +10,7 @@ from ..utils.memory import free_bytes
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import Cholesky, dense_entries
 from .conjugate_gradients import ConjugateGradients
+from .eigen import diagonalised, has_large_kronecker_structure
 
 # The size above which conjugate gradients are faster for 64 draws. The CPU figure comes from
 # benchmarks/crossover.py. On a GPU, where it is not measured, Cholesky runs whenever it fits.
@@ -18,9 +19,13 @@ _DRAWS = 64
 
 
 class Automatic(Solver):
-    """The faster of `Cholesky` and `ConjugateGradients` that fits in memory."""
+    """The faster of `Cholesky` and `ConjugateGradients` that fits in memory, unless the system has structure."""
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
+        if (shared := diagonalised(kernel, noise)) is not None:
+            return shared
+        if has_large_kronecker_structure(kernel) and bool(noise.missing.any()):  # its products are cheap
+            return ConjugateGradients(tolerance=2e-3).factorize(kernel, noise)
         needed = dense_entries(kernel, noise) * noise.blocks.element_size()
         if needed > 2**28 and needed > 0.8 * free_bytes(kernel.device):
             return ConjugateGradients().factorize(kernel, noise)

@@ -4,7 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky
+from ..utils.linalg import UNOBSERVED, broadcast_shapes, diagonal, jittered_cholesky
 from ..utils.modules import Shared
 
 
@@ -32,6 +32,15 @@ class Noise:
     def plus(self, variances: Tensor) -> "Noise":
         """This noise with `(..., n)` added to its diagonal."""
         return Noise(self.blocks + Noise.independent(variances, self.blocks.shape[-1]).blocks)
+
+    def leaving_out(self, missing: Tensor) -> "Noise":
+        """This noise, with so much more on the rows `missing`, `(..., n)`, that they tell nothing."""
+        return self.plus(missing.to(self.blocks.dtype) * UNOBSERVED)
+
+    @property
+    def missing(self) -> Tensor:
+        """Which of the rows `(..., n)` have been left out."""
+        return self.variances >= UNOBSERVED
 
     def __matmul__(self, values: Tensor) -> Tensor:
         if self.blocks.shape[-1] == 1:

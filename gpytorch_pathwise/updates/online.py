@@ -16,8 +16,9 @@ from ..paths.transforms import MixOutputs
 from ..solvers import Cholesky, Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
 from ..solvers.operator import KernelOperator
-from ..utils.linalg import diagonal, eye, jittered_cholesky, join, kron
+from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron
 from ..utils.memo import Memo
+from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
 from ..utils.random import Randomness, Replay
 from .matheron import matheron_weights
@@ -91,7 +92,8 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         x = self.centres[..., :: -(-count // 8), :]
         rows, prior = self.kernel(x, self.centres), self.kernel.variances(x).clamp_min(1e-30)
         noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
-        later = noise.nanmean().nan_to_num() if later_noise is None else later_noise.mean()
+        later = noise if later_noise is None else later_noise
+        later = torch.where(later < UNOBSERVED, later, torch.nan).nanmean().nan_to_num()
         noise = torch.cat([noise, later.expand(*noise.shape[:-1], rows.shape[-1] - noise.shape[-1])], -1)
         noise = noise.unsqueeze(-2).maximum(1e-7 * prior.unsqueeze(-1))
         floor = prior / (1 + (rows.abs() / noise).sum(-1))
@@ -162,6 +164,9 @@ class _Extended(Factorization):
 
         cross = covariance.kernel.matrix(centres, centres[..., covariance.centres.shape[-2] :, :])
         rows, added = cross.shape[-2:]
+        if mix is not None:
+            entries, what = 4 * cross.numel() * mix.coefficients.shape[-1], "Conditioning so many coupled outputs"
+            require_memory(entries, cross, what, "Give the data to the model and draw again.")
         observe = eye(added, cross)  # from the GPs at the new centres to the observations
         if mix is not None:
             observe = kron(observe, mix.coefficients.to(cross.dtype))

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from ..errors import ConvergenceError
 
+#: The noise variance of a missing observation. Dropping its row would break up batches and Kronecker products.
+UNOBSERVED = 2.0**80
+
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """`torch.broadcast_shapes`, which is slow enough to be felt in a draw, with a short cut for the usual case."""
@@ -67,8 +70,8 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float 
     if not matrix.numel():
         return matrix, jitter
     eps = torch.finfo(matrix.dtype).eps
-    peak = scale.amax(-1, keepdim=True)
-    scale = torch.where(peak > 0, scale.maximum(eps * peak), 1.0)
+    peak = (scale * (scale < UNOBSERVED)).amax(-1, keepdim=True)
+    scale = scale.maximum(torch.where(peak > 0, eps * peak, 1.0))
     level = 8 * eps
     while True:
         factor, info = torch.linalg.cholesky_ex(matrix)
@@ -87,6 +90,14 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float 
         diagonal(matrix).add_(step)
         jitter = jitter + step
         level *= 4
+
+
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric square root of a positive definite matrix. Its first derivative is sound at equal eigenvalues."""
+    values, vectors = torch.linalg.eigh(matrix.detach().double())
+    roots = values.maximum(1e-16 * values[..., -1:]).sqrt().unsqueeze(-2)
+    change = (vectors.mT @ (matrix - matrix.detach()).double() @ vectors) / (roots + roots.mT)
+    return ((vectors * roots + vectors @ change) @ vectors.mT).to(matrix.dtype)
 
 
 def inverse_root(gram: Tensor) -> Tensor:

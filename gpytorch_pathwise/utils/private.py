@@ -26,7 +26,7 @@ RESET: dict[str, Any] = {
     "_compiled_call_impl": lambda old: None,
     "_load_state_dict_pre_hooks": lambda old: {},
 }
-CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache")  # a copy lacks these
+CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache", "_normalizer")  # a copy lacks these
 NOT_COPIED = frozenset((*RESET, *CACHES))
 KEPT = ("_priors", "_modules", "variational_strategy")  # no prediction writes to these
 # Where a module keeps its parameters, buffers and children, and the hooks that change what it computes.
@@ -176,6 +176,21 @@ def variational_parameters(strategy: Any) -> Any:
 def grid_covariance(kernel: Any) -> Any:
     """The Kronecker product that a `GridInterpolationKernel` uses on its grid."""
     return kernel._inducing_forward(last_dim_is_batch=False)
+
+
+def context_covariance(kernel: Any) -> Tensor:
+    """The covariance between the contexts of an `LCEAKernel`."""
+    return kernel._eval_context_covar()
+
+
+def register_container(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Let `torch.vmap` return instances of `cls`."""
+    torch.utils._pytree.register_pytree_node(cls, flatten, unflatten)
+
+
+def is_vmapped(value: Any) -> bool:
+    """Whether `value` is a tensor that `torch.vmap` is mapping over."""
+    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
 
 
 def original_train_inputs(model: Any) -> Tensor | None:

@@ -12,7 +12,6 @@ import pytest
 import torch
 import zoo
 from botorch.models import ModelList, SingleTaskGP
-from botorch.models.contextual_multioutput import LCEMGP
 from botorch.models.deterministic import AffineDeterministicModel
 from botorch.models.model import Model
 from gpytorch import kernels, variational
@@ -56,9 +55,7 @@ def test_every_shipped_model_and_strategy_is_in_the_right_table():
     for cls in shipped(botorch.models, Model):
         mixin = cls is Model or cls.__module__ == "botorch.models.gpytorch" or cls.__name__.startswith("Abstract")
         if not inspect.isabstract(cls) and not mixin:
-            known = (full_name(_posterior_class(object.__new__(cls))) in READERS and cls is not LCEMGP) or issubclass(
-                cls, ModelList
-            )
+            known = full_name(_posterior_class(object.__new__(cls))) in READERS or issubclass(cls, ModelList)
             tables = listed("Models") | listed("Kernels that need landmarks") if known else listed("Refused")
             assert cls.__name__ in tables
     for cls in shipped(variational, variational._VariationalStrategy):
@@ -89,7 +86,7 @@ class Stretched(kernels.RBFKernel):
         Squared,
         Stretched,
         lambda: kernels.ArcKernel(kernels.MaternKernel(), ard_num_dims=2),
-        lambda: kernels.NewtonGirardAdditiveKernel(kernels.RBFKernel(ard_num_dims=2), 2),
+        lambda: kernels.AdditiveStructureKernel(kernels.PolynomialKernel(2), 2),
         lambda: botorch.models.kernels.InfiniteWidthBNNKernel(),
     ],
 )
@@ -143,17 +140,17 @@ def strategy(cls):
         (lambda: OwnPosterior(*data(outputs=1)), "OwnPosterior"),
         (lambda: Exact(*data(), kernels.CosineKernel()), "not positive semi-definite"),
         (lambda: Exact(*data(), kernels.ScaleKernel(zoo.sgpr()[0].k)), "outermost"),
-        (lambda: strategy(variational.CiqVariationalStrategy), "CiqVariationalStrategy"),
         (lambda: strategy(variational.BatchDecoupledVariationalStrategy), "BatchDecoupled"),
-        (lambda: botorch.models.HigherOrderGP(torch.rand(5, 2), torch.rand(5, 2, 3)), "HigherOrderGP"),
-        (lambda: gpytorch.models.IndependentModelList(simple(), simple()), "IndependentModelList"),
-        (lambda: LCEMGP(zoo.labelled(torch.rand(6, 2)), torch.rand(6, 1), task_feature=1), "LCEMGP"),
+        (lambda: with_forward(lambda k: k.to_dense().pow(2)), "raises its covariance to a power"),
+        (lambda: with_forward(lambda k: k.to_dense().exp() - 1), "more with a kernel or its matrix"),
+        (lambda: with_forward(lambda k: k.to_dense()[..., :, :].clone()), "part of its covariance"),
         (lambda: nn.Linear(2, 1), "Linear"),
     ],
 )
 def test_refusals(make, words):
-    with pytest.raises(pw.UnsupportedError, match=words):
+    with pytest.raises(pw.UnsupportedError, match=words) as caught:
         pw.sample_posterior(make())
+    assert "Symbol" not in str(caught.value)
 
 
 def test_forward_may_use_the_training_data_a_dense_matrix_and_a_tiny_jitter():
