@@ -49,7 +49,7 @@ def default_features(sampler):
 
 
 def summary(posterior, bases):
-    return "{:.3f} / {:.2f}".format(*map(statistics.median, zip(*map(posterior.errors, bases))))
+    return "{:.3f} / {:.3f}".format(*map(statistics.median, zip(*map(posterior.errors, bases))))
 
 
 def accuracy(count, device):

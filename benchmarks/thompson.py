@@ -4,7 +4,7 @@ import torch
 from botorch.acquisition.utils import get_optimal_samples
 from botorch.generation import MaxPosteriorSampling
 from botorch.utils.sampling import optimize_posterior_samples
-from common import fixed_gp, header, medians, parser, row, start
+from common import fixed_gp, header, medians, parser, row, start, timed
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.bo.local import Budget
@@ -35,6 +35,13 @@ def speed(device):
         f"{higher.mean():.3f}",
         f"ours at least as high in {int((higher > lower - 1e-6).sum())} of 16",
     )
+    for q, rounds in ((1, 5), (256, 1)):
+        works = (
+            lambda q=q: get_optimal_samples(model, bounds, q),
+            lambda q=q: pw.maximize(pw.sample_posterior(model, q), bounds),
+        )
+        theirs, ours = medians(*works, rounds=rounds) if rounds > 1 else (timed(work)[0] for work in works)
+        row(f"the same for q = {q}, s", theirs, ours, f"{theirs / ours:.1f}x")
     X, sampler = (
         torch.rand(100_000, 8, dtype=torch.float64, device=device),
         MaxPosteriorSampling(model, replacement=False),

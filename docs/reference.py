@@ -17,6 +17,7 @@ MEMBERS = {
     "Solver": ["factorize", "share"],
     "Factorization": ["solve"],
     "Noise": ["independent", "variances", "plus", "add_to"],
+    "Patch": ["undo"],
     "Conv2d": ["forward", "sample", "mean", "kl_divergence", "initialize"],
 }
 
@@ -34,13 +35,14 @@ def entry(name, value, level):
 
 def page():
     parts = [
-        "# API reference\n\nThese are all the public names. `docs/reference.py` writes this page from the docstrings.\n"
+        "# API reference\n\nThese are all the public names, but for [the Ax strategy](botorch.md#ax). "
+        "`docs/reference.py` writes this page from the docstrings.\n"
     ]
     for prefix, module in [
         ("pw", pw),
         *(
             (f"pw.{name}", getattr(pw, name))
-            for name in ("features", "updates", "solvers", "kernels", "deep", "diagnostics")
+            for name in ("features", "updates", "solvers", "kernels", "deep", "diagnostics", "compat")
         ),
     ]:
         parts.append(f"## {prefix}\n")

@@ -87,7 +87,7 @@ class ThompsonAcquisition(Acquisition):
             reference = torch.where(self.objective_thresholds.isnan(), reference, self.objective_thresholds)
         return {**goal, "objective": lambda y: y @ weights.mT.to(y), "ref_point": reference}
 
-    def optimize(  # type: ignore[override]
+    def optimize(
         self,
         n: int,
         search_space_digest: SearchSpaceDigest,
@@ -115,7 +115,7 @@ class ThompsonAcquisition(Acquisition):
         goal = self._goal(tried)
 
         def choose(count: int, chosen: Tensor, **domain: Any) -> Tensor:
-            waiting = {"X_pending": torch.cat([pending, chosen])} if "ref_point" in goal else {}
+            waiting: dict[str, Any] = {"X_pending": torch.cat([pending, chosen])} if "ref_point" in goal else {}
             return thompson_sample(self._model, q=count, **domain, **goal, **waiting)
 
         if (

@@ -14,6 +14,7 @@ import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted(script for script in (ROOT / "tutorials").glob("*.py") if not script.name.startswith("ax_"))
 LAYERS = [
     *("errors", "utils", "ops", "paths", "solvers", "kernels", "features", "models", "updates", "sampler"),
     *("bo", "compat", "ax", "deep", "dynamics", "diagnostics", "__init__"),
@@ -35,7 +36,7 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
 def test_tutorials_run_and_open_as_notebooks(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
     runpy.run_path(str(script))

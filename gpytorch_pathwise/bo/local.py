@@ -13,6 +13,7 @@ from .quasi_newton import ascend
 from .scores import Scores, rank, take
 
 _PENALTIES = (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5)
+_FEW_INPUTS = 8  # up to here the first starts find every hill
 _WALKERS = 6  # the number of points that go on changing their discrete columns
 
 
@@ -116,9 +117,21 @@ class LocalSearch:
             x = options.take_along_dim(choice[..., None, None], 2).squeeze(2)
         return x
 
+    def _hops(self, x: Tensor, count: int, rng: Randomness) -> Tensor:
+        """`count` starts that each keep most columns of one of the maxima `x`, `(draws, K, d)`, and redraw the rest.
+
+        In many dimensions a higher maximum often differs from a known one in a few columns only.
+        """
+        x = x[:, torch.arange(count, device=x.device) % x.shape[1]]
+        chance, unit = rng.uniform(2, *x.shape).to(x)
+        return torch.where(chance < 0.25, self.domain.from_unit(unit, x), x)
+
     def run(self, x: Tensor, rng: Randomness) -> list[Tensor]:
         """The best point found from the starts `x`, of which the first is the best, as `best` gives it."""
+        hops = x.shape[1] // 4 if x.shape[-1] > _FEW_INPUTS and not self.constrained else 0
         x = torch.cat([x[:, :1], self.climb(x, rng)], 1)
+        if hops >= self.budget.finalists and not self.domain.levels:
+            x = torch.cat([x, self.climb(self._hops(x[:, 1:], hops, rng), rng)], 1)
         if self.domain.levels:
             # A change of category may pay only once the continuous columns have followed it.
             changed = self.best(self.domain.neighbours(x, rng).flatten(1, 2), self.budget.starts)[0]

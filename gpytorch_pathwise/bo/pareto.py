@@ -1,6 +1,7 @@
 """Several objectives: each draw's Pareto front, and the point of it that adds most hypervolume."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -84,7 +85,9 @@ def pareto_sets(
     are spread over the part of the front above `floor`.
     """
     objectives = scores.objectives(x[:1])[0].shape[-1]
-    corners = [x[best_rows(scores.with_merit(lambda v, j=j: v[..., j]), x, 1)[0]] for j in range(objectives)]
+    corners = [
+        x[best_rows(scores.with_merit(partial(torch.select, dim=-1, index=j)), x, 1)[0]] for j in range(objectives)
+    ]
     table = scores.objectives(torch.cat(corners, 1))[0]  # each objective at each one's maximiser
     best, worst = table.amax(1, keepdim=True), table.amin(1, keepdim=True)
     worst = worst if floor is None else torch.where(floor < best, worst.maximum(floor), worst)
@@ -100,7 +103,7 @@ def pareto_sets(
     for group in draws.split(max(_AT_ONCE // count, 1)):  # each trade-off becomes a function of its own
         index = group.repeat_interleave(count)
         own_ideal, own_scales = ideal[index], scales[group].flatten(0, 1).unsqueeze(1)
-        part = scores[index].with_merit(lambda values, a=own_ideal, b=own_scales: _chebyshev(values, a, b))
+        part = scores[index].with_merit(partial(_chebyshev, ideal=own_ideal, scales=own_scales))
         search = LocalSearch(part, part, *local, x[:8])
         search.tolerance = max(search.tolerance, 1e-6)
         improved.append(search.run(points[group].flatten(0, 1).unsqueeze(1), rng)[0].view(len(group), count, -1))

@@ -116,7 +116,7 @@ def ascend(
 
     slot = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
     curvature = (_InverseHessian if x.shape[-1] <= _DENSE else _LimitedMemory)(metric, x.shape)
-    heat, racing = min(max(x.shape[-1] // 4, 2), 6), x.shape[1]  # iterations between looks, from the host, at the race
+    heat, racing = min(max(x.shape[-1] - 8, 2), 8), x.shape[1]  # iterations between looks, from the host, at the race
     with torch.no_grad():
         value, gradient = evaluate(x)
         best_x, best_value, length, running = x.clone(), value.clone(), torch.ones_like(value), value.isfinite()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..errors import MissingFeaturesError
 from ..paths import Paths
 from ..sampler import sample_posterior
+from ..updates import GaussianUpdate, WeightSpaceUpdate
 from ..utils.checks import as_choice, as_count, require_finite
 from ..utils.modules import is_botorch_model, ordinary_tensors
 from ..utils.random import Randomness
@@ -38,7 +39,8 @@ def _choose(scores: Scores, x: Tensor, replacement: bool, infeasible: str) -> Te
 def _draws_at(candidates: Any, model: Any, q: int, generator: Any, options: dict[str, Any], reason: str) -> Paths:
     """Draws for a kernel without features, whose prior is one joint sample at the data and `candidates`."""
     kept = {key: value for key, value in options.items() if key not in ("num_features", "independent_bases")}
-    joint = {"prior": "exact"} if options.get("update", "kernel") == "kernel" else {"landmarks": candidates}
+    needs_basis = options.get("update") == "weight_space" or isinstance(options.get("update"), WeightSpaceUpdate)
+    joint = {"landmarks": candidates} if needs_basis else {"prior": "exact"}
     try:
         paths = sample_posterior(model, q, generator=generator, **{**kept, **joint})
         with torch.no_grad():
@@ -108,12 +110,15 @@ def thompson_sample(
         )
 
     def draw(model: Any) -> Functions:
+        own = options
+        if candidates is not None and not options.keys() & {"update", "solver", "num_inputs"}:
+            own = {**options, "update": GaussianUpdate(model)}  # so that a second attempt need not read it again
         try:
-            paths = sample_posterior(model, q, generator=generator, **options)
+            paths = sample_posterior(model, q, generator=generator, **own)
         except MissingFeaturesError as error:
             if candidates is None:
                 raise
-            paths = _draws_at(candidates, model, q, generator, options, str(error).partition(". Pass")[0])
+            paths = _draws_at(candidates, model, q, generator, own, str(error).partition(". Pass")[0])
         return Functions.one_member(paths, Randomness(generator, paths.like))
 
     functions = draw(model)

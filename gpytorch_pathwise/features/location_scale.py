@@ -73,13 +73,13 @@ class LocationScale(StoredModule, tag="location scale"):
         size = seen.shape[-2] * self.kernel.outputs
         entries = 4 * seen.shape[:-2].numel() * size * size
         require_memory(entries, x, f"prior='exact' at {size:,} points", "Use prior='features'.")
-        cross = self.kernel.matrix(x, seen)
-        old, count = self.factor.shape[-1], cross.shape[-2]
-        left = torch.linalg.solve_triangular(self.factor.mT, cross[..., :old], upper=True, left=False)
-        prior = diagonal(cross[..., old:]).detach().clone()
+        gram, old = self.kernel.matrix(x, x), self.factor.shape[-1]
+        cross, count = self.kernel.matrix(x, self.points) if old else gram[..., :0], gram.shape[-1]
+        left = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
+        prior = diagonal(gram).detach().clone()
         # Pivots at round-off would be amplified by every later extension.
         nugget = Noise.independent(prior * torch.finfo(x.dtype).eps ** 0.75)
-        corner = jittered_cholesky(nugget.add_to(cross[..., old:] - left @ left.mT if old else cross), prior)[0]
+        corner = jittered_cholesky(nugget.add_to(gram - left @ left.mT if old else gram), prior)[0]
         generator = torch.Generator(x.device).manual_seed(int(self.seed) + old)
         shape = (*self.normals.shape[:-2], count, 1)
         fresh = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)

@@ -91,7 +91,7 @@ class Symbol(LinearOperator):
         parts = self.members(dim + 2, self.full_shape[dim])
         return Symbol(kind, (*parts, *more), parts[0].full_shape, self.like)
 
-    def sum(self, dim: int = -1) -> "Symbol":  # type: ignore[override]
+    def sum(self, dim: int = -1) -> "Symbol":
         return self.reduced("sum", dim)
 
     def prod(self, dim: int) -> "Symbol":
@@ -158,7 +158,7 @@ class _PowerSums:
 private.register_container(
     _PowerSums,
     lambda sums: ([sums.exponents], (sums.symbol, sums.dim)),
-    lambda leaves, context: _PowerSums(context[0], *leaves, context[1]),
+    lambda leaves, context: _PowerSums(context[0], next(iter(leaves)), context[1]),
 )
 
 

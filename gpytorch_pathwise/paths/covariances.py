@@ -51,8 +51,10 @@ class Covariance(StoredModule):
             return torch.cat([first, *(self.forward(x1[..., rows, :], x2) for rows in tiles[1:])], -2)
         out = first.new_empty(*first.shape[:-2], x1.shape[-2] * self.outputs, first.shape[-1])
         for rows in tiles:
-            block = first if rows.start == 0 else self.forward(x1[..., rows, :], x2)
-            out[..., rows.start * self.outputs : rows.stop * self.outputs, :] = block
+            skipped = rows.start if x1 is x2 else 0  # columns that symmetry gives
+            block = first if rows.start == 0 else self.forward(x1[..., rows, :], x2[..., skipped:, :])
+            own, left = slice(rows.start * self.outputs, rows.stop * self.outputs), skipped * self.outputs
+            out[..., own, left:], out[..., own, :left] = block, out[..., :left, own].mT if left else 0
         return out
 
     def variances(self, x: Tensor) -> Tensor:

@@ -60,8 +60,8 @@ def diagonalised(kernel: LinearOperator, noise: Noise) -> Factorization | None:
     if not isinstance(kernel, KernelOperator) or not (is_kronecker or is_shared) or not kernel.shape[-1]:
         return None
     base, tasks = kernel.covariance, eye(1, kernel.x)
-    if isinstance(base, Kronecker):
-        base, tasks = base.base, base.tasks
+    if isinstance(product := kernel.covariance, Kronecker):
+        base, tasks = product.base, product.tasks
     size = tasks.shape[-1]
     blocks = Noise.independent(noise.variances, size).blocks if noise.blocks.shape[-1] == 1 else noise.blocks
     needed = 48 * kernel.batch_shape.numel() * kernel.x.shape[-2] ** 2

@@ -1,7 +1,9 @@
 """Through Ax's own `Client`. `make test-ax` installs Ax and runs these."""
 
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -101,6 +103,13 @@ def test_one_call_can_give_a_whole_batch():
     run(client, two, 8)
     runs = client._generation_strategy.gen(client._experiment, n=4)[0]
     assert len({tuple(arm.parameters.values()) for each in runs for arm in each.arms}) == 4
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setattr(sys, "argv", ["", "--quick", "--output", str(tmp_path)])
+    trials = runpy.run_path(str(Path(__file__).parents[2] / "tutorials" / "ax_trade_off.py"))["trials"]
+    assert trials["generation_node"].tolist()[8:] == ["Thompson"] * 2 and (trials["stress"][8:] < 2.5).all()
 
 
 def with_acquisition_function():
