@@ -26,6 +26,11 @@ from .ranks import Ranks
 from .repeats import without_repeats
 
 
+def _full_float32(like: Tensor) -> FullPrecision:
+    """Even a float64 solve iterates in float32, where TF32 would keep it from converging."""
+    return FullPrecision(like.new_empty(0, dtype=torch.float32))
+
+
 class ConjugateGradients(Solver):
     """Solve by preconditioned conjugate gradients, all draws at once, in O(n^2) time per iteration.
 
@@ -82,7 +87,8 @@ class ConjugateGradients(Solver):
         self.residual: float | None = None
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
-        return without_repeats(partial(_System, self), kernel, noise)
+        with _full_float32(noise.blocks):
+            return without_repeats(partial(_System, self), kernel, noise)
 
     def share(self, tensor: Tensor) -> Tensor:
         return self._ranks.share(tensor)
@@ -197,7 +203,8 @@ class _System(Factorization):
             bar.set_postfix_str(f"residual {error:.2g}, target {self.solver.tolerance:g}", refresh=False)
             return not error > 0.95 * self.solver.tolerance
 
-        return iterate_until(is_done, times, self.precondition, rhs, most)
+        with _full_float32(rhs):
+            return iterate_until(is_done, times, self.precondition, rhs, most)
 
 
 class _Adjoint(torch.autograd.Function):

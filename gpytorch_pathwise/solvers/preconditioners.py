@@ -12,7 +12,7 @@ from linear_operator import pivoted_cholesky
 from torch import Tensor
 
 from ..utils.linalg import diagonal, eye, jittered_cholesky
-from ..utils.memory import slices, tile_entries
+from ..utils.memory import free_bytes, slices, tile_entries
 from .ranks import Ranks
 
 # From row and column indices `(R, *batch, a)` and `(R, *batch, b)` to submatrices of the kernel.
@@ -78,7 +78,15 @@ def vecchia(
     values = left.new_zeros(columns.shape)
     table = factor.flatten(0, -2)
     offsets = size * torch.arange(batch.numel(), device=order.device).view(*batch, 1)
-    step = max(min(64 * tile_entries(left.device) // size, tile_entries(left.device) // 1024) // batch.numel(), 16)
+    row_bytes = 32 * size + 16 * (neighbours + 1) * (
+        factor.shape[-1] + 4 * neighbours
+    )  # scores, and neighbours' blocks
+    step = min(
+        64 * tile_entries(left.device) // size,
+        tile_entries(left.device) // 1024,
+        free_bytes(left.device) // (4 * row_bytes),
+    )
+    step = int(ranks.share(order.new_tensor(max(step // batch.numel(), 16))))
     for tile in slices(size, step)[ranks.rank :: ranks.size]:
         seen = slice(max(tile.stop, neighbours))
         rows = order[tile]

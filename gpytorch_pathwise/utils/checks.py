@@ -51,6 +51,8 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
             value = torch.from_numpy(np.array(value, order="C")).to(like.device)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+    if value.device != like.device and value.is_cpu and not value.dim():  # torch itself takes that for a number
+        value = value.to(like.device)
     if value.device != like.device:
         raise ValueError(f"{name} is on {value.device}, but is needed on {like.device}. Move one side with .to().")
     if value.dtype == like.dtype:

@@ -12,7 +12,7 @@ from linear_operator.operators import DenseLinearOperator, KroneckerProductLinea
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.ops import matern
 from gpytorch_pathwise.paths.radial import Radial
-from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic
+from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic, preconditioners, products
 from gpytorch_pathwise.solvers.operator import KernelOperator
 
 VARIANTS = {
@@ -189,3 +189,22 @@ def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
     assert all(map(torch.equal, first["together"], second["together"]))
     close(first["together"], [first["alone"]] * 2, 1e-6)
     assert "different data" in first["mismatch"] and "different data" in second["mismatch"]
+
+
+def test_a_float64_solve_keeps_tf32_from_its_float32_iterations(monkeypatch):
+    switch, seen, quick = torch.backends.mkldnn.matmul, [], products.Products.quick
+    monkeypatch.setattr(products.Products, "quick", lambda *args: seen.append(switch.fp32_precision) or quick(*args))
+    before, switch.fp32_precision = switch.fp32_precision, "tf32"
+    try:
+        pw.sample_posterior(simple(200), 2, 16, solver=pw.solvers.ConjugateGradients())
+        assert set(seen) == {"ieee"} and switch.fp32_precision == "tf32"
+    finally:
+        switch.fp32_precision = before
+
+
+def test_the_vecchia_set_up_sizes_its_tiles_from_free_memory(monkeypatch):
+    sizes, submatrix = [], preconditioners._submatrix
+    monkeypatch.setattr(preconditioners, "free_bytes", lambda device: 50_000_000)
+    monkeypatch.setattr(preconditioners, "_submatrix", lambda *args: sizes.append(len(args[2])) or submatrix(*args))
+    pw.sample_posterior(simple(600, lengthscale=0.05), 2, 16, solver=pw.solvers.ConjugateGradients(rank=0))
+    assert sum(sizes) == 600 and max(sizes) < 50
