@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A trust region in 30 dimensions
 #
-# In many dimensions the posterior is wide almost everywhere, so a draw's global minimum lies far from the data. TuRBO
+# In many dimensions the posterior is wide almost everywhere, so a draw's minimum may lie far from the data. TuRBO
 # (Eriksson et al. 2019) searches a box around the best point instead, which grows after successes and shrinks after
 # failures. It usually compares a few thousand random candidates. Draws are functions, so here each is minimised over
 # the whole box. Run it as `python tutorials/trust_region.py [--quick]`.
@@ -12,8 +12,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from botorch import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.test_functions import Levy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from tqdm.auto import trange
@@ -35,14 +35,22 @@ def measure(X):
 
 
 # %%
-def optimise(X, trust_region):
+def over_the_box(model, bounds):
+    return pw.thompson_sample(model, bounds, Q, minimize=True, num_candidates=1024, num_starts=8)
+
+
+def among_candidates(model, bounds):
+    return pw.thompson_sample(model, q=Q, minimize=True, candidates=bounds[0].lerp(bounds[1], torch.rand(5000, DIM)))
+
+
+def optimise(X, choose, trust_region=True):
     Y, side = measure(X), 0.4
     for _ in trange(ROUNDS, leave=False, disable=None):
         model = SingleTaskGP(X, Y)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(model.likelihood, model), options={"maxiter": 40})
         reach = side / 2 if trust_region else 1.0
         bounds = torch.stack([X[Y.argmin()] - reach, X[Y.argmin()] + reach]).clamp(0, 1)
-        batch = pw.thompson_sample(model, bounds, Q, minimize=True, num_candidates=1024, num_starts=8)
+        batch = choose(model, bounds)
         values = measure(batch)
         side = min(1.25 * side, 0.8) if values.min() < Y.min() else max(side / 2, 0.01)
         X, Y = torch.cat([X, batch]), torch.cat([Y, values])
@@ -50,10 +58,16 @@ def optimise(X, trust_region):
 
 
 start = torch.rand(40, DIM)
-values = {"trust region": optimise(start, True), "whole cube": optimise(start, False)}
+values = {
+    "trust region": optimise(start, over_the_box),
+    "trust region, 5,000 candidates": optimise(start, among_candidates),
+    "whole cube": optimise(start, over_the_box, trust_region=False),
+}
 
 # %% [markdown]
-# Both runs begin with the same 40 points. Compare how fast the best value falls after them.
+# All runs begin with the same 40 points. Compare how fast the best value falls after them. A trust region is not
+# always the better choice: this function is one large bowl with ripples, which a model of the whole cube can learn.
+# Each curve is a single run, so try your own problem and several seeds.
 
 # %%
 figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
