@@ -28,6 +28,7 @@ def entry(name, value, level):
     )
     arguments = [] if plain else [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
     call = "" if plain else str(inspect.Signature([p for p in arguments if p.name != "self"]))
+    call = re.sub(r"<function (\w+) at \w+>", r"\1", call)
     text = re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", inspect.getdoc(value), flags=re.M)
     text = re.sub(r"^ {4,}", "  ", text, flags=re.M).replace("Returns:\n  ", "Returns: ")
     return f"{'#' * level} `{name}{call}`\n\n{text}\n"

@@ -90,10 +90,13 @@ class LocalSearch:
         stages = [(self.scores, penalty, self.tolerance) for penalty in _PENALTIES[: None if self.constrained else 1]]
         if self.rough is not self.scores and not self.constrained:  # it can run the race, but not finish it
             stages.insert(0, (self.rough, 0.0, 1e-2))
-        for scores, penalty, tolerance in stages:
+        for stage, (scores, penalty, tolerance) in enumerate(stages):
+            # Until the multipliers have settled, infeasible points look best. So they must not crowd the others out.
+            kept = max(count, x.shape[1] // (1 + stage)) if self.constrained and stage < 3 else count
+            tolerance = max(tolerance, 1e-4) if kept > count else tolerance
             merit, like = partial(self._merit, scores, x, multipliers, penalty), scores.functions.paths.like
-            unit, values = ascend(merit, unit.to(like), self.metric.to(like), self.budget.iterations, tolerance, count)
-            best = values.topk(min(count, x.shape[1])).indices
+            unit, values = ascend(merit, unit.to(like), self.metric.to(like), self.budget.iterations, tolerance, kept)
+            best = values.topk(min(kept, x.shape[1])).indices
             unit, x, multipliers = take(best, unit.to(x), x, multipliers)
             if self.constrained:
                 moved = self.domain.from_unit(unit, x)

@@ -69,7 +69,7 @@ def as_observations(
 
     y = as_tensor(y, "y", like)
     if not omit:
-        require(y == y, lambda at: f"y holds NaN at index {list(at)}. If it is missing, pass nan_policy='omit'.")
+        require(y == y, lambda at: f"y must be finite, but has NaN at {list(at)}. To skip it, use nan_policy='omit'.")
     require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "y")
     y = broadcast(y, "y", exact=True)
     if omit:

@@ -74,7 +74,9 @@ def test_several_objectives_may_be_minimised_mapped_and_out_of_reach():
         model, BOX, 2, ref_point=[1, 1], objective=torch.neg, minimize=True, generator=seeded()
     )
     close(flipped, pw.thompson_sample(model, BOX, 2, ref_point=[-1, -1], generator=seeded()))
-    assert (pw.thompson_sample(model, BOX, ref_point=[9, 9]) - torch.tensor([0.5, 0.45])).abs().max() < 0.2
+    draw = pw.sample_posterior(model, 1, generator=seeded())
+    nearest = pw.thompson_sample(model, BOX, ref_point=[9, 9], generator=seeded())
+    assert draw(nearest).amin() >= draw(GRID).amin(-1).max() - 1e-3  # the worse objective comes as near as it can
     with pytest.raises(ValueError, match="ref_point must hold"):
         pw.thompson_sample(model, BOX, ref_point=[0.0])
     with pytest.raises(pw.UnsupportedError, match="ref_point"):

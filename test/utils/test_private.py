@@ -5,6 +5,7 @@ import inspect
 import gpytorch
 import torch
 import zoo
+from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from botorch.models.transforms import Log, Standardize
 from gpytorch.distributions import MultitaskMultivariateNormal
 from helpers import close
@@ -50,6 +51,7 @@ def test_the_listed_caches_and_hooks_exist():
     owners = (
         gpytorch.kernels.InducingPointKernel,
         gpytorch.variational.UnwhitenedVariationalStrategy,
+        OrthogonalAdditiveKernel,
         gpytorch.Module,
         torch.nn.Module,
         gpytorch.utils.memoize,
