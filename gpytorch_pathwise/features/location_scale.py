@@ -12,13 +12,19 @@ from ..utils.linalg import diagonal, jittered_cholesky, join
 from ..utils.memory import require_memory
 
 
-def _first_equal(rows: Tensor) -> Tensor:
-    """For each of `rows`, `(n, d)`, the index of the first that equals it."""
-    places = torch.arange(len(rows), device=rows.device)
-    if not len(rows):
-        return places
-    groups = rows.unique(dim=0, return_inverse=True)[1]
-    return places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
+def _first_equal(x: Tensor, seen: Tensor) -> Tensor:
+    """For each row of `x`, `(..., N, d)`, the index of the first equal row of `seen`, which ends with `x`."""
+    if not x.numel():
+        return x.new_zeros(*seen.shape[:-2], x.shape[-2], dtype=torch.long)
+    if seen.shape[:-2].numel() == 1:  # sorting spares one long set its N^2 comparisons
+        groups = seen.flatten(0, -2).unique(dim=0, return_inverse=True)[1]
+        places = torch.arange(len(groups), device=x.device)
+        first = places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
+        return first.view(seen.shape[:-1])[..., -x.shape[-2] :]
+    equal = torch.ones((), dtype=torch.bool, device=x.device)
+    for new, old in zip(x.unbind(-1), seen.unbind(-1)):
+        equal = equal & (new.unsqueeze(-1) == old.unsqueeze(-2))
+    return equal.to(torch.uint8).argmax(-1)
 
 
 class LocationScale(StoredModule, tag="location scale"):
@@ -57,8 +63,7 @@ class LocationScale(StoredModule, tag="location scale"):
         batch, outputs = self.points.shape[1:-2], self.kernel.outputs
         x = x.expand(*batch, -1, -1, -1).movedim(-3, 0)
         seen = join([self.points, x], -2)
-        first = torch.stack([_first_equal(rows) for rows in seen.detach().flatten(0, -3)]).view(seen.shape[:-1])
-        first = first[..., self.points.shape[-2] :]
+        first = _first_equal(x.detach(), seen.detach())
         if bool((first >= self.points.shape[-2]).any()):
             self._extend(x, seen)
         rows = (first.unsqueeze(-1) * outputs + torch.arange(outputs, device=x.device)).flatten(-2)
