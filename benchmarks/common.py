@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+import resource
 import statistics
 import time
 import warnings
@@ -48,6 +49,13 @@ def timed(work: Callable[[], object]) -> tuple[float, object]:
     if torch.cuda.is_available():
         torch.cuda.synchronize()
     return time.perf_counter() - begin, result
+
+
+def peak_gigabytes(device: torch.device) -> float:
+    """The most memory that this process has held on `device`."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated() / 1e9
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def medians(*works: Callable[[], object], rounds: int = 5, inner: int = 1) -> list[float]:

@@ -1,13 +1,11 @@
 """Kernels on a road graph and a surface, and the SPDE prior on a mesh of 100,000 vertices."""
 
-import resource
-
 import numpy as np
 import scipy.sparse as sparse
 import torch
 from botorch.models import SingleTaskGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy
-from common import header, parser, row, start, timed
+from common import header, parser, peak_gigabytes, row, start, timed
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -76,7 +74,7 @@ def large_mesh(nu, device, observations):
         return paths, paths(vertices)
 
     seconds, (paths, values) = timed(draw)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    peak = peak_gigabytes(device)
     inner = values[:, (vertices - 0.5).abs().amax(1) < 0.3].square().mean()
     print(f"\nSPDE, nu = {nu}, {len(vertices):,} vertices: built, drawn 64 times and evaluated in {seconds:.1f} s")
     print(f"peak {peak:.2f} GB; variance {inner:.2f}")
@@ -84,7 +82,7 @@ def large_mesh(nu, device, observations):
         X = 0.05 + 0.9 * torch.rand(observations, 2, dtype=torch.float64, device=device)
         y = torch.sin(6 * X).prod(-1)
         seconds, fitted = timed(lambda: paths.condition(X, y, noise=1e-4)(X))
-        print(f"conditioned on {observations:,} observations in {seconds:.0f} s")
+        print(f"conditioned on {observations:,} observations in {seconds:.1f} s")
         print(f"misfit {(fitted - y).std():.4f} at a noise of 0.01")
 
 

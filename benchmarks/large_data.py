@@ -2,13 +2,12 @@
 
 import json
 import math
-import resource
 import subprocess
 import sys
 
 import numpy as np
 import torch
-from common import fixed_gp, header, parser, row, start, timed
+from common import fixed_gp, header, parser, peak_gigabytes, row, start, timed
 from gpytorch import settings
 
 import gpytorch_pathwise as pw
@@ -82,12 +81,31 @@ def whole(args, name):
     solver = pw.solvers.ConjugateGradients()
     seconds, paths = timed(lambda: draw(model, solver))
     values = paths(X)[..., 0]
-    peak = torch.cuda.max_memory_allocated() if X.is_cuda else 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = peak_gigabytes(args.device)
     gap = error(values, draw(model, pw.solvers.Cholesky())(X)[..., 0]) if name in MEDIUM else ""
     miss, variance = (values.mean(0) - y).square(), values.var(0) + model.likelihood.noise
     rmse, nll = miss.mean().sqrt(), (miss / variance + (2 * math.pi * variance).log()).mean() / 2
     scores = (f"{ours:.3f} ({theirs})" for ours, theirs in zip((rmse, nll), PUBLISHED[name]))
-    row(name, len(model.train_targets), solver.iterations, gap, seconds, peak / 1e9, *scores)
+    row(name, len(model.train_targets), solver.iterations, gap, seconds, peak, *scores)
+
+
+def exact_scores(args, name):
+    """The test NLL from exact means and variances, by plain torch. Repeated inputs count as one, which is exact."""
+    model, T, y = load(args.data, name, args.device)
+    X, groups, counts = model.train_inputs[0].unique(dim=0, return_inverse=True, return_counts=True)
+    means, noise = X.new_zeros(len(X)).index_add_(0, groups, model.train_targets) / counts, model.likelihood.noise
+    matrix = torch.cat([model.covar_module(rows, X).to_dense() for rows in X.split(500)])
+    matrix.diagonal().add_(noise / counts)
+    factor = torch.linalg.cholesky(matrix)
+    white = torch.linalg.solve_triangular(
+        factor, torch.cat([means[:, None], model.covar_module(X, T).to_dense()], 1), upper=False
+    )
+    miss, variance = (
+        (white[:, 0] @ white[:, 1:] - y).square(),
+        model.covar_module(T, diag=True) - white[:, 1:].square().sum(0) + noise,
+    )
+    losses = (miss / variance + (2 * math.pi * variance).log()) / 2
+    row(name, len(X), float(miss.mean().sqrt()), float(losses.mean()), float(losses.sort().values[:-5].mean()))
 
 
 def against_stock(args, name):
@@ -109,7 +127,7 @@ def against_stock(args, name):
 
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True)
-    arguments.add_argument("part", choices=["whole", "stock"])
+    arguments.add_argument("part", choices=["whole", "stock", "exact"])
     arguments.add_argument("--sets", nargs="+", choices=list(PUBLISHED))
     arguments.add_argument("--child", help="run this one set in this process, so that its peak memory is its own")
     if (args := arguments.parse_args()).child:
@@ -118,6 +136,10 @@ if __name__ == "__main__":
         header("set", "rows", "iterations", "error, sd", "seconds", "peak GB", "RMSE (published)", "NLL (published)")
         for name in args.sets or PUBLISHED:
             subprocess.run([sys.executable, *sys.argv, "--child", name], check=True)
+    elif args.part == "exact":
+        header("set", "distinct rows", "RMSE", "NLL", "NLL without the five worst test points")
+        for name in args.sets or ["keggdirected"]:
+            exact_scores(args, name)
     else:
         header("8,000 rows", "linear_operator, s", "its error, sd", "ours, s", "our error, sd", "iterations", "ratio")
         for name in args.sets or MEDIUM:

@@ -1,4 +1,4 @@
-"""Memory beyond the result, and time, for 16 draws at many points with n = 1,024."""
+"""Memory beyond the result, and time, for draws at many points with n = 1,024."""
 
 import subprocess
 import sys
@@ -15,13 +15,24 @@ def resident(field):
     return 1024 * int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0])
 
 
-def measure(points, gradient, device):
-    paths = pw.sample_posterior(model_of(1024, torch.float64, device), 16)
-    X = torch.rand(points, 4, dtype=torch.float64, device=device, requires_grad=gradient)
+CASES = [
+    (16, 100_000, "none"),
+    (16, 1_000_000, "none"),
+    (16, 1_000_000, "X"),
+    (64, 10_000, "model"),
+    (64, 100_000, "model"),
+]
+
+
+def measure(draws, points, gradient, device):
+    model = model_of(1024, torch.float64, device).requires_grad_(gradient == "model")
+    X = torch.rand(points, 4, dtype=torch.float64, device=device, requires_grad=gradient == "X")
+    frozen = pw.sample_posterior(model, draws)
 
     def work(X):
-        values = paths(X)
-        return [values, *(torch.autograd.grad(values.sum(), X) if gradient else ())]
+        values = (pw.PathSampler(model).rsample(draws) if gradient == "model" else frozen)(X)
+        wanted = {"none": [], "X": [X], "model": list(model.parameters())}[gradient]
+        return [values, *(torch.autograd.grad(values.sum(), wanted) if wanted else ())]
 
     work(X[:1000])
     if X.is_cuda:
@@ -31,16 +42,16 @@ def measure(points, gradient, device):
     before = torch.cuda.memory_allocated() if X.is_cuda else resident("VmRSS")
     seconds, results = timed(lambda: work(X))
     peak = torch.cuda.max_memory_allocated() if X.is_cuda else resident("VmHWM")
-    row(f"{points:,}", gradient, seconds, round((peak - before - sum(r.nbytes for r in results)) / 1e6))
+    row(draws, f"{points:,}", gradient, seconds, round((peak - before - sum(r.nbytes for r in results)) / 1e6))
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--child", type=int, nargs=2, help="measure one case in this process")
-    if (args := arguments.parse_args()).child:
-        measure(args.child[0], bool(args.child[1]), args.device)
+    arguments.add_argument("--child", type=int, help="measure one case in this process")
+    if (args := arguments.parse_args()).child is not None:
+        measure(*CASES[args.child], args.device)
     else:
         start(arguments)
-        header("points", "with gradient", "seconds", "MB beyond the result")
-        for case in (("100000", "0"), ("1000000", "0"), ("1000000", "1")):
-            subprocess.run([sys.executable, *sys.argv, "--child", *case], check=True)
+        header("draws", "points", "gradient in", "seconds", "MB beyond the result")
+        for case in range(len(CASES)):
+            subprocess.run([sys.executable, *sys.argv, "--child", str(case)], check=True)

@@ -10,4 +10,6 @@ class ConvergenceError(RuntimeError):
 
 
 class MissingFeaturesError(UnsupportedError):
-    """A kernel has no feature map, which landmarks would mend."""
+    """A kernel has no feature map, which landmarks would mend. `reason` names the kernel, without the remedy."""
+
+    reason = ""

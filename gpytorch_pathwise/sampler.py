@@ -30,7 +30,7 @@ from .utils.memory import require_memory
 from .utils.precision import FullPrecision
 from .utils.random import Randomness
 
-NUM_FEATURES = 1024
+NUM_FEATURES, _MOST_FEATURES = 1024, 4096
 _UPDATES = {"kernel": GaussianUpdate, "weight_space": WeightSpaceUpdate}
 
 
@@ -38,10 +38,15 @@ class PriorSampler(nn.Module):
     """Draws from the prior of a model that has been read. The arguments are those of `PathSampler`."""
 
     def __init__(
-        self, num_features: int, landmarks: Any, independent_bases: bool, prior: Any, in_weight_space: bool = False
+        self,
+        num_features: int | None,
+        landmarks: Any,
+        independent_bases: bool,
+        prior: Any,
+        in_weight_space: bool = False,
     ) -> None:
         super().__init__()
-        self.num_features = as_count(num_features, "num_features")
+        self.num_features = None if num_features is None else as_count(num_features, "num_features")
         self.independent_bases = as_choice(independent_bases, "independent_bases", (False, True))
         if isinstance(prior, Paths) or not isinstance(prior, str | nn.Module):
             raise (TypeError if callable(prior) else ValueError)(
@@ -55,7 +60,7 @@ class PriorSampler(nn.Module):
         if self.is_exact and (independent_bases or (landmarks is not None and not in_weight_space)):
             raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
         self.landmarks, self._on_landmarks = landmarks, dict[int, Memo[FiniteRank]]()
-        given = {"num_features": num_features != NUM_FEATURES, "independent_bases": independent_bases}
+        given = {"num_features": num_features not in (None, NUM_FEATURES), "independent_bases": independent_bases}
         if self.feature_map is not None:
             _warn_of_overridden("the feature map in prior", {**given, "landmarks": landmarks is not None})
         elif landmarks is not None or not self.needs_features:
@@ -68,13 +73,21 @@ class PriorSampler(nn.Module):
             raise ValueError(f"prior is one feature map, but the model holds {len(gps)} GPs. Draw from each.")
         missing = next((gp.expansion.missing for gp in gps if gp.expansion.missing), None)
         if missing and self.needs_features and self.landmarks is None and self.feature_map is None:
-            raise MissingFeaturesError(
+            error = MissingFeaturesError(
                 f"{missing}. Pass landmarks=, the points at which the draws must be exact (such as a "
                 "candidate set), or give the kernel features with pw.register_features."
             )
+            error.reason = missing
+            raise error
+
+    def _count(self, gp: GaussianProcess) -> int:
+        """The number of features. Among dense data a few waves would carry all the variance, and show as stripes."""
+        if self.num_features is not None or not self.adapts:
+            return self.num_features or NUM_FEATURES
+        return min(max(2 ** (gp.data.train_inputs.shape[-2].bit_length() - 4), NUM_FEATURES), _MOST_FEATURES)
 
     def _require_memory(self, entries: int, gp: GaussianProcess, draws: int) -> None:
-        what = f"A sample_shape of {draws:,} draws with num_features={self.num_features:,}"
+        what = f"A sample_shape of {draws:,} draws with num_features={self._count(gp):,}"
         require_memory(entries, gp.like, what, "Lower either, or draw in batches from one PathSampler.")
 
     def _from_landmarks(self, gp: GaussianProcess, index: int) -> FiniteRank:
@@ -124,9 +137,9 @@ class PriorSampler(nn.Module):
                 found.append([self._from_landmarks(gp, index)])
             else:
                 bases = draws if self.independent_bases else 1
-                entries = gp.batch.numel() * self.num_features * (2 * draws + 4 * bases * gp.origin.shape[-1])
+                entries = gp.batch.numel() * self._count(gp) * (2 * draws + 4 * bases * gp.origin.shape[-1])
                 self._require_memory(entries, gp, draws)
-                options = FeatureOptions(self.num_features, bases, gp.origin, rng)
+                options = FeatureOptions(self._count(gp), bases, gp.origin, rng)
                 found.append(draw_features(gp.expansion, options, gp.frequency_shares if self.adapts else ()))
         return found
 
@@ -175,7 +188,8 @@ class PathSampler(nn.Module):
     Args:
         model: A GPyTorch or BoTorch model. It becomes a submodule, and drawing never changes it.
         num_features: The number of Fourier features for each stationary term of the kernel. Terms of finite
-            rank have their own exact features. `pw.diagnostics` helps to choose it.
+            rank have their own exact features. By default 1,024, which from 16,384 observations on doubles
+            with their number, up to 4,096. `pw.diagnostics` helps to choose it.
         solver: A `pw.solvers.Solver`. By default the faster one that fits in memory.
         generator: The source of all randomness. By default torch's global one.
         landmarks: Points `(m, d)`. The prior is then a Karhunen-Loeve expansion on them and on the training
@@ -192,7 +206,7 @@ class PathSampler(nn.Module):
     def __init__(
         self,
         model: nn.Module,
-        num_features: int = NUM_FEATURES,
+        num_features: int | None = None,
         solver: Solver | None = None,
         generator: torch.Generator | None = None,
         *,
@@ -261,7 +275,7 @@ class PathSampler(nn.Module):
 def sample_posterior(
     model: nn.Module,
     sample_shape: Shape = (),
-    num_features: int = NUM_FEATURES,
+    num_features: int | None = None,
     solver: Solver | None = None,
     generator: torch.Generator | None = None,
     *,
@@ -288,7 +302,7 @@ def sample_posterior(
 def sample_prior(
     model: nn.Module,
     sample_shape: Shape = (),
-    num_features: int = NUM_FEATURES,
+    num_features: int | None = None,
     solver: Solver | None = None,
     generator: torch.Generator | None = None,
     *,

@@ -1,5 +1,7 @@
 """Small models, and checks whose tolerances come from standard errors."""
 
+from contextlib import contextmanager
+
 import gpytorch
 import torch
 from gpytorch import kernels
@@ -76,6 +78,16 @@ def square_mesh(count, low=0.0, high=1.0):
 
 def seeded(seed=0, device="cpu"):
     return torch.Generator(device).manual_seed(seed)
+
+
+@contextmanager
+def matmul_precision(value):
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision(value)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
 def close(actual, expected, tolerance=1e-9):

@@ -71,7 +71,8 @@ class Arithmetic(gpytorch.models.ExactGP):
     def __init__(self):
         X, y = data()
         super().__init__(X, y, gl.GaussianLikelihood())
-        self.first, self.second, self.centre = RBF(), Matern(1.5), X.mean(0)
+        self.first, self.second = RBF(), Matern(1.5)
+        self.register_buffer("centre", X.mean(0))
         self.gain = nn.Parameter(torch.tensor(0.7))
 
     def forward(self, x):

@@ -1,8 +1,10 @@
 # %% [markdown]
 # # Pathwise PILCO on cart-pole swing-up
 #
-# Learn the dynamics with a GP, and improve a policy by gradient descent through rollouts of posterior draws.
-# Run it as `python tutorials/cartpole.py [--start hard] [--seed 1] [--quick]`.
+# A cart must swing a rod up and balance it, and learns how from a few episodes of three seconds. GPs learn the
+# dynamics, and a policy improves by gradient descent through trajectories that are imagined with posterior draws.
+# The cart starts from widely scattered states, where methods that propagate a Gaussian fail (section 7.4 of the paper).
+# Run it as `python tutorials/cartpole.py [--start standard] [--seed 1] [--quick]`. Each round takes several minutes.
 
 # %%
 import argparse
@@ -12,15 +14,11 @@ import time
 import warnings
 from pathlib import Path
 
+import gpytorch
 import matplotlib.pyplot as plt
 import torch
-from botorch.models import SingleTaskGP
-from botorch.models.transforms.input import InputStandardize
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.constraints import Interval
-from gpytorch.kernels import RBFKernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
 from scipy.cluster.vq import kmeans2
 from tqdm.auto import trange
 
@@ -29,14 +27,16 @@ import gpytorch_pathwise as pw
 parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
-parser.add_argument("--start", choices=["standard", "hard"], default="standard")
+parser.add_argument("--start", choices=["standard", "hard"], default="hard")
 parser.add_argument("--seed", type=int, default=0)
-parser.add_argument("--updates", type=int, default=500, help="policy updates after each episode")
+parser.add_argument("--updates", type=int, default=5000, help="policy updates after each episode")
 args = parser.parse_known_args()[0]
-EPISODES, UPDATES, DRAWS, HORIZON = (2, 3, 8, 30) if args.quick else (10, args.updates, 64, 30)
+EPISODES, UPDATES, DRAWS, HORIZON = (5, 30, 16, 30) if args.quick else (10, args.updates, 32, 30)
+RANDOM_EPISODES = 4
 torch.manual_seed(args.seed)
 torch.set_default_dtype(torch.float64)
 warnings.filterwarnings("ignore", "One of the clusters is empty")  # such a centre just stays where it began
+warnings.filterwarnings("ignore", "A not p.d.")  # the dynamics are smooth enough to meet round-off
 
 # %% [markdown]
 # ## The true system
@@ -95,6 +95,11 @@ def run(policy, count):
     return torch.stack(states, 1), torch.stack(forces, 1)
 
 
+def transitions(states, forces):
+    """What the model learns from: each encoded state with its force, and the change that followed."""
+    return torch.cat([encode(states[:, :-1]), forces], -1).flatten(0, 1), states.diff(dim=1).flatten(0, 1)
+
+
 def success_rate(states):
     """The share of runs whose tip stays within 0.1 m of the goal for ten steps in a row."""
     return float((squared_miss(states) < 0.1**2).unfold(1, 10, 1).all(-1).any(-1).double().mean())
@@ -105,22 +110,49 @@ assert torch.allclose(energy(advance(free, 0.0, friction=0.0)), energy(free), at
 
 # %% [markdown]
 # ## Model and policy
-# One GP for the change in each state variable. Its signal variance is at most 1e5 times its noise variance.
+# One sparse GP for the change in each state variable, with up to 256 inducing points from k-means. Its signal
+# variance is at most 1e5 times its noise variance.
 
 
 # %%
+def cluster(points, count):
+    if len(points) <= count:
+        return points.clone()
+    return torch.as_tensor(kmeans2(points.numpy(), count, minit="points", seed=args.seed)[0])
+
+
+def around(typical, low, high):
+    return Interval(low * typical, high * typical, initial_value=typical)
+
+
+class Dynamics(gpytorch.models.ExactGP):
+    def __init__(self, inputs, changes):
+        batch, spread, power = torch.Size([4]), inputs.std(0), changes.square().mean(0)
+        noise = around(1e-2 * power.unsqueeze(-1), 1e-2, 10)
+        super().__init__(inputs, changes.T, gpytorch.likelihoods.GaussianLikelihood(None, noise, batch))
+        rbf = RBFKernel(6, batch, lengthscale_constraint=around(2 * spread.repeat(4, 1, 1), 0.15, 50))
+        scaled = ScaleKernel(rbf, outputscale_constraint=around(power, 0.1, 10), batch_shape=batch)
+        inducing = cluster(inputs / spread, 256) * spread
+        self.mean = gpytorch.means.ZeroMean(batch)
+        self.kernel = InducingPointKernel(scaled, inducing.repeat(4, 1, 1), self.likelihood)
+        self.kernel.inducing_points.requires_grad_(len(inducing) < len(inputs))  # else they are the data already
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+
+
 def fit(inputs, changes):
-    batch = {"batch_shape": torch.Size([4])}
-    rbf = RBFKernel(ard_num_dims=6, lengthscale_constraint=Interval(0.3, 100.0, initial_value=2.0), **batch)
-    model = SingleTaskGP(
-        inputs,
-        changes,
-        covar_module=ScaleKernel(rbf, outputscale_constraint=Interval(0.1, 10.0, initial_value=1.0), **batch),
-        likelihood=GaussianLikelihood(noise_constraint=Interval(1e-4, 0.1, initial_value=1e-2), **batch),
-        input_transform=InputStandardize(6),
-    )
-    mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
-    fit_gpytorch_mll_scipy(mll, options={"maxiter": 5 if args.quick else 100})
+    model = Dynamics(inputs, changes)
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=5 if args.quick else 100, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimizer.zero_grad()
+        value = -mll(model(inputs), changes.T).sum()
+        value.backward()
+        return value
+
+    optimizer.step(loss)
     return model.eval()
 
 
@@ -129,98 +161,110 @@ class Policy(torch.nn.Module):
 
     def __init__(self, seen):
         super().__init__()
-        self.unit = torch.tensor([1.0, 0.7, 0.7, 2.0, 6.0])  # typical sizes, so that one learning rate suits all
-        centres = kmeans2((seen / self.unit).numpy(), 30, minit="points", seed=args.seed)[0]
-        self.centres = torch.nn.Parameter(torch.as_tensor(centres))
+        self.unit = torch.tensor([2.0, 1.0, 1.0, 3.0, 6.0])  # typical sizes, so that one learning rate suits all
+        self.centres = torch.nn.Parameter(cluster(seen / self.unit, 30))
         self.log_rates = torch.nn.Parameter(torch.zeros(5))
         self.weights = torch.nn.Parameter(torch.zeros(30, 1))  # whitened, which makes them far easier to optimise
 
     def forward(self):
         """The function from encoded states to forces, so that a rollout factorises once."""
-        rates = self.log_rates.exp()
+        rates = self.log_rates.exp() / 2**0.5
         centres, scales = self.centres * rates, rates / self.unit
 
         def kernel(z):
-            return ((z.unsqueeze(-2) - centres).square().sum(-1) / -2).exp()
+            return torch.cdist(z, centres, compute_mode="donot_use_mm_for_euclid_dist").square().neg().exp()
 
         factor = torch.linalg.cholesky(kernel(centres) + 1e-3 * torch.eye(30), upper=True)
-        weights = torch.linalg.solve_triangular(factor, self.weights, upper=True)
-        return lambda seen: 20 * torch.special.ndtr(kernel(seen * scales) @ weights) - 10
+        weights = torch.linalg.solve_triangular(factor, self.weights, upper=True) / 2**0.5
+        return lambda seen: 10 * torch.erf(kernel(seen * scales) @ weights)
 
 
 # %% [markdown]
 # ## Improving a policy
-# Every update uses fresh draws and fresh starts; the sampler factorises the model once for all of them. Plain
-# gradient ascent settles for a spinning rod, so three aids are used. The horizon grows from 10 steps to 30, the
-# reward narrows to its true width, and no trajectory's gradient may exceed three times the median.
+# As in the paper, Adam makes 5,000 updates, each on fresh draws and fresh starts, with gradients clipped to 1 and a
+# learning rate that falls tenfold after each third. The sampler factorises the model once for all of them.
+#
+# With only 32 trajectories in an update, a few chaotic ones would drown the gradient of the rest, and the policy would
+# settle for a spinning rod. So the gradient fades by 15% with each step back in time. In the first half of the updates
+# the horizon also grows from 10 steps to 30, and the reward narrows to its true width.
 
 
 # %%
-def encode_and_clip(state):
-    def clip(gradient):
-        sizes = gradient.norm(dim=-1, keepdim=True)
-        return gradient * (3 * sizes.median() / (sizes + 1e-30)).clamp_max(1)
-
+def encode_and_fade(state):
     if state.requires_grad:
-        state.register_hook(clip)
+        state.register_hook(lambda gradient: 0.85 * gradient)
     return encode(state)
 
 
+def reward(states, width=0.25):
+    return (squared_miss(states) / (-2 * width**2)).exp().mean()
+
+
+def imagine(policy, sampler, count, horizon=HORIZON):
+    return pw.rollout(sampler.sample(count), starts(count), horizon, policy=policy(), encode=encode_and_fade)
+
+
 def improve(policy, sampler):
-    """Return the last imagined trajectories and their mean reward."""
-    groups = [{"params": [policy.centres, policy.log_rates], "lr": 0.012}, {"params": [policy.weights], "lr": 0.035}]
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, UPDATES, eta_min=0.001)
-    for update in trange(1, UPDATES + 1, desc="Policy search", leave=False, disable=None):
-        progress = update / UPDATES
-        horizon, width = min(max(round(40 * progress), 10), HORIZON), max(0.6 - 0.7 * progress, 0.25)
-        imagined = pw.rollout(sampler.sample(DRAWS), starts(DRAWS), horizon, policy=policy(), encode=encode_and_clip)
-        reward = (squared_miss(imagined) / (-2 * width**2)).exp().mean()
+    optimizer = torch.optim.Adam(policy.parameters(), lr=0.03)
+    schedule = torch.optim.lr_scheduler.StepLR(optimizer, -(-UPDATES // 3), 0.1)
+    for update in trange(UPDATES, desc="Policy search", leave=False, disable=None):
+        progress = min(2 * update / UPDATES, 1)
+        horizon = round(10 + progress * (HORIZON - 10))
         optimizer.zero_grad()
-        (-horizon * reward).backward()
+        (-horizon * reward(imagine(policy, sampler, DRAWS, horizon), 0.6 - 0.35 * progress)).backward()
         torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
         optimizer.step()
         schedule.step()
-    return imagined.detach(), reward.item()
+    return policy
 
 
 # %% [markdown]
 # ## Learning
-# The first episode is random. A policy that does badly even in the model is not kept as the next starting point.
+# Of at most ten episodes the first four are random. The paper has one; the others save rounds on models that know too
+# little. The *incumbent* is the policy with the highest reward under the newest model. Each round starts from it,
+# unless it does badly even there.
 
 # %%
 began = time.perf_counter()
-states, forces = run(lambda seen: 20 * torch.rand(len(seen), 1) - 10, 1)
-inputs, changes = torch.cat([encode(states[0, :-1]), forces[0]], -1), states[0].diff(dim=0)
-rates, reward = [], 0.0
-for episode in range(2, EPISODES + 1):
-    if reward < 0.5:
-        policy = Policy(inputs[:, :5])
-    imagined, reward = improve(policy, pw.PathSampler(fit(inputs, changes), num_features=256))
-    states, forces = run(policy(), 100)  # all 100 score the policy, but the model learns from the first alone
-    inputs = torch.cat([inputs, torch.cat([encode(states[0, :-1]), forces[0]], -1)])
-    changes = torch.cat([changes, states[0].diff(dim=0)])
+states, forces = run(lambda seen: 20 * torch.rand(len(seen), 1) - 10, RANDOM_EPISODES)
+inputs, changes = transitions(states, forces)
+policies, rewards, rates = [], [0.0], []
+for episode in range(RANDOM_EPISODES, EPISODES + 1):
+    sampler = pw.PathSampler(fit(inputs, changes), num_features=256)
+    first = Policy(inputs[:, :5]) if max(rewards) < 0.45 else copy.deepcopy(policies[rewards.index(max(rewards))])
+    policies.append(improve(first, sampler))
+    with torch.no_grad():
+        imagined = [imagine(policy, sampler, 16 * DRAWS) for policy in policies]
+    rewards = [float(reward(trajectories)) for trajectories in imagined]
+    incumbent = rewards.index(max(rewards))
+    states, forces = run(policies[incumbent](), 100)  # all 100 score it, but the model learns from the first alone
     rates.append(success_rate(states))
-    if rates[-1] >= max(rates):
-        best = copy.deepcopy(policy), imagined
-    print(f"episode {episode}: imagined reward {reward:.2f}, success {rates[-1]:.0%}", flush=True)
-    if rates[-1] >= 0.95:
+    print(f"after {episode} episodes: imagined reward {max(rewards):.2f}, success {rates[-1]:.0%}", flush=True)
+    if rates[-1] >= 0.9:
         break
+    inputs, changes = map(torch.cat, zip((inputs, changes), transitions(states[:1], forces[:1])))
 
-states = run(best[0](), 100)[0]
+states = run(policies[incumbent](), 100)[0]
 minutes = (time.perf_counter() - began) / 60
-print(f"best policy: {success_rate(states):.0%} of 100 fresh runs; {episode} episodes, {minutes:.1f} minutes")
+print(f"incumbent: {success_rate(states):.0%} of 100 fresh runs; {episode} episodes, {minutes:.1f} minutes")
+
+# %% [markdown]
+# ## What to see
+# On the left, the imagined and the true trajectories agree: both swing up within about a second and stay there. On
+# the right, the share of true runs that succeed rises as the model sees more episodes.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 seconds = 0.1 * torch.arange(HORIZON + 1)
-for label, runs in (("posterior draws", best[1]), ("true system", states)):
+for label, runs in (("posterior draws", imagined[incumbent]), ("true system", states)):
     low, middle, high = runs[..., 1].cos().quantile(torch.tensor([0.25, 0.5, 0.75]), 0)
     left.plot(seconds, middle, label=label)
     left.fill_between(seconds, low, high, alpha=0.25)
-left.set(xlabel="seconds", ylabel="cosine of the angle (1 is upright)", title="Best policy: median and quartiles")
+left.set(xlabel="seconds", ylabel="cosine of the angle (1 is upright)", title="Incumbent: median and quartiles")
 left.legend()
-right.plot(range(2, episode + 1), rates, "o-")
-right.set(xlabel="episode", ylabel="success rate", ylim=(-0.03, 1.03), title=f"Learning from the {args.start} start")
+right.plot(range(RANDOM_EPISODES, episode + 1), rates, "o-")
+right.set(
+    xlabel="episodes seen", ylabel="success rate", ylim=(-0.03, 1.03), title=f"Learning from the {args.start} start"
+)
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "cartpole.png", dpi=110)

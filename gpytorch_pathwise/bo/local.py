@@ -61,6 +61,8 @@ class LocalSearch:
         self.unit, self.units = torch.where(spread > 0, spread, 1.0).tensor_split([1], -1)
         curvature = (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit).square().mean(1, keepdim=True)
         self.metric = 0.5 / (curvature + 1e-2 * curvature.mean(-1, keepdim=True) + 1e-2)
+        frame = domain.lower, domain.span, self.unit[..., 0]
+        self.frames = {dtype: [part.to(dtype) for part in frame] for dtype in (sample.dtype, torch.float32)}
         self.constrained = bool(constraints.shape[-1] or domain.linear.rows.any())
         precise = sample.dtype == torch.float64
         self.tolerance = 1e-6 if not precise else 1e-12 if self.constrained else 1e-7
@@ -72,11 +74,11 @@ class LocalSearch:
     def _merit(
         self, scores: Scores, starts: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor
     ) -> Tensor:
-        lower, span = self.domain.lower.to(unit.dtype), self.domain.span.to(unit.dtype)
+        lower, span, scale = self.frames[unit.dtype]
         if self.domain.levels:  # each start keeps its own categories
             lower = torch.where(span > 0, lower, take(slot, starts)[0].to(unit.dtype))
         values, constraints = scores(x := torch.addcmul(lower, unit, span))
-        values = values / self.unit[..., 0].to(unit.dtype)
+        values = values / scale
         if not self.constrained:
             return values
         forces = (take(slot, multipliers)[0] + penalty * self._excess(unit, x, constraints)).clamp_min(0)
@@ -88,14 +90,22 @@ class LocalSearch:
         if self.domain.is_finite:
             return self.best(x, count)[0]
         stages = [(self.scores, penalty, self.tolerance) for penalty in _PENALTIES[: None if self.constrained else 1]]
-        if self.rough is not self.scores and not self.constrained:  # it can run the race, but not finish it
+        if not self.constrained:  # the rough scores can run the race, but not finish it
             stages.insert(0, (self.rough, 0.0, 1e-2))
         for stage, (scores, penalty, tolerance) in enumerate(stages):
             # Until the multipliers have settled, infeasible points look best. So they must not crowd the others out.
             kept = max(count, x.shape[1] // (1 + stage)) if self.constrained and stage < 3 else count
             tolerance = max(tolerance, 1e-4) if kept > count else tolerance
             merit, like = partial(self._merit, scores, x, multipliers, penalty), scores.functions.paths.like
-            unit, values = ascend(merit, unit.to(like), self.metric.to(like), self.budget.iterations, tolerance, kept)
+            unit, values = ascend(
+                merit,
+                unit.to(like),
+                self.metric.to(like),
+                self.budget.iterations,
+                tolerance,
+                kept,
+                "whole" if self.constrained else "finish" if stage else "race",
+            )
             best = values.topk(min(kept, x.shape[1])).indices
             unit, x, multipliers = take(best, unit.to(x), x, multipliers)
             if self.constrained:

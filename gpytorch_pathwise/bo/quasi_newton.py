@@ -2,30 +2,45 @@
 
 BoTorch's batched L-BFGS-B steps through its starts in a Python loop on the host, and cannot tell the
 objective's draws apart by row once some starts have finished. This one stays in tensors, `(draws, starts, ...)`.
+They are small, so its cost is the number of operations on them, and on a GPU even more so.
 """
 
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from ..utils.linalg import eye
 from .scores import take
 
 # Up to this many inputs each start keeps a whole inverse Hessian, which takes the fewest operations and iterations.
 _DENSE = 20
 _MEMORY = 6  # pairs of steps and changes in gradient, beyond that
 _SURVIVING = 0.5
+_SURPRISE = 30  # near the top, a start may still gain this many times what it expects
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return (a.unsqueeze(-2) @ b.unsqueeze(-1)).squeeze(-1)
 
 
 class _InverseHessian:
     """BFGS's estimate for each start, as a matrix. It begins as `diag(metric)`."""
 
     def __init__(self, metric: Tensor, shape: torch.Size) -> None:
-        self.state = [torch.diag_embed(metric.expand(shape)), metric.new_zeros(*shape[:2], 1)]
+        self.metric, self.state = metric, [torch.diag_embed(metric.expand(shape)), metric.new_zeros(*shape[:2], 1)]
+
+    def measure(self, gradients: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor, free: Tensor) -> None:
+        """Take the Hessian from differences of `gradients`, wherever it is that of a maximum on the `free` ones."""
+        nudges = torch.copysign(1e-2 * self.metric.sqrt().clamp_max(1), 0.5 - x).unsqueeze(-1)
+        identity = eye(x.shape[-1], x)
+        changes = (gradient.unsqueeze(-2) - gradients(torch.addcmul(x.unsqueeze(-2), nudges, identity))) / nudges
+        both, guess = free.unsqueeze(-1) & free.unsqueeze(-2), identity / self.metric.unsqueeze(-1)
+        factor, failed = torch.linalg.cholesky_ex(torch.where(both, changes.lerp(changes.mT, 0.5), guess))
+        root, is_maximum = torch.linalg.solve_triangular(factor, identity, upper=False), (failed == 0).unsqueeze(-1)
+        matrix, least_factor = self.state
+        self.state = [torch.where(is_maximum.unsqueeze(-1), root.mT @ root, matrix), least_factor.maximum(is_maximum)]
 
     def times(self, vector: Tensor, free: Tensor) -> Tensor:
         """The product on the `free` coordinates. `vector` is zero on the others."""
@@ -36,13 +51,14 @@ class _InverseHessian:
         matrix, least_factor = self.state
         image = (change.unsqueeze(-2) @ matrix).squeeze(-2)
         curvature, length = _dot(step, change), _dot(change, image)
-        learns = accepted & (curvature > 0) & (length > 0)
+        learns = accepted & (curvature.minimum(length) > 0)
         # The first pair sets the scale. Later ones may only enlarge it, since BFGS itself is quick to shrink it.
-        factor = torch.where(learns, (curvature / length).maximum(least_factor), 1 + 2 * accepted)
+        factor = torch.where(learns, (curvature / length).maximum(least_factor), 3**accepted)
         inverse = torch.where(learns, curvature.reciprocal(), 0.0)
-        other = inverse * torch.addcmul(step * (1 + factor * length * inverse) / 2, image, factor, value=-1)
-        matrix = (matrix * factor.unsqueeze(-1)).addcmul_(step.unsqueeze(-1), other.unsqueeze(-2))
-        self.state = [matrix.addcmul_(other.unsqueeze(-1), step.unsqueeze(-2)), least_factor.maximum(learns)]
+        share = torch.addcmul(curvature, factor, length) * inverse
+        other = torch.addcmul(step * share, image, factor, value=-2).mul_(inverse).unsqueeze(-2)
+        matrix = (matrix * factor.unsqueeze(-1)).addcmul_(step.unsqueeze(-1), other, value=0.5)
+        self.state = [matrix.addcmul_(other.mT, step.unsqueeze(-2), value=0.5), least_factor.maximum(learns)]
 
 
 class _LimitedMemory:
@@ -95,6 +111,7 @@ def ascend(
     max_iterations: int,
     tolerance: float,
     finalists: int,
+    stage: Literal["race", "finish", "whole"] = "whole",
 ) -> tuple[Tensor, Tensor]:
     """Climb from each of `x`, `(draws, starts, d)`, within the unit cube.
 
@@ -103,49 +120,64 @@ def ascend(
         metric: `(draws, 1, d)`, a guess at the inverse curvature along each axis.
         tolerance: A start stops when it expects to gain less than this.
         finalists: Every few iterations, the starts that lag are stopped, until this many are left in the race.
+        stage: A `"race"` ends once the finalists are known. In the `"finish"` their Hessians are measured, so that the
+            steps are nearly Newton's, and those that cannot catch up with the best are stopped.
 
     Returns:
         The points and their values, neither worse than at the start.
     """
 
-    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(x: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             value = function(x := x.detach().requires_grad_(), slot)
-            gradient = torch.autograd.grad(value.sum(), x, materialize_grads=True)[0] if value.requires_grad else 0 * x
-        return value.nan_to_num(-torch.inf).unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)
+        ones = one.expand_as(value)
+        gradient = torch.autograd.grad(value, x, ones, materialize_grads=True)[0] if value.requires_grad else 0 * x
+        return value.detach().unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)
 
+    def gradients_around(points: Tensor) -> Tensor:
+        """At `d` points for each start, `(draws, starts, d, d)`."""
+        return evaluate(points.flatten(1, 2), slot.unsqueeze(-1).expand_as(x).flatten(1))[1].view_as(points)
+
+    one, width = x.new_ones(()), x.shape[-1]
     slot = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
-    curvature = (_InverseHessian if x.shape[-1] <= _DENSE else _LimitedMemory)(metric, x.shape)
-    heat, racing = min(max(x.shape[-1] - 8, 2), 8), x.shape[1]  # iterations between looks, from the host, at the race
+    curvature = (_InverseHessian if width <= _DENSE else _LimitedMemory)(metric, x.shape)
+    heat, racing = min(max(width - 8, 2), 8), x.shape[1]  # iterations between looks, from the host, at the race
     with torch.no_grad():
-        value, gradient = evaluate(x)
+        value, gradient = evaluate(x, slot)
+        value = value.nan_to_num(-torch.inf)
         best_x, best_value, length, running = x.clone(), value.clone(), torch.ones_like(value), value.isfinite()
         for iteration in range(max_iterations + 1):
-            free = ((x + gradient.sign()).clamp_(0, 1) != x).to(x.dtype)  # the coordinates that no bound holds
+            free = x.add(gradient, alpha=1e10).clamp_(0, 1) != x  # the coordinates that no bound holds
+            if stage == "finish" and isinstance(curvature, _InverseHessian) and iteration % (2 * heat) == 0:
+                curvature.measure(gradients_around, x, gradient, free)
             direction = curvature.times(gradient * free, free)
-            direction = direction / direction.abs().amax(-1, keepdim=True).clamp_min_(1)
-            hope = _dot(gradient, direction)
-            running = running & (length * hope > tolerance)
+            direction = direction / torch.linalg.vector_norm(direction, torch.inf, -1, keepdim=True).clamp_min_(1)
             if (iteration > 1 and (iteration - 1) % heat == 0) or iteration == max_iterations:
                 best_x.scatter_(1, slot.unsqueeze(-1).expand_as(x), x)
                 best_value.scatter_(1, slot.unsqueeze(-1), value)
-                racing, hopes = max(int(racing * _SURVIVING), min(finalists, racing)), value + running * hope
-                bar = best_value.scatter(1, slot.unsqueeze(-1), hopes).topk(racing, 1).values[:, -1:]
-                running = running & (hopes >= bar)
+                hope = _dot(gradient, direction)
+                running = running & (length * hope > tolerance)
+                if stage == "finish":
+                    running &= value.add(hope, alpha=_SURPRISE) >= best_value.amax(1, keepdim=True)
+                elif racing > finalists:
+                    racing, hopes = max(int(racing * _SURVIVING), finalists), torch.addcmul(value, running, hope)
+                    running &= hopes >= best_value.scatter(1, slot.unsqueeze(-1), hopes).topk(racing, 1).values[:, -1:]
+                elif stage == "race" and isinstance(curvature, _InverseHessian):
+                    break
                 if iteration == max_iterations or not (count := int(running.sum(1).max())):
                     break
                 if count < x.shape[1]:
-                    kept = running.squeeze(-1).to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :count]
+                    kept = running.squeeze(-1).argsort(dim=-1, descending=True, stable=True)[:, :count]
                     state = take(kept, slot, x, value, gradient, direction, length, running, *curvature.state)
                     slot, x, value, gradient, direction, length, running, *curvature.state = state
             trial = torch.addcmul(x, length, direction).clamp_(0, 1)
-            new_value, new_gradient = evaluate(trial)
+            new_value, new_gradient = evaluate(trial, slot)
             step, gain = trial - x, new_value - value
-            expected = _dot(gradient, step)
-            accepted = running & (gain > 1e-4 * expected.clamp_min(0))
+            share = gain / _dot(gradient, step).abs()  # of what the slope promised; NaN is never accepted
+            accepted = share > 1e-4
             curvature.learn(step, (gradient - new_gradient) * (step != 0), accepted)
-            shrink = (expected / (2 * (expected - gain))).nan_to_num_(0.1).clamp_(0.1, 0.5)  # the top of a parabola
-            length = torch.where(accepted, 1.0, length * shrink)
+            overshoot = torch.rsub(share, 2, alpha=2).nan_to_num_(10).clamp_(2, 10)  # past the top of a parabola
+            length = torch.where(accepted, 1.0, length / overshoot)
             x, value = torch.where(accepted, trial, x), torch.where(accepted, new_value, value)
             gradient = torch.where(accepted, new_gradient, gradient)
     return best_x, best_value.squeeze(-1)

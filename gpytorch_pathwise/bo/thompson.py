@@ -118,7 +118,7 @@ def thompson_sample(
         except MissingFeaturesError as error:
             if candidates is None:
                 raise
-            paths = _draws_at(candidates, model, q, generator, own, str(error).partition(". Pass")[0])
+            paths = _draws_at(candidates, model, q, generator, own, error.reason)
         return Functions.one_member(paths, Randomness(generator, paths.like))
 
     functions = draw(model)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..paths.covariances import Covariance
 from ..paths.fourier import Fourier
-from ..utils.linalg import broadcast_shapes, diagonal, join
+from ..utils.linalg import broadcast_shapes, diagonal, join, running_total
 from ..utils.random import Randomness
 from .spectra import Spectrum
 
@@ -91,7 +91,7 @@ class Probes:
 
 def tails_by_share(bases: int, count: int, shares: Tensor, rng: Randomness) -> tuple[Tensor, Tensor]:
     """Stratified tail masses `(bases, count)` of which each bin has its share, and the variances that undo that."""
-    edges, ends = _edges(shares.device), shares.cumsum(0)
+    edges, ends = _edges(shares.device), running_total(shares)
     t = (torch.arange(count, device=rng.device) + rng.uniform(bases, count)) / count
     bins = torch.searchsorted(ends, t).clamp_max(_BINS - 1)
     mass_per_share = (edges.diff() / shares)[bins]

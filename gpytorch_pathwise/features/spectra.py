@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..paths.finite_rank import FiniteRank
 from ..utils import private
-from ..utils.linalg import eye, join
+from ..utils.linalg import eye, join, running_total
 from ..utils.random import Randomness
 
 
@@ -151,7 +151,7 @@ def choose(log_masses: Tensor, tails: Tensor) -> tuple[Tensor, Tensor]:
     """
     log_masses = log_masses.double()
     proposal = ((log_masses.detach() * 64).round() / 64).log_softmax(-1)
-    beyond = proposal.exp().flip(-1).cumsum(-1)
+    beyond = running_total(proposal.exp().flip(-1))
     queries = tails.flatten().expand(*beyond.shape[:-1], -1).contiguous()
     index = (beyond.shape[-1] - 1 - torch.searchsorted(beyond, queries)).clamp_min(0)
     ratios = (log_masses - proposal).gather(-1, index).exp()

@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 import torch
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from ..paths.stored import StoredModule
 from ..utils.memo import Memo
 
 Map = Callable[[np.ndarray], np.ndarray]
+# The matrices are definite, so a symmetric ordering needs no pivoting and fills in least.
+_NO_PIVOTING: dict[str, Any] = {
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+    "relax": 1,
+    "panel_size": 8,
+}
 
 
 class _Linear(torch.autograd.Function):
@@ -57,27 +64,45 @@ class SparseMatrix(StoredModule, tag="sparse matrix"):
 class Pencil(StoredModule, tag="pencil"):
     """Solves with `stiffness + shift * mass`, keeping the factors of the last `most` shifts."""
 
-    _solvers: Memo[Callable[[float], Map]] | None = None
+    _solvers: Memo[Callable[[float], SuperLU]] | None = None
 
     def __init__(self, stiffness: sparse.csr_matrix, mass: sparse.csr_matrix, most: int) -> None:
         super().__init__()
         self.stiffness, self.mass, self.most = SparseMatrix(stiffness), SparseMatrix(mass), most
 
-    def _solver_by_shift(self) -> Callable[[float], Map]:
+    def _solver_by_shift(self) -> Callable[[float], SuperLU]:
         stiffness, mass = self.stiffness.scipy(), self.mass.scipy()
 
         @lru_cache(maxsize=self.most)
-        def solver(shift: float) -> Map:
-            # The matrix is positive definite, so a symmetric ordering needs no pivoting and fills in least.
-            matrix = (stiffness + shift * mass).tocsc()
-            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+        def solver(shift: float) -> SuperLU:
+            return splu((stiffness + shift * mass).tocsc(), "MMD_AT_PLUS_A", **_NO_PIVOTING)
 
         return solver
 
+    def _solver(self, shift: Tensor) -> SuperLU:
+        self._solvers = self._solvers or Memo()
+        return self._solvers.get(list(self.buffers()), self._solver_by_shift)(float(shift.detach()))
+
+    def sandwich(self, shift: Tensor, middle: sparse.csr_matrix, rows: sparse.csr_matrix) -> np.ndarray:
+        """`rows A^-1 middle A^-1 rows'`, with `A = stiffness + shift * mass`, by one sparse factorisation and no solve.
+
+        `A^-1 middle A^-1` is minus the derivative of `(A + t middle)^-1` at zero, which a tiny imaginary `t` gives to
+        round-off. And `rows` times that inverse times `rows'` is what is left of a bordered matrix once `A` has been
+        eliminated from it.
+        """
+        matrix, order = self.stiffness.scipy() + float(shift) * self.mass.scipy(), self._solver(shift).perm_c.argsort()
+        step, count = 1e-30 * matrix.diagonal().mean() / middle.diagonal().mean(), rows.shape[0]
+        corner = -sparse.identity(count) / matrix.diagonal().mean()  # real, and keeps repeated rows from a zero pivot
+        inner, border = (matrix + 1j * step * middle)[order][:, order], rows[:, order]
+        factors = splu(sparse.bmat([[inner, border.T], [border, corner]], "csc"), "NATURAL", **_NO_PIVOTING)
+        places = factors.perm_c[-count:]  # SuperLU may reorder the independent parts of a mesh
+        last = np.sort(places)
+        left = (factors.L[:, last][last].toarray() @ factors.U[:, last][last].toarray()).imag / step
+        return left[np.ix_(*[np.searchsorted(last, places)] * 2)]
+
     def forward(self, shift: Tensor, values: Tensor) -> Tensor:
         """The solution for `(..., n, C)`, with a first derivative in the scalar `shift`."""
-        self._solvers = self._solvers or Memo()
-        solve = self._solvers.get(list(self.buffers()), self._solver_by_shift)(float(shift.detach()))
+        solve = self._solver(shift).solve
         solution = _Linear.apply(values, solve, solve)
         if shift.requires_grad and torch.is_grad_enabled():
             solution = solution - (shift - shift.detach()) * _Linear.apply(self.mass(solution.detach()), solve, solve)

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 import torch
 from scipy.optimize import least_squares
 from torch import Tensor
@@ -13,11 +14,13 @@ from ..errors import UnsupportedError
 from ..paths.finite_rank import FiniteRank, Root
 from ..paths.local import LocalBasis
 from ..paths.stored import StoredModule
+from ..utils import private
 from .elements import Hats, Mesh
 from .sparse import Pencil, SparseMatrix
 from .spectral import DomainKernel, as_array
 
 _POLES = 5
+_LARGE_MESH = 1000  # vertices, from which a factorisation is cheaper than a solve for each point
 
 
 @cache
@@ -65,18 +68,34 @@ class GalerkinRoot(Root, tag="galerkin root"):
     def rank(self) -> int:
         return self.equation.forcing.shape[1]
 
+    def _gain(self) -> Tensor:
+        """The factor that makes the variance 1 far from the boundary."""
+        nu, half = self.equation.nu, self.equation.dimension / 2
+        constant = math.exp((math.lgamma(nu + half) - math.lgamma(nu)) / 2) * (4 * math.pi) ** (half / 2)
+        return constant * self.lengthscale ** (half - 2)
+
+    def between(self, index: Tensor, values: Tensor) -> Tensor | None:
+        equation = self.equation
+        is_tracked = torch.is_grad_enabled() and (values.requires_grad or self.lengthscale.requires_grad)
+        if is_tracked or equation.repeats or equation.power != 1 or equation.size < _LARGE_MESH:
+            return None
+        starts = np.arange(0, index.numel() + 1, index.shape[-1])
+        entries = private.as_numpy(values).ravel(), index.cpu().numpy().ravel(), starts
+        rows = sparse.csr_matrix(entries, (len(index), equation.size))[:, equation.free.cpu().numpy()]
+        forcing = equation.forcing.scipy()
+        matrix = torch.from_numpy(equation.pencil.sandwich(self.lengthscale.detach() ** -2, forcing @ forcing.T, rows))
+        return (matrix + matrix.mT).to(values) * (self._gain().square() / 2)
+
     def _smooth(self, values: Tensor) -> Tensor:
         """The symmetric map from the forcing to the weights."""
         equation, shift = self.equation, self.lengthscale**-2
-        half = equation.dimension / 2
-        gain = math.exp((math.lgamma(equation.nu + half) - math.lgamma(equation.nu)) / 2) * (4 * math.pi) ** (half / 2)
         first, *rest = partial_fractions(equation.power)
         total = first[0] * equation.pencil(shift * (1 + first[1]), values)
         for weight, pole in rest:
             total = total + weight * equation.pencil(shift * (1 + pole), values)
         for _ in range(equation.repeats):
             total = equation.pencil(shift, shift * equation.pencil.mass(total))
-        return total * (gain * self.lengthscale ** (half - 2))
+        return total * self._gain()
 
     def forward(self, normals: Tensor) -> Tensor:
         inner = self._smooth(self.equation.forcing(normals))

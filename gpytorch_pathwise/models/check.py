@@ -104,8 +104,8 @@ def _ours(gp: GaussianProcess, x: Tensor, posterior: bool, white_noise: float, k
     rounding = 30 * torch.finfo(values.dtype).eps * values[:2].abs().amax()
     slacks = (values[2:] - values[:2]).abs() + rounding
     slacks[1] += settings.min_variance.value(values.dtype) ** 0.5  # the floor of GPyTorch's variances
-    if posterior and gp.traced is not None and bool(gp.data.noise.missing.any()):
-        slacks[1] = torch.inf  # GPyTorch's variances count missing observations as made
+    if posterior and gp.traced is not None:  # GPyTorch's variances count missing observations as made
+        slacks[1].masked_fill_(gp.data.noise.missing.any(), torch.finfo(values.dtype).max)
     rows = torch.cat([values[:2], slacks])
     return rows.unflatten(-1, gp.layout.output_shape) if gp.layout.output_shape else rows
 
@@ -145,7 +145,7 @@ def _difference(x: Tensor, ours: Tensor, theirs: Tensor, posterior: bool, rank: 
             return f"its {kind} at {len(x)} points has shape {tuple(theirs.shape[1:])}, not {tuple(ours.shape[1:])}"
         theirs = pad_batch(theirs, ours.dim() - 3, True).expand_as(ours[:2])
     excess = ((ours[:2] - theirs).abs() / ours[2:].clamp_min(1e-30)).nan_to_num(torch.inf).flatten(1)
-    if not bool((excess > 1).any()):
+    if not bool((excess > 1).any() | ~ours.isfinite().all()):
         return None
     row = int(excess[0].amax() <= 1)
     (mean, upper), (own_mean, own_upper) = (t[:2].flatten(1)[:, excess[row].argmax()].tolist() for t in (theirs, ours))
@@ -173,8 +173,6 @@ def _compare(model: Any, gp: GaussianProcess, posterior: bool, kernel_error: flo
         # A point may lie outside the model's domain, which either side may say in any way.
         try:
             ours = _ours(gp, x, posterior, _white_noise(model, gp), kernel_error)
-            if not bool(ours.isfinite().all()):
-                continue
         except ConvergenceError:
             return False
         except (ValueError, RuntimeError, IndexError):
@@ -191,6 +189,8 @@ def _compare(model: Any, gp: GaussianProcess, posterior: bool, kernel_error: flo
                 return failure
             continue
         found = _difference(x, ours, theirs, posterior, len(gp.layout.batch))
+        if found and not bool(ours.isfinite().all()):
+            continue
         return False if found and any("jitter" in str(warning.message) for warning in caught) else found
     return False
 

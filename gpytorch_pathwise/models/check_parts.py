@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP, ExactGP
 from linear_operator import to_dense
 from linear_operator.operators import DiagLinearOperator
@@ -112,8 +113,10 @@ def _check_data(model: Any, gp: GaussianProcess, rows: Tensor, their_mean: Tenso
     if bool(gp.data.noise.missing.any()):
         return
     zeros = their_mean.new_zeros(*their_mean.shape[: -1 - multitask], *y.shape[-1 - multitask :])
-    variances = gp.traced.expansion.covariance.variances(gp.data.train_inputs).expand(*gp.traced.batch, -1)
-    variances = variances.mT.flatten(-2) if gp.traced.trace.tasks else variances
+    if type(model.likelihood) is GaussianLikelihood:  # it ignores them, and for some kernels they are dear
+        variances = torch.full_like(zeros, float(gp.data.noise.variances.max()) + 1e-30)
+    else:
+        variances = gp.traced.variances(gp.data.train_inputs)
     variances = variances.expand(*zeros.shape[: -1 - multitask], -1)
     prior = (MultitaskMultivariateNormal if multitask else MultivariateNormal)(zeros, DiagLinearOperator(variances))
     noise = diagonal(model.likelihood(prior, list(model.train_inputs)).lazy_covariance_matrix) - variances

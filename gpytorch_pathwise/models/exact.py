@@ -13,7 +13,7 @@ from ..features.interleaved import interleaved
 from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
 from ..utils import private
-from ..utils.checks import require, require_finite
+from ..utils.checks import checks_together, require, require_finite
 from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root, join
 from ..utils.modules import floating_like, full_name
 from .description import GaussianProcess, Layout, ReadOptions
@@ -64,16 +64,19 @@ def _training_data(model: Any, options: ReadOptions) -> tuple[list[Tensor], Tens
             return [made_up_inputs(model, options.num_inputs)], None
         return [x.new_zeros(*x.shape[:-2], 2, x.shape[-1]) for x in model.train_inputs], None
     for x in model.train_inputs:
-        require_finite(x, "The model's training inputs")
+        require_finite(x, "The model's training inputs", can_wait=True)
     if model.train_targets is not None and options.posterior:
         y, policy = model.train_targets, settings.observation_nan_policy.value()
         if policy == "ignore":
             remedy = "For missing observations, draw under gpytorch.settings.observation_nan_policy('mask')."
-            require(y == y, lambda at: f"The model's training targets hold NaN at index {list(at)}. {remedy}")
-        require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "The model's training targets")
+            require(
+                y == y, lambda at: f"The model's training targets hold NaN at index {list(at)}. {remedy}", can_wait=True
+            )
+        require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "The model's training targets", can_wait=True)
     return list(model.train_inputs), model.train_targets
 
 
+@checks_together()
 def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
     """The process of an `ExactGP`, in the coordinates of its `train_inputs`."""
     base = next((cls for cls in type(model).__mro__ if full_name(cls) == _PREDICTS_COMPONENTS), ExactGP)
@@ -100,11 +103,7 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
         zeros = like.new_zeros(*prior.batch, *mean.shape[-2:])
         zeros = zeros.squeeze(-1).mT if tasks else zeros
 
-        def variances() -> Tensor:
-            values = prior.expansion.covariance.variances(z).expand(*prior.batch, -1)
-            return values.mT.flatten(-2) if trace.tasks else values
-
-        observed = training_noise(model.likelihood, zeros, variances, trace.multitask, arguments)
+        observed = training_noise(model.likelihood, zeros, lambda: prior.variances(z), trace.multitask, arguments)
         observed = observed.plus(like.new_full(observed.variances.shape[-1:], prior.nugget))
         if settings.observation_nan_policy.value() != "ignore":
             missing = y.isnan().flatten(-2)

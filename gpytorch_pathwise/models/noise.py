@@ -56,8 +56,10 @@ def training_noise(
     name, absent = type(likelihood).__name__, _Absent(mean, variances)
     prior = MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
     marginal = likelihood(prior, arguments)
-    if not isinstance(marginal, MultivariateNormal) or bool(marginal.mean.any()):
-        raise UnsupportedError(f"{name} does more than add Gaussian noise. Use it in an ApproximateGP.")
+    refusal = UnsupportedError(f"{name} does more than add Gaussian noise. Use it in an ApproximateGP.")
+    if not isinstance(marginal, MultivariateNormal):
+        raise refusal
+    require(marginal.mean == 0, lambda _: refusal, can_wait=True)
     matrix = marginal.lazy_covariance_matrix
     if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != absent.shape[-1]:
         raise ValueError(f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each.")
@@ -71,8 +73,12 @@ def training_noise(
         if bool((dense != torch.diag_embed(diagonal(dense))).any()):
             raise UnsupportedError(f"{name} correlates the noise of different points. Make that part a kernel.")
         noise = Noise.independent(diagonal(dense))
-    require_finite(noise.variances, "The likelihood's noise")
-    require(noise.variances >= 0, lambda at: f"The likelihood's noise variance is negative at index {list(at)}.")
+    require_finite(noise.variances, "The likelihood's noise", can_wait=True)
+    require(
+        noise.variances >= 0,
+        lambda at: f"The likelihood's noise variance is negative at index {list(at)}.",
+        can_wait=True,
+    )
     return Noise(noise.blocks.to(mean.dtype))
 
 

@@ -22,6 +22,7 @@ from ..paths.finite_rank import DenseRoot
 from ..paths.stored import StoredModule
 from ..paths.transforms import Encoder
 from ..utils import private
+from ..utils.checks import require
 from ..utils.linalg import broadcast_shapes, eye, join
 from ..utils.modules import replicate
 from .symbols import RecordingKernel, Symbol
@@ -164,6 +165,11 @@ class TracedPrior:
         mean = x.new_zeros(()) if mean is None else mean.squeeze(-3)
         return z.squeeze(-3), mean.mT.unsqueeze(-1) if self.forward.coupled else mean
 
+    def variances(self, z: Tensor) -> Tensor:
+        """The prior variances at the kernel's inputs `z`, laid out as the likelihood gets them."""
+        values = self.expansion.covariance.variances(z).expand(*self.batch, -1)
+        return values.mT.flatten(-2) if self.trace.tasks else values
+
     def as_gp_values(self, mean: Tensor) -> Tensor:
         """The mean that `forward` returns, laid out as in `trace`."""
         return mean.mT.unsqueeze(-1) if self.trace.tasks else mean if self.trace.multitask else mean.unsqueeze(-1)
@@ -282,8 +288,8 @@ def differs(ours: Tensor, theirs: Tensor, slack: Tensor | float = 0.0) -> bool:
 def _require_a_function(name: str, prior: TracedPrior) -> None:
     """Refuse a prior that is not a finite function of single points."""
     x, trace = prior.inputs, prior.trace
-    if not bool(trace.z.isfinite().all() & trace.mean.isfinite().all()):
-        raise ValueError(f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms.")
+    fault = f"{name}.forward gives NaN or inf at its own inputs. Check its parameters and transforms."
+    require(trace.z.isfinite().all() & trace.mean.isfinite().all(), lambda _: fault, can_wait=True)
     if prior.encoder is prior.forward:
         for rows in ([x.shape[-2] - 1] * 2, [x.shape[-2] // 2, 0, 0]):
             for part, whole in zip(prior.forward.encode(x[..., rows, :]), (trace.z, trace.mean)):

@@ -1,7 +1,7 @@
 """Weighted sums of cosines and of radial kernels, as stateless operators.
 
 `plain.py` defines them in torch. `cpu.py` and `loops.py` compute the same on a CPU in compiled loops, and
-`dispatch.py` chooses between them and supplies the derivatives.
+`cuda.py` and `triton_kernels.py` on a GPU. `dispatch.py` chooses between them and supplies the derivatives.
 """
 
 from . import plain

@@ -6,8 +6,6 @@ a tile of basis functions and BLAS weighs it. With many inputs, BLAS also gives 
 
 import array
 from collections.abc import Iterator
-from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,59 +13,14 @@ from torch import Tensor
 
 from ..utils.memory import slices, tile_entries
 from . import jit, plain
-from .profiles import LARGEST_EXPONENT, Profile
+from .layout import layout_of
+from .profiles import Profile, fused_constants
 
+_CPU = torch.device("cpu")
 _FEW_COLUMNS = 6  # of weights; more go through BLAS
 _MANY_INPUTS = 24  # from here on, phases and distances come from BLAS
 _CENTRES_IN_A_TILE = 1024
 _WORK_FOR_A_THREAD = 2**13  # basis values, below which waking another thread costs more than it saves
-
-
-class Layout(NamedTuple):
-    """How a batch is flattened. A dimension along which only the weights vary joins their columns.
-
-    Attributes:
-        batch: The broadcast batch shape.
-        own: That of the basis functions: `batch`, with 1 in the dimensions that join the columns.
-        order: A permutation that puts those dimensions last, or None if they are.
-        columns: The number of columns of weights for each member of `own`.
-        members: For each member of `own`, its flat index in `x`, in `vectors` and in `per_input`.
-    """
-
-    batch: torch.Size
-    own: torch.Size
-    order: tuple[int, ...] | None
-    columns: int
-    members: np.ndarray
-    address: int
-
-
-@lru_cache(maxsize=256)
-def _layout(x: torch.Size, vectors: torch.Size, per_input: torch.Size, weights: torch.Size, pairs: bool) -> Layout:
-    if vectors[-2] != x[-1] or per_input[-2:] != (1, x[-1]) or weights[-1] != vectors[-1] * (1 + pairs):
-        shapes = ", ".join(str(tuple(shape)) for shape in (x, vectors, per_input, weights))
-        raise ValueError(f"The inputs and buffers of a draw do not fit together: {shapes}. Keep the buffers' shapes.")
-    batches = x[:-2], vectors[:-2], per_input[:-2]
-    batch = torch.Size(np.broadcast_shapes(*batches, weights[:-2]))
-    own = torch.Size(np.broadcast_shapes(*batches, (1,) * len(batch)))
-    order = sorted(range(len(batch)), key=lambda i: own[i] == 1)
-    moved = [i for i in order if batch[i] > 1]
-    indices = [np.broadcast_to(np.arange(shape.numel(), dtype=np.int64).reshape(shape), own) for shape in batches]
-    members = np.ascontiguousarray(np.stack(indices, -1).reshape(-1, 3))
-    columns = batch.numel() // own.numel() * weights[-2]
-    return Layout(batch, own, None if moved == sorted(moved) else tuple(order), columns, members, members.ctypes.data)
-
-
-@cache
-def _constants(profile: Profile | None, dtype: torch.dtype) -> tuple[int, Tensor]:
-    """The kind of loop, and the numbers that it needs; see `loops._profile`."""
-    if profile is None:
-        return 0, torch.zeros(7, dtype=dtype, device="cpu")
-    kind = 1 if profile.envelope == "gaussian" else 3 if profile.has_kink else 2
-    slope = (-profile.coefficients[0] / 2,) if profile.has_kink else profile.derivative().coefficients
-    limit = LARGEST_EXPONENT[dtype] ** (1 if kind == 1 else 2)
-    numbers = (limit, *(*profile.coefficients, 0, 0)[:3], *(*slope, 0)[:2], plain.FAR_AWAY[dtype])
-    return kind, torch.tensor(numbers, dtype=dtype, device="cpu")
 
 
 class Task:
@@ -76,7 +29,7 @@ class Task:
     def __init__(
         self, x: Tensor, vectors: Tensor, per_input: Tensor, weights: torch.Size, profile: Profile | None
     ) -> None:
-        self.layout = _layout(x.shape, vectors.shape, per_input.shape, weights, profile is None)
+        self.layout = layout_of(x.shape, vectors.shape, per_input.shape, weights, profile is None)
         self.x, self.vectors, self.per_input = x.contiguous(), vectors.contiguous(), per_input.contiguous()
         self.profile, self.functions = profile, weights[-1]
         self.points, self.width = x.shape[-2:]
@@ -101,7 +54,7 @@ class Task:
             gradient: Zeros `(members, N, d)`, which get the gradient of the sum if that has one column.
         """
         x, size, count = self.x, self.vectors.shape[-1], rows.stop - rows.start
-        kind, constants = _constants(self.profile, x.dtype)
+        kind, constants = fused_constants(self.profile, x.dtype, _CPU)
         threads = min(torch.get_num_threads(), count, 1 + count * size // _WORK_FOR_A_THREAD)
         step = min(-(-count // threads), 16 if count < 1024 else 32)
         fields = (
@@ -121,13 +74,6 @@ class Task:
             for points in slices(self.points, most):
                 start, stop = members.start * self.points, (members.stop - 1) * self.points
                 yield members, points, slice(start + points.start, stop + points.stop)
-
-    def by_member(self, tensor: Tensor) -> Tensor:
-        """From `(..., C, K)` to `(members, columns, K)`."""
-        batch, _, order, columns, members, _ = self.layout
-        tensor = tensor.expand(*batch, -1, -1)
-        tensor = tensor if order is None else tensor.permute(*order, -2, -1)
-        return tensor.reshape(len(members), columns, tensor.shape[-1])
 
     def _times(self, left: Tensor, right: Tensor, members: slice) -> Tensor:
         """`left[i] @ right[member i]`, where `right` has the batch shape of the basis, or a part of it."""
@@ -175,15 +121,6 @@ class Task:
         gradient.view(-1, self.points, self.width)[members, points] = found
         return None
 
-    def new_values(self, columns: int) -> tuple[Tensor, Tensor]:
-        """Memory for the sums in the order in which the loops write them, and its view `(*batch, C, N)`."""
-        batch, order = self.layout.batch, self.layout.order
-        if order is None:
-            memory = self.x.new_empty((*batch, columns, self.points))
-            return memory, memory
-        memory = self.x.new_empty((*[batch[i] for i in order], columns, self.points))
-        return memory, memory.permute(*map(order.index, range(len(order))), -2, -1)
-
 
 def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile | None) -> Tensor:
     """The basis functions, `(..., N, F)`."""
@@ -197,9 +134,9 @@ def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile | None
 
 
 def _sum_in_loops(task: Task, weights: Tensor, gradient: Tensor | None) -> Tensor:
-    memory, result = task.new_values(weights.shape[-2])
+    memory, result = task.layout.new_values(task.x, weights.shape[-2])
     if task.layout.order is not None or weights.shape[:-2] != task.layout.batch:
-        weights = task.by_member(weights)
+        weights = task.layout.by_member(weights)
     weights = weights.contiguous()
     if not task.by_products:
         task.run(slice(0, task.rows), None, weights, memory, gradient)
@@ -219,17 +156,21 @@ def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profi
     task = Task(x, vectors, per_input, weights.shape, profile)
     if task.layout.columns <= _FEW_COLUMNS or task.points == 1:
         return _sum_in_loops(task, weights, None)
-    memory, result = task.new_values(weights.shape[-2])
+    # Weights that come as a solver's columns give sums of that layout, which is also the quicker product.
+    by_point = weights.stride(-1) > 1
+    memory, result = task.layout.new_values(task.x, weights.shape[-2], by_point)
     sums, room = memory.view(-1, task.layout.columns, task.points), x.new_empty(0)
     for number, (block, shares) in enumerate(_blocks(vectors, weights, profile)):
         task = Task(task.x, block, per_input, shares.shape, profile)
-        shares = task.by_member(shares)
+        shares = task.layout.by_member(shares)
         for tile in task.tiles():
             members, points, rows = tile
             functions = room.resize_(members.stop - members.start, points.stop - points.start, task.functions)
             task.run_tile(tile, values=functions)
             if len(functions) == 1:
                 sums[members.start, :, points].addmm_(shares[members.start], functions[0].mT, beta=min(number, 1))
+            elif by_point:
+                sums[members].mT.baddbmm_(functions, shares[members].mT, beta=min(number, 1))
             else:
                 sums[members].baddbmm_(shares[members], functions.mT, beta=min(number, 1))
     return result
@@ -253,7 +194,7 @@ def gradient(
     total = None
     for block, shares in _blocks(vectors, weights, profile):
         task = Task(x, block, per_input, shares.shape, profile)
-        shares, grads = task.by_member(shares), task.by_member(grad)
+        shares, grads = task.layout.by_member(shares), task.layout.by_member(grad)
         part = x.new_zeros(*task.layout.own, task.points, task.width)
         for tile in task.tiles():
             members, points, _ = tile

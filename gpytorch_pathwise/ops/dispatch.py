@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..utils import private
 from ..utils.precision import FullPrecision
-from . import cpu, jit, plain
-from .profiles import Profile
+from . import cpu, cuda, jit, plain
+from .profiles import FAR_AWAY, Profile
 
 
 def cosine_sum(x: Tensor, frequencies: Tensor, origin: Tensor, weights: Tensor) -> Tensor:
@@ -32,9 +32,9 @@ def radial_sum(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, weights
 def radial_matrix(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> Tensor:
     """The kernel matrix `(..., N, M)` that `radial_sum` weighs."""
     inputs = (x, centres, inverse_lengthscales)
-    if private.transforms_active() or _tracked(*inputs) or not _loops_apply(profile, *inputs, centres):
+    if private.transforms_active() or _tracked(*inputs):
         return plain.basis(*inputs, profile)
-    return cpu.basis(*inputs, profile)
+    return _version(profile, *inputs).basis(*inputs, profile)
 
 
 def prepare(like: Tensor) -> None:
@@ -47,35 +47,36 @@ def _tracked(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419  (it is faster)
 
 
-def _loops_can_read(profile: Profile | None, *tensors: Tensor) -> bool:
-    """Whether the compiled loops know this profile, and can read these tensors' memory."""
-    dtype = tensors[0].dtype
-    for tensor in tensors:
-        if type(tensor) not in _ORDINARY or not tensor.is_cpu or tensor.dtype != dtype or not tensor.numel():
+def _can_be_fused(profile: Profile | None, x: Tensor, *others: Tensor) -> bool:
+    """Whether a fused version knows this profile, and can read these tensors' memory."""
+    dtype, is_cpu = x.dtype, x.is_cpu
+    for tensor in (x, *others):
+        if type(tensor) not in _ORDINARY or tensor.is_cpu != is_cpu or tensor.dtype != dtype or not tensor.numel():
             return False
-    return dtype in plain.FAR_AWAY and not (profile and profile.envelope == "compact")
+    return dtype in FAR_AWAY and not (profile and profile.envelope == "compact") and (is_cpu or cuda.serves(x))
 
 
-def _loops_apply(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> bool:
-    """Whether they can, are ready, and would not hide their work from a tracer."""
-    if private.operations_are_watched() or not _loops_can_read(profile, x, vectors, *others):
-        return False
-    return jit.ready(x.dtype, x.numel() // x.shape[-1] * vectors.shape[-1])
+def _version(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> Any:
+    """The module of a fused version if one is ready and would not hide its work from a tracer, else `plain`."""
+    if private.operations_are_watched() or not _can_be_fused(profile, x, vectors, *others):
+        return plain
+    if cuda.serves(x):
+        return cuda
+    return cpu if jit.ready(x.dtype, x.numel() // x.shape[-1] * vectors.shape[-1]) else plain
 
 
 _ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 def _values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
-    version = cpu if _loops_apply(profile, x, vectors, per_input, weights) else plain
-    return version.values(x, vectors, per_input, weights, profile)
+    return _version(profile, x, vectors, per_input, weights).values(x, vectors, per_input, weights, profile)
 
 
 def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
     inputs = (x, vectors, per_input, weights)
     if private.transforms_active():
         return _under_transforms(inputs, profile)
-    if private.operations_are_watched() and _loops_can_read(profile, *inputs) and not _tracked(*inputs[1:]):
+    if private.operations_are_watched() and _can_be_fused(profile, *inputs) and not _tracked(*inputs[1:]):
         return _as_one_operator(inputs, profile)
     if not _tracked(*inputs):
         return _values(*inputs, profile)
@@ -102,7 +103,7 @@ class _WeightedSum(torch.autograd.Function):
         *inputs, profile = args
         ctx.save_for_backward(*inputs)
         ctx.profile, ctx.gradient = profile, None
-        if not (ctx.needs_input_grad[0] and _loops_apply(profile, *inputs)):
+        if not (ctx.needs_input_grad[0] and _version(profile, *inputs) is cpu):
             return _values(*args).detach()  # not a view, which autograd would treat apart
         values, ctx.gradient = cpu.values_and_gradient(*args)
         return values.detach()
@@ -114,10 +115,9 @@ class _WeightedSum(torch.autograd.Function):
         if ctx.gradient is not None and not plain_only:
             return (grad.mT * ctx.gradient).sum_to_size(inputs[0].shape), None, None, None, None
         with FullPrecision(grad):
-            if plain_only or private.transforms_active() or not _loops_apply(ctx.profile, *inputs, grad):
+            if plain_only or private.transforms_active():
                 return *plain.gradients(inputs, ctx.profile, grad, wanted), None
-            x, vectors, per_input, weights = inputs
-            return cpu.gradient(x, vectors, per_input, weights, ctx.profile, grad), None, None, None, None
+            return _version(ctx.profile, *inputs, grad).gradient(*inputs, ctx.profile, grad), None, None, None, None
 
 
 # To `torch.compile` and other tracers, the sum and its gradient in x are opaque operators.
@@ -145,15 +145,9 @@ def _compiled_sum(
 def _compiled_gradient(
     grad: Tensor, inputs: list[Tensor], envelope: str, coefficients: list[float], power: int
 ) -> Tensor:
-    (x, vectors, per_input, weights), profile = inputs, _profile(envelope, coefficients, power)
-    with FullPrecision(x):
-        if _loops_apply(profile, *inputs, grad):
-            return cpu.gradient(x, vectors, per_input, weights, profile, grad).contiguous()
-        with private.autograd_inside_operator():
-            inputs = [x.detach().requires_grad_(), vectors, per_input, weights]
-            found = plain.gradients(inputs, profile, grad, (True, False, False, False))[0]
-    assert found is not None
-    return found.contiguous()
+    profile = _profile(envelope, coefficients, power)
+    with FullPrecision(grad):
+        return _version(profile, *inputs, grad).gradient(*inputs, profile, grad).contiguous()
 
 
 @_compiled_sum.register_fake

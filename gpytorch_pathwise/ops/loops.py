@@ -313,7 +313,7 @@ def work(like: Pointer) -> None:
                     of_sines = _ahead(weights, size) if has_weights else arguments
                     total = _cosines_and_sines(arguments, count, a, b, weights if has_weights else arguments, of_sines)
                 else:
-                    _profile(kind, constants, arguments, count, a, b)
+                    _profile(kind if has_gradient else min(kind, EXPONENTIAL), constants, arguments, count, a, b)
                 for column in range(sums):
                     if column or kind != COSINE:
                         total = _weighted_sum(kind, a, b, _ahead(weights, column * functions), size, count)

@@ -14,12 +14,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..utils import private
 from ..utils.linalg import broadcast_shapes
 from ..utils.memory import slices, tile_entries
-from .profiles import Profile
+from .profiles import FAR_AWAY, Profile
 
-# An infinite input stands for a point this far away, where a radial kernel and its gradient vanish.
-FAR_AWAY = {torch.float32: 1e25, torch.float64: 1e100}
 _MOST_PASSES = 16  # over the distances, when they are summed from differences
 
 
@@ -95,6 +94,17 @@ def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profi
         result.narrow(-1, rows.start, part.shape[-1]).copy_(part)
     assert result is not None
     return result
+
+
+def gradient(
+    x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None, grad: Tensor
+) -> Tensor:
+    """The gradient of `(values * grad).sum()` in `x`, outside autograd."""
+    with private.autograd_inside_operator(), torch.no_grad():
+        inputs = [x.detach().requires_grad_(), vectors, per_input, weights]
+        found = gradients(inputs, profile, grad, (True, False, False, False))[0]
+    assert found is not None
+    return found
 
 
 def gradients(

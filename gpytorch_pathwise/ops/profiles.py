@@ -1,5 +1,6 @@
 """Isotropic kernels as functions of the squared distance. Every back end reads the same coefficients."""
 
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,8 @@ from ..utils import private
 
 # Where the exponent stops falling: far below round-off, and far enough above the denormals that slow products down.
 LARGEST_EXPONENT = {torch.float32: 40.0, torch.float64: 300.0}
+# An infinite input stands for a point this far away, where a radial kernel and its gradient vanish.
+FAR_AWAY = {torch.float32: 1e25, torch.float64: 1e100}
 
 
 class Profile(NamedTuple):
@@ -71,3 +74,19 @@ RBF = Profile("gaussian")
 def matern(nu: float) -> Profile:
     """The Matern kernel with `nu` 1/2, 3/2 or 5/2, for distances that have been multiplied by `sqrt(2 nu)`."""
     return Profile("exponential", (1.0, 1.0, 1 / 3)[: int(nu) + 1])
+
+
+@cache
+def fused_constants(profile: Profile | None, dtype: torch.dtype, device: torch.device) -> tuple[int, Tensor]:
+    """What the fused versions need to know of a profile: its kind, and seven numbers.
+
+    The kinds are cosines, Gaussian, exponential, and exponential with a kink. The numbers are the largest `s`, three
+    coefficients of `k`, two of `dk / ds`, and `FAR_AWAY`.
+    """
+    if profile is None:
+        return 0, torch.zeros(7, dtype=dtype, device=device)
+    kind = 1 if profile.envelope == "gaussian" else 3 if profile.has_kink else 2
+    slope = (-profile.coefficients[0] / 2,) if profile.has_kink else profile.derivative().coefficients
+    limit = LARGEST_EXPONENT[dtype] ** (1 if kind == 1 else 2)
+    numbers = (limit, *(*profile.coefficients, 0, 0)[:3], *(*slope, 0)[:2], FAR_AWAY[dtype])
+    return kind, torch.tensor(numbers, dtype=dtype, device=device)

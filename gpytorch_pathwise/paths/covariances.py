@@ -136,6 +136,9 @@ class Scaled(Covariance, tag="scaled"):
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.base.forward(x1, x2) * self.scale
 
+    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.base.matrix(x1, x2) * self.scale if self.structured else super().matrix(x1, x2)
+
     def variances(self, x: Tensor) -> Tensor:
         return self.base.variances(x) * self.scale.squeeze(-1)
 

@@ -36,6 +36,10 @@ class Root(StoredModule):
         """`R @ R.mT @ values`, for `(*B, F, C)`."""
         return self.forward(self.transposed(values))
 
+    def between(self, index: Tensor, values: Tensor) -> Tensor | None:
+        """`H @ R @ R.mT @ H.mT` for a sparse `H` with rows `(n, support)`, if there is a quicker way than `gram`."""
+        return None
+
 
 class DiagonalRoot(Root, tag="diagonal root"):
     """Independent weights with standard deviations `(*B, F)`; or `(*B, P, F)`, if they are `per_draw`."""
@@ -157,6 +161,14 @@ class FiniteRank(Covariance, tag="finite rank"):
     def operator(self, x: Tensor) -> LinearOperator | None:
         small = not isinstance(self.basis, LocalBasis) and self.root.rank * x.shape[-2] <= 64 * tile_entries(x.device)
         return RootLinearOperator(self.features(x)) if small else None
+
+    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        counts = x1.shape[-2], x2.shape[-2]
+        if isinstance(self.basis, LocalBasis) and self.outputs == 1 and x1.dim() == x2.dim() == 2 and min(counts) > 128:
+            rows = x1 if x1 is x2 or torch.equal(x1, x2) else torch.cat([x1, x2])
+            if (whole := self.root.between(*self.basis.stencil(rows))) is not None:
+                return whole[: counts[0], -counts[1] :]
+        return super().matrix(x1, x2)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         if self.outputs > 1 or not isinstance(self.basis, LocalBasis):

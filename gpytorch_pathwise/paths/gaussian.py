@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
-from ..utils.linalg import UNOBSERVED, compact
+from ..utils import private
+from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact
 from ..utils.memory import require_memory
 from ..utils.random import Randomness
 from .base import Paths
@@ -93,7 +94,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         values = values if self.function is None else None
         terms = self._merged_terms() if self.sample_shape.numel() and x.shape[-2] != 0 else []
         for term in terms:
-            values = term.forward(z) if values is None else values + term.forward(z)
+            values = _plus(term.forward(z), values)
         if terms and self.function is None and values is not None:
             return z, values
         shape = (*self.gp_shape[:-1], self.sample_shape.numel(), x.shape[-2], self.gp_shape[-1])
@@ -192,6 +193,15 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             return []  # the kernel's columns are not the user's
         found = (basis.label_columns() for basis in self.prior_terms.modules() if isinstance(basis, Basis))
         return [column for columns in found for column in columns]
+
+
+def _plus(fresh: Tensor, other: Tensor | None) -> Tensor:
+    """`fresh + other`. Where they are large and nothing tracks them, the sum takes the memory of `fresh`."""
+    if other is None:
+        return fresh
+    if fresh.requires_grad or other.requires_grad or private.transforms_active() or fresh.numel() < 2**20:
+        return fresh + other
+    return fresh.add_(other) if broadcast_shapes(fresh.shape, other.shape) == fresh.shape else fresh + other
 
 
 class _Summed:

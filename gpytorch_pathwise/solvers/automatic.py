@@ -1,16 +1,19 @@
 """What `solver=None` means."""
 
+import math
 from functools import cached_property
 
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..errors import ConvergenceError
+from ..paths.bases import Term
 from ..utils.memory import free_bytes
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import Cholesky, dense_entries
 from .conjugate_gradients import ConjugateGradients
 from .eigen import diagonalised, has_large_kronecker_structure
+from .tree_operator import tree_is_faster
 
 # The size above which conjugate gradients are faster for 64 draws. The CPU figure comes from
 # benchmarks/crossover.py. On a GPU, where it is not measured, Cholesky runs whenever it fits.
@@ -44,6 +47,8 @@ class _Either(Factorization):
     def __init__(self, kernel: LinearOperator, noise: Noise) -> None:
         super().__init__(noise)
         self.kernel, self.columns = kernel, 0
+        # An iteration through a tree is so cheap that no number of draws makes up for the factor.
+        self.most_columns = math.inf if tree_is_faster(kernel) else _DRAWS * kernel.shape[-1] / CPU_CROSSOVER
 
     @cached_property
     def iterative(self) -> Factorization:
@@ -54,9 +59,12 @@ class _Either(Factorization):
         vars(self).pop("iterative", None)  # frees the stored kernel first
         return Cholesky().factorize(self.kernel, self.noise)
 
+    def accelerate(self, terms: list[Term]) -> list[Term]:
+        return self.iterative.accelerate(terms) if "iterative" in vars(self) else terms
+
     def solve(self, rhs: Tensor) -> Tensor:
         self.columns += max(rhs.shape[-1], _DRAWS)
-        if "factor" not in vars(self) and self.columns <= _DRAWS * self.kernel.shape[-1] / CPU_CROSSOVER:
+        if "factor" not in vars(self) and self.columns <= self.most_columns:
             try:
                 return self.iterative.solve(rhs)
             except ConvergenceError:

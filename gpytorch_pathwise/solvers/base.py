@@ -4,6 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..paths.bases import Term
 from ..utils.linalg import UNOBSERVED, broadcast_shapes, diagonal, jittered_cholesky
 from ..utils.modules import Shared
 
@@ -79,6 +80,10 @@ class Factorization(Shared):
     def solve(self, rhs: Tensor) -> Tensor:
         """`(K + noise)^-1 rhs`, for `(..., n, C)`. Differentiable, and free of random numbers."""
         raise NotImplementedError
+
+    def accelerate(self, terms: list[Term]) -> list[Term]:
+        """The terms `k(., X) @ solution` of an update, in the form that is quickest to evaluate."""
+        return terms
 
 
 class Solver(Shared):

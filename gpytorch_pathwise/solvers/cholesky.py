@@ -6,7 +6,7 @@ from linear_operator.operators import LinearOperator, TriangularLinearOperator
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky
+from ..utils.linalg import broadcast_shapes, jittered_cholesky
 from ..utils.memory import require_memory
 from .base import Factorization, Noise, Solver
 from .operator import KernelOperator
@@ -43,8 +43,7 @@ class Cholesky(Solver):
         )
         matrix = kernel.to_dense()
         matrix = noise.add_to(matrix if isinstance(kernel, KernelOperator) else matrix.clone())
-        factor, jitter = jittered_cholesky(matrix)
-        report_jitter(jitter, diagonal(matrix))
+        factor, jitter = jittered_cholesky(matrix, report=report_jitter)
         return _Factor(factor, noise.plus(jitter))
 
     def __repr__(self) -> str:

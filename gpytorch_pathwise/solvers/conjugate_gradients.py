@@ -11,11 +11,14 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .. import ops
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, UnsupportedError
+from ..paths.bases import Term
+from ..paths.tree_basis import through_trees
 from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import require_memory
 from ..utils.precision import FullPrecision
+from ..utils.progress import progress_bar
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import report_jitter
 from .iteration import iterate_until
@@ -24,15 +27,17 @@ from .preconditioners import Preconditioner
 from .products import Products
 from .ranks import Ranks
 from .repeats import without_repeats
+from .tree_operator import TreeOperator, tree_inputs, tree_is_faster
 
-
-def _full_float32(like: Tensor) -> FullPrecision:
-    """Even a float64 solve iterates in float32, where TF32 would keep it from converging."""
-    return FullPrecision(like.new_empty(0, dtype=torch.float32))
+_TREE_SHARE = 0.1  # of the tolerance, for the error of sums through a tree
+_MOST_BYTES = 2**28  # of the right-hand sides that go through a tree together; an iteration holds some twenty copies
 
 
 class ConjugateGradients(Solver):
     """Solve by preconditioned conjugate gradients, all draws at once, in O(n^2) time per iteration.
+
+    For stationary kernels of up to three inputs, and sums of them, products go through a tree in near-linear time.
+    So does the evaluation of such draws at many points, to a tenth of `tolerance`.
 
     Args:
         tolerance: The largest root-mean-square residual of any draw, in standard deviations of the noise:
@@ -41,14 +46,16 @@ class ConjugateGradients(Solver):
         preconditioner: `"vecchia"` (pivoted Cholesky, then a sparse factor if much variance is left),
             `"pivoted_cholesky"` or None.
         rank: The rank of the pivoted Cholesky factor.
-        neighbours: The number of points on which each conditions in the Vecchia factor.
+        neighbours: The number of points on which each conditions in the Vecchia factor. By default 64, or 30
+            with a tree.
+        tree: Whether products go through a tree. By default they do where that is faster.
         memory_budget: Store the kernel matrix if it takes at most this many bytes on each rank; otherwise
-            recompute it in tiles. By default half the free memory, and at most 2 GiB on a CPU.
+            recompute it in tiles. By default half the free memory, and at most 2 GiB on a CPU. If given, it also
+            bounds the temporaries of the preconditioner's set-up.
         compile: Load the fused CPU loops at once, as `paths.compile()` does. This is never needed.
-        cache_inverse: Solve for the whole inverse once (the paper's CG+), so that later draws cost one
-            product. That takes O(n^2) memory and amplifies round-off, so every solve is still checked, and
-            iterates further if it must.
-        progress: Whether to show a bar. By default, for long solves on a terminal or in a notebook.
+        cache_inverse: Solve for the whole inverse once (the paper's CG+), and start each later solve from its product.
+            That takes O(n^2) memory and amplifies round-off, so every solve is still checked, and iterates if it must.
+        progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
         group: A `torch.distributed` process group whose ranks split the kernel's rows. Every rank must
             make the same calls with the same model, and all get the first rank's draws.
 
@@ -64,7 +71,8 @@ class ConjugateGradients(Solver):
         *,
         preconditioner: str | None = "vecchia",
         rank: int = 500,
-        neighbours: int = 64,
+        neighbours: int | None = None,
+        tree: bool | None = None,
         memory_budget: float | None = None,
         compile: bool = False,
         cache_inverse: bool = False,
@@ -74,8 +82,12 @@ class ConjugateGradients(Solver):
         self.tolerance = as_positive(tolerance, "tolerance")
         self.max_iterations = as_count(max_iterations, "max_iterations")
         self.preconditioner = as_choice(preconditioner, "preconditioner", ("vecchia", "pivoted_cholesky", None))
-        self.rank, self.neighbours = as_count(rank, "rank", 0), as_count(neighbours, "neighbours")
-        if (preconditioner is None and rank != 500) or (preconditioner != "vecchia" and neighbours != 64):
+        self.rank, self.neighbours = (
+            as_count(rank, "rank", 0),
+            None if neighbours is None else as_count(neighbours, "neighbours"),
+        )
+        self.tree = as_choice(tree, "tree", (None, False, True))
+        if (preconditioner is None and rank != 500) or (preconditioner != "vecchia" and neighbours not in (None, 64)):
             unused = "rank and neighbours have" if preconditioner is None else "neighbours has"
             warnings.warn(f"With preconditioner={preconditioner!r}, {unused} no effect.", stacklevel=2)
         if memory_budget is not None and not memory_budget >= 0:
@@ -87,7 +99,7 @@ class ConjugateGradients(Solver):
         self.residual: float | None = None
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
-        with _full_float32(noise.blocks):
+        with FullPrecision(noise.blocks, torch.float32):  # even a float64 solve may iterate in float32
             return without_repeats(partial(_System, self), kernel, noise)
 
     def share(self, tensor: Tensor) -> Tensor:
@@ -119,12 +131,23 @@ class _System(Factorization):
             # Iterations may use a float32 matrix if its rounding errors are small beside the noise.
             rounding = torch.finfo(torch.float32).eps * prior.shape[-1] ** 0.5 * prior.amax()
             rounded = bool(variances.amin() > 30 * rounding) and solver.tolerance >= 1e-3
-            self.products = Products(kernel, self.ranks, solver.memory_budget, rounded)
+            self.progress = False if self.ranks.rank else solver.progress
+            self.allowed = _TREE_SHARE * solver.tolerance * variances.reciprocal().mean(-1).amax().rsqrt()
+            self.tree = self._tree()
+            self.products = Products(kernel, self.ranks, solver.memory_budget, rounded, self.tree)
             self.precondition: Callable[[Tensor], Tensor] = torch.clone
             if solver.preconditioner is not None:
-                neighbours = solver.neighbours if solver.preconditioner == "vecchia" else 0
+                neighbours = solver.neighbours or (64 if self.tree is None else 30)
                 self.precondition = Preconditioner(
-                    self.products.entries, prior.to(self.products.dtype), variances, solver.rank, neighbours, self.ranks
+                    self.products.entries,
+                    prior.to(self.products.dtype),
+                    variances,
+                    solver.rank,
+                    neighbours if solver.preconditioner == "vecchia" else 0,
+                    self.ranks,
+                    None if self.tree is None else self.tree.scaled_inputs(),
+                    solver.memory_budget or None,
+                    self.progress,
                 )
             self.inverse: Tensor | None = None
             if solver.cache_inverse:
@@ -134,11 +157,28 @@ class _System(Factorization):
                 length = (prior + variances).sum(-1).sqrt()[..., None, None]
                 self.inverse = self._refine(eye(size, prior) * length) / length
 
+    def _tree(self) -> TreeOperator | None:
+        kernel, wanted = self.kernel, self.solver.tree
+        if wanted and tree_inputs(kernel) is None:
+            raise UnsupportedError(
+                "tree=True needs a sum of stationary kernels without compact support, each of at most three inputs, "
+                "and one set of training inputs for the whole batch. Leave tree out."
+            )
+        if isinstance(kernel, KernelOperator) and (tree_is_faster(kernel) if wanted is None else wanted):
+            return TreeOperator(kernel, float(self.ranks.share(self.allowed)), self.ranks, self.progress)
+        return None
+
+    def accelerate(self, terms: list[Term]) -> list[Term]:
+        return terms if self.tree is None else through_trees(terms, self.allowed, self.progress)
+
     def _residual(self, rhs: Tensor, solution: Tensor) -> Tensor:
-        return rhs - self.noise @ solution - self.products.exact(solution)
+        product = self.products.exact(solution)
+        return (rhs - product).sub_(self.noise @ solution)
 
     def _error(self, residual: Tensor) -> float:
-        return float(self.ranks.share((residual / self.unit).square().mean(-2).amax().sqrt()))
+        """The worst draw's residual in the units of the tolerance, and what a tree may hide."""
+        error = float(self.ranks.share((residual / self.unit.to(residual.dtype)).square_().mean(-2).amax().sqrt()))
+        return error if self.tree is None else error + _TREE_SHARE * self.solver.tolerance
 
     def solve(self, rhs: Tensor) -> Tensor:
         rhs = rhs.expand(*broadcast_shapes(self.batch, rhs.shape[:-2]), -1, -1)
@@ -157,8 +197,6 @@ class _System(Factorization):
 
     def _refine(self, rhs: Tensor) -> Tensor:
         """Iterate, and restart from the true residual for as long as that helps."""
-        from tqdm.auto import tqdm  # importing it is slow
-
         solver, columns = self.solver, rhs.shape
         if rhs.shape[:-2] != self.batch:  # members that share the matrix become further columns
             shape = (1,) * (rhs.dim() - 2 - len(self.batch)) + tuple(self.batch)
@@ -167,11 +205,23 @@ class _System(Factorization):
             moved = rhs.movedim(extra, places)
             solution = self._refine(moved.reshape(*self.batch, columns[-2], -1))
             return solution.reshape(moved.shape).movedim(places, extra)
+        if (
+            self.tree is not None
+            and (groups := math.ceil(rhs.numel() * self.products.dtype.itemsize / _MOST_BYTES)) > 1
+            and columns[-1] > 1
+        ):
+            parts, reports = [], []
+            for part in rhs.chunk(groups, -1):
+                parts.append(self._refine(part))
+                reports.append((solver.iterations or 0, solver.residual or 0.0))
+            solver.iterations, solver.residual = (max(figures) for figures in zip(*reports))
+            return torch.cat(parts, -1)
+        if self.tree is not None:  # the order of its expansions follows from the size of the solution
+            self.tree.prepare(self.precondition(rhs) if solver.preconditioner else rhs / self.unit.square())
         solution = torch.zeros_like(rhs) if self.inverse is None else self.inverse @ rhs
         residual = rhs if self.inverse is None else self._residual(rhs, solution)
         error, before, used = self._error(residual), math.inf, 0
-        hidden = True if self.ranks.rank else None if solver.progress is None else not solver.progress
-        with tqdm(desc="Conjugate gradients", disable=hidden, delay=0 if solver.progress else 2, leave=False) as bar:
+        with progress_bar("Conjugate gradients", self.progress) as bar:
             while error > solver.tolerance and used < solver.max_iterations and error < 0.9 * before:
                 step, count = self._iterate(residual, solver.max_iterations - used, bar)
                 solution, used = self.ranks.share(solution + step), used + count
@@ -194,17 +244,21 @@ class _System(Factorization):
     def _iterate(self, rhs: Tensor, most: int, bar: Any) -> tuple[Tensor, int]:
         """One run of conjugate gradients from zero, and the number of its iterations."""
 
+        # Beside a tree's products the vectors' own arithmetic counts, so that is rounded too.
+        dtype = rhs.dtype if self.tree is None else self.products.dtype
+        noise = Noise(self.noise.blocks.to(dtype))
+
         def times(values: Tensor) -> Tensor:
             bar.update()
-            return (self.noise @ values).add_(self.products.quick(values))
+            return (noise @ values).add_(self.products.quick(values))
 
         def is_done(residual: Tensor) -> bool:
             error = self._error(residual)
             bar.set_postfix_str(f"residual {error:.2g}, target {self.solver.tolerance:g}", refresh=False)
             return not error > 0.95 * self.solver.tolerance
 
-        with _full_float32(rhs):
-            return iterate_until(is_done, times, self.precondition, rhs, most)
+        with FullPrecision(rhs, torch.float32):
+            return iterate_until(is_done, times, self.precondition, rhs.to(dtype).contiguous(), most)
 
 
 class _Adjoint(torch.autograd.Function):

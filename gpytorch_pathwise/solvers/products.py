@@ -1,4 +1,4 @@
-"""Products with the kernel matrix: by its own structure, from storage, or from recomputed tiles."""
+"""Products with the kernel matrix: by its own structure, through a tree, from storage, or from recomputed tiles."""
 
 import math
 
@@ -12,8 +12,9 @@ from ..utils.memory import free_bytes, slices, tile_entries
 from ..utils.modules import replicate
 from .operator import KernelOperator, entries
 from .ranks import Ranks
+from .tree_operator import TreeOperator
 
-_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than options it
+_CPU_BUDGET = 2 * 2**30  # beyond this, recomputing the kernel costs little more than reading it
 
 
 def _in_float32(kernel: KernelOperator) -> KernelOperator | None:
@@ -31,15 +32,23 @@ class Products:
     Args:
         budget: The bytes that stored rows may take, or None for the default.
         rounded: Whether `quick` may work in float32. `exact` then recomputes its tiles.
+        tree: The same matrix, if its products are to go through a tree.
     """
 
-    def __init__(self, kernel: LinearOperator, ranks: Ranks, budget: float | None, rounded: bool) -> None:
-        self.ranks, self.stored = ranks, None
+    def __init__(
+        self,
+        kernel: LinearOperator,
+        ranks: Ranks,
+        budget: float | None,
+        rounded: bool,
+        tree: TreeOperator | None = None,
+    ) -> None:
+        self.ranks, self.stored, self.tree = ranks, None, tree
         self.rough: KernelOperator | None = None
         self.source, self.dtype = kernel, torch.float32 if rounded else kernel.dtype
-        native = kernel.covariance.operator(kernel.x) if isinstance(kernel, KernelOperator) else None
+        native = kernel.covariance.operator(kernel.x) if isinstance(kernel, KernelOperator) and tree is None else None
         self.kernel = kernel = kernel if native is None else native
-        if not isinstance(kernel, KernelOperator):
+        if not isinstance(kernel, KernelOperator) or tree is not None:
             return
         self.points, device = ranks.shard(kernel.x.shape[-2]), kernel.x.device
         if budget is None:
@@ -78,6 +87,8 @@ class Products:
 
     def quick(self, values: Tensor) -> Tensor:
         """The product, perhaps to float32 accuracy only."""
+        if self.tree is not None:
+            return self.tree.times(values, checked=False, rounded=self.dtype == torch.float32 != self.kernel.dtype)
         if self.rough is not None:
             rows = self.rough.rows_times(self.points, values.float())
             return self._assemble(self.rough, rows.to(values.dtype))
@@ -86,7 +97,9 @@ class Products:
         return self._assemble(self.kernel, (self.stored @ values.to(self.stored.dtype)).to(values.dtype))
 
     def exact(self, values: Tensor) -> Tensor:
-        """The product, to the accuracy of `values`."""
+        """The product, to the accuracy of `values` or that which the tree is allowed."""
+        if self.tree is not None:
+            return self.tree.times(values, checked=True)
         if not isinstance(self.kernel, KernelOperator):
             return self.kernel.matmul(values)
         if self.stored is not None and self.stored.dtype == values.dtype:

@@ -15,6 +15,7 @@ class Ranks:
         self.group = group
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
+        self.own = slice(self.rank, None, self.size)  # its rows, where they are dealt out in turn
 
     def _collective(self, call: Callable[..., Any], tensor: Tensor, **options: Any) -> Tensor:
         if self.size == 1:
@@ -32,6 +33,13 @@ class Ranks:
     def share(self, tensor: Tensor) -> Tensor:
         """The first rank's `tensor`."""
         return self._collective(dist.broadcast, tensor, group_src=0)
+
+    def share_any(self, tensor: Tensor) -> Tensor:
+        """The same, where the ranks' tensors may differ in their sizes."""
+        if self.size == 1:
+            return tensor
+        shape = self.share(torch.tensor(tensor.shape, device=tensor.device)).tolist()
+        return self.share(tensor.new_empty(shape) if self.rank else tensor)
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of the ranks' tensors."""

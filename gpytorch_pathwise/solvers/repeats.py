@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..paths.bases import Term
+from ..utils.linalg import distinct_rows
 from .base import Factorization, Noise, least_noise
 from .operator import KernelOperator
 
@@ -27,6 +28,9 @@ class _Merged(Factorization):
         super().__init__(noise)
         self.group, self.pooled, self.small = group, pooled, small
 
+    def accelerate(self, terms: list[Term]) -> list[Term]:
+        return self.small.accelerate(terms)
+
     def solve(self, rhs: Tensor) -> Tensor:
         variances = self.noise.variances.unsqueeze(-1)
         means = self.pooled * _totals(rhs / variances, self.group, self.pooled.shape[-2])
@@ -39,8 +43,8 @@ def without_repeats(
     """`factorize(kernel, noise)`, on merged repeats if there are many and their noise stays above `least_noise`."""
     plain = isinstance(kernel, KernelOperator) and kernel.covariance.outputs == noise.blocks.shape[-1] == 1
     if plain and kernel.x.dim() == 2 and not kernel.x.requires_grad:
-        x, group = torch.unique(kernel.x, dim=0, return_inverse=True)
-        if len(x) <= _WORTH_MERGING * len(group):
+        x, group = distinct_rows(kernel.x)
+        if group is not None and len(x) <= _WORTH_MERGING * len(group):
             distinct = KernelOperator(x, kernel.covariance)
             pooled = 1 / _totals(1 / noise.variances.unsqueeze(-1), group, len(x))
             if bool((pooled.squeeze(-1) > least_noise(distinct.diagonal())).all()):

@@ -138,4 +138,5 @@ class Update(nn.Module):
                 f"{tuple(prior_values.shape)}, but gives {tuple(getattr(weights, 'shape', ()))}."
             )
         weights = weights.expand_as(prior_values)
-        return PosteriorCovariance(data, weights), data.kernel.expand(data.train_inputs, weights)
+        terms = data.kernel.expand(data.train_inputs, weights)
+        return PosteriorCovariance(data, weights), data.system.accelerate(terms) if "system" in vars(data) else terms

@@ -124,7 +124,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
             new.weight_sizes = pad(
                 new.weight_sizes, (0, weights.shape[-2] - new.weight_sizes.shape[-1])
             ) + self.sizes_of(weights)
-            return new, new.kernel.expand(centres, weights)
+            return new, system.accelerate(new.kernel.expand(centres, weights))
 
         return with_enough_digits(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
 
@@ -145,6 +145,9 @@ class _Enlarged(Factorization):
         covariance.extension = covariance.scale_tril = centres.new_zeros(self.old_rows + variances.shape[-1], 0)
         if self.whole.direct:
             covariance._system(lambda: self.whole)
+
+    def accelerate(self, terms: list[Term]) -> list[Term]:
+        return self.whole.accelerate(terms)
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self.whole.solve(pad(rhs, (0, 0, self.old_rows, 0)))

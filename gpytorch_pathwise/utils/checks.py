@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from torch import Tensor
 from . import private
 
 Shape = int | Sequence[int]
+Message = Callable[[tuple[int, ...]], str | Exception]
+
+_postponed: ContextVar[list[tuple[Tensor, Message]] | None] = ContextVar("postponed checks", default=None)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
@@ -62,21 +67,43 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     return value.to(like.dtype)
 
 
-def require(ok: Tensor, message: Callable[[tuple[int, ...]], str]) -> None:
-    """Raise `ValueError(message(index))` for the first false entry of `ok`."""
+def require(ok: Tensor, message: Message, can_wait: bool = False) -> None:
+    """Raise `message(index)`, as a `ValueError` if it is text, for the first false entry of `ok`.
+
+    If it `can_wait`, that happens at the end of any surrounding `checks_together`.
+    """
     if private.custom_operators_allowed():
         private.assert_on_device(ok.all(), "X lies outside the domain of the draws. Call them uncompiled to see where.")
-    values = private.concrete(ok)
-    if values is not None and not bool(values.all()):
+    if (values := private.concrete(ok)) is None:
+        return
+    if can_wait and (postponed := _postponed.get()) is not None:
+        postponed.append((values, message))
+    elif not bool(values.all()):
         index = tuple((~values).nonzero()[0].tolist())
-        raise ValueError(message(index[len(index) - ok.dim() :]))
+        fault = message(index[len(index) - ok.dim() :])
+        raise ValueError(fault) if isinstance(fault, str) else fault
 
 
-def require_finite(value: Tensor, name: str) -> None:
+@contextmanager
+def checks_together() -> Iterator[None]:
+    """Make the checks that can wait with one read by the host, at the end. Their errors go before any other."""
+    postponed: list[tuple[Tensor, Message]] = []
+    token = _postponed.set(postponed)
+    try:
+        yield
+    finally:
+        _postponed.reset(token)
+        if postponed and not bool(torch.cat([ok.flatten().to(postponed[0][0].device) for ok, _ in postponed]).all()):
+            for check in postponed:
+                require(*check)
+
+
+def require_finite(value: Tensor, name: str, can_wait: bool = False) -> None:
     """Refuse NaN and infinity."""
     require(
         value.isfinite(),
         lambda at: f"{name} must be finite, but there is a NaN or inf at index {list(at)}. Drop or fill it.",
+        can_wait,
     )
 
 

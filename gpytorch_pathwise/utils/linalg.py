@@ -1,6 +1,6 @@
 """Dense linear algebra shared by solvers, features and models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,9 +12,14 @@ UNOBSERVED = 2.0**80
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """`torch.broadcast_shapes`, which is slow enough to be felt in a draw, with a short cut for the usual case."""
-    given = [shape for shape in shapes if len(shape)]
-    return torch.broadcast_shapes(*given) if len(given) > 1 else torch.Size(given[0] if given else ())
+    """`torch.broadcast_shapes`, which is slow enough to be felt in a draw. It is left the errors and traced sizes."""
+    sizes = [1] * max(map(len, shapes), default=0)
+    for shape in shapes:
+        for i, size in enumerate(shape, len(sizes) - len(shape)):
+            if type(size) is not int or (size != 1 and sizes[i] not in (1, size)):
+                return torch.broadcast_shapes(*shapes)
+            sizes[i] = sizes[i] if size == 1 else size
+    return torch.Size(sizes)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -41,6 +46,24 @@ def collapse(tensor: Tensor, event_dims: int) -> Tensor:
     return tensor
 
 
+def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The distinct rows of `(n, d)`, and each row's index among them; or `x` and None if no row repeats.
+
+    `torch.unique` does the same, but takes many seconds on a million rows.
+    """
+    groups = torch.zeros(len(x), dtype=torch.long, device=x.device)
+    for column in x.unbind(-1):
+        groups = (groups * len(x) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
+        if not len(x) or (count := int(groups.max()) + 1) == len(x):
+            return x, None
+    return x.new_empty(count, x.shape[-1]).index_copy_(0, groups, x), groups
+
+
+def running_total(values: Tensor) -> Tensor:
+    """`cumsum` over a short last dimension. torch's own has no deterministic version on CUDA."""
+    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+
+
 def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting all but the last `event_dims` dimensions."""
     batch = broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))
@@ -52,7 +75,12 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 
-def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float | None = None) -> tuple[Tensor, Tensor]:
+def jittered_cholesky(
+    matrix: Tensor,
+    scale: Tensor | None = None,
+    limit: float | None = None,
+    report: Callable[[Tensor, Tensor], None] | None = None,
+) -> tuple[Tensor, Tensor]:
     """Factorise `matrix + diag(jitter)` with the least jitter that gives sound pivots.
 
     linear_operator's `psd_safe_cholesky` does not report its jitter, which draws must account for.
@@ -61,6 +89,7 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float 
         matrix: `(..., n, n)`, symmetric. Its diagonal is overwritten if jitter is needed.
         scale: `(..., n)`, the variances that set the size of round-off. The diagonal by default.
         limit: The largest jitter to try, relative to `scale`. By default, what round-off can explain.
+        report: Called with the jitter and the new diagonal, if any jitter was needed.
 
     Returns:
         The lower factor and the jitter `(..., n)`.
@@ -77,6 +106,8 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None, limit: float 
         factor, info = torch.linalg.cholesky_ex(matrix)
         failed = (info > 0) | ~(diagonal(factor).detach().square() >= 4 * eps * scale).all(-1)
         if not bool(failed.any()):
+            if report is not None and level > 8 * eps:
+                report(jitter, diagonal(matrix))
             return factor, jitter
         if level > (limit or 100 * eps**0.5):
             raise ConvergenceError(

@@ -208,3 +208,15 @@ def test_length_scales_train_in_variational_models_and_in_float32(name):
 def test_bad_domains_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
+def test_many_spde_observations_take_one_sparse_factorisation_and_no_solves(boundary, monkeypatch):
+    kernel = pw.kernels.SPDEMaternKernel(*square_mesh(40), boundary=boundary, lengthscale_field=lambda v: 1 + v[:, 0])
+    X = torch.cat([torch.rand(150, 2).repeat(2, 1), torch.zeros(1, 2)])
+    with torch.no_grad():
+        covariance = kernel.initialize(lengthscale=0.2).covariance(torch.arange(2))
+        expected = covariance(X, X)
+        monkeypatch.setattr(type(covariance.root), "forward", None)
+        close(covariance.matrix(X, X), expected)
+        close(covariance.matrix(X[:140], X[100:]), expected[:140, 100:])

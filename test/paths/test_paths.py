@@ -118,13 +118,13 @@ def test_autocast_and_reduced_precision_change_nothing(device):
     torch.set_float32_matmul_precision("medium")
     seen = []
     hook = torch.nn.modules.module.register_module_forward_hook(
-        lambda *_: seen.append(torch.backends.mkldnn.matmul.fp32_precision)
+        lambda *_: seen.append(torch.get_float32_matmul_precision())
     )
     try:
         with torch.autocast(device.type):
             assert torch.equal(pw.sample_posterior(model, 64, generator=seeded())(X), expected)
         assert torch.get_float32_matmul_precision() == "medium"
-        assert device.type == "cuda" or seen[0] == "ieee"
+        assert device.type == "cuda" or seen[0] == "highest"
     finally:
         hook.remove()
         torch.set_float32_matmul_precision(before)

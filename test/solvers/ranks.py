@@ -9,6 +9,8 @@ import torch.distributed as dist
 from helpers import seeded, simple
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.solvers import Noise
+from gpytorch_pathwise.solvers.operator import KernelOperator
 
 folder, rank = sys.argv[1], int(sys.argv[2])
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -17,15 +19,22 @@ torch.set_num_threads(1)
 torch.manual_seed(0)
 dist.init_process_group("gloo", f"file://{folder}/meet", datetime.timedelta(seconds=100), 2, rank)
 model, T = simple(301, lengthscale=0.1), torch.rand(5, 2)
+rows, iterations = [], []  # of the low-rank factor on this rank, and of each solve
 
 
 def draw(group=dist.group.WORLD, **options):
     solver = pw.solvers.ConjugateGradients(1e-7, rank=20, neighbours=8, group=group, **options)
     paths = pw.sample_posterior(model, 3, solver=solver, generator=(generator := seeded(rank)))  # the seeds differ
+    system = solver.factorize(
+        KernelOperator(paths.covariance.centres, paths.covariance.kernel), Noise(paths.covariance.noise)
+    )
+    rows.append(len(system.precondition.basis))
+    iterations.append(solver.iterations)
     return paths.condition(T[:1], [0.5], generator=generator)(T)
 
 
-results = {"alone": draw(None), "together": [draw(), draw(memory_budget=0)]}
+results = {"alone": draw(None), "together": [draw(), draw(memory_budget=0), draw(tree=True)]}
+results.update(rows=rows[:], iterations=iterations[:])
 model.train_targets = model.train_targets + 5 * rank
 try:
     draw()

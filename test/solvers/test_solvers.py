@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import zoo
-from helpers import close, seeded, simple
+from helpers import close, matmul_precision, seeded, simple
 from linear_operator.operators import DenseLinearOperator, KroneckerProductLinearOperator, ToeplitzLinearOperator
 
 import gpytorch_pathwise as pw
@@ -187,24 +187,30 @@ def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
     assert "lost contact" in errors[0] and [process.returncode for process in ranks] == [1, 9], errors
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert all(map(torch.equal, first["together"], second["together"]))
-    close(first["together"], [first["alone"]] * 2, 1e-6)
+    close(first["together"], [first["alone"]] * 3, 1e-6)
+    assert first["rows"] == [301, 151, 151, 151] and second["rows"] == [301, 150, 150, 150]
+    assert max(first["iterations"][1:3]) <= first["iterations"][0] + 2
     assert "different data" in first["mismatch"] and "different data" in second["mismatch"]
 
 
 def test_a_float64_solve_keeps_tf32_from_its_float32_iterations(monkeypatch):
-    switch, seen, quick = torch.backends.mkldnn.matmul, [], products.Products.quick
-    monkeypatch.setattr(products.Products, "quick", lambda *args: seen.append(switch.fp32_precision) or quick(*args))
-    before, switch.fp32_precision = switch.fp32_precision, "tf32"
-    try:
+    seen, quick = [], products.Products.quick
+    precision = torch.get_float32_matmul_precision
+    monkeypatch.setattr(products.Products, "quick", lambda *args: seen.append(precision()) or quick(*args))
+    with matmul_precision("high"):
         pw.sample_posterior(simple(200), 2, 16, solver=pw.solvers.ConjugateGradients())
-        assert set(seen) == {"ieee"} and switch.fp32_precision == "tf32"
-    finally:
-        switch.fp32_precision = before
+        assert set(seen) == {"highest"} and precision() == "high"
 
 
-def test_the_vecchia_set_up_sizes_its_tiles_from_free_memory(monkeypatch):
-    sizes, submatrix = [], preconditioners._submatrix
-    monkeypatch.setattr(preconditioners, "free_bytes", lambda device: 50_000_000)
-    monkeypatch.setattr(preconditioners, "_submatrix", lambda *args: sizes.append(len(args[2])) or submatrix(*args))
-    pw.sample_posterior(simple(600, lengthscale=0.05), 2, 16, solver=pw.solvers.ConjugateGradients(rank=0))
-    assert sum(sizes) == 600 and max(sizes) < 50
+@pytest.mark.parametrize(("free", "budget"), [(2_000_000, None), (10**12, 500_000)])
+def test_the_vecchia_set_up_sizes_its_tiles_from_free_memory_and_the_budget(free, budget, monkeypatch):
+    sizes, entries = [], products.Products.entries
+
+    def recording(self, rows, columns):
+        sizes.append(rows.numel() * columns.shape[-1])
+        return entries(self, rows, columns)
+
+    monkeypatch.setattr(preconditioners, "free_bytes", lambda device: free)
+    monkeypatch.setattr(products.Products, "entries", recording)
+    draw(simple(600, lengthscale=0.05), ConjugateGradients(rank=0, neighbours=16, memory_budget=budget))
+    assert len(sizes) > 20 and 32 * max(sizes) <= 500_000
