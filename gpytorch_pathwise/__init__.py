@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .bo.acquisition import ThompsonSampling
     from .bo.model import PathModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "sample_posterior",

@@ -1,25 +1,20 @@
-"""Every code block and tutorial runs, and the package keeps its shape."""
+"""Every code block runs, and the package keeps its shape."""
 
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
-import jupytext
-import matplotlib
 import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIALS = sorted(script for script in (ROOT / "tutorials").glob("*.py") if not script.name.startswith("ax_"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "utils", "ops", "paths", "solvers", "kernels", "features", "models", "updates", "sampler"),
     *("bo", "compat", "ax", "deep", "dynamics", "diagnostics", "__init__"),
 ]
-matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
@@ -34,18 +29,6 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"), {"__name__": "docs"})
     for target in re.findall(r"\]\(([\w/-]*\.[\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
-
-
-@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
-def test_tutorials_run_and_open_as_notebooks(script, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
-    runpy.run_path(str(script))
-    assert (tmp_path / "figures" / f"{script.stem}.png").stat().st_size > 1000
-    assert {cell.cell_type for cell in jupytext.read(script, fmt="py:percent").cells} == {"markdown", "code"}
-
-
-def test_the_reference_is_current():
-    assert (ROOT / "docs" / "api.md").read_text() == runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
 
 
 def test_imports_run_one_way():

@@ -442,4 +442,15 @@ def build(name, device="cpu"):
         shake(model)
         for module in model.modules():  # caches from before the shake
             getattr(module, "_clear_cache", lambda: None)()
+    for module in model.modules() if torch.device(device).type != "cpu" else ():
+        vars(module).update({key: moved(value, device) for key, value in vars(module).items()})
     return model.to(device), T.to(device)
+
+
+def moved(value, device):
+    """Some of BoTorch's models keep plain tensors, which `to` leaves behind. Their users build them on the device."""
+    if type(value) is dict and value and all(type(item) is torch.Tensor for item in value.values()):
+        return {key: item.to(device) for key, item in value.items()}
+    if isinstance(value, torch.device):
+        return torch.device(device)
+    return value.to(device) if type(value) is torch.Tensor else value

@@ -24,7 +24,7 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
 CHANNELS, INDUCING, FEATURES, BATCH, STEPS = (32, 384, 256, 128, 10_000) if args.full else (8, 48, 32, 16, 2500)
-STEPS, SAMPLES = (3, 3) if args.quick else (STEPS, 16)
+STEPS, SAMPLES = (12, 3) if args.quick else (STEPS, 16)
 torch.manual_seed(0)
 
 # %%
@@ -63,7 +63,7 @@ optimizer = torch.optim.Adam([*network.parameters(), log_noise])
 schedule = torch.optim.lr_scheduler.OneCycleLR(
     optimizer, 0.03, total_steps=max(STEPS, 100), pct_start=0.05, cycle_momentum=False
 )
-began = time.perf_counter()
+began, errors = time.perf_counter(), []
 for step in trange(STEPS, desc="Training", disable=None):
     batch = train[torch.randint(len(train), (BATCH,))]
     error = (network(batch) - batch).square().mean()
@@ -73,6 +73,7 @@ for step in trange(STEPS, desc="Training", disable=None):
     torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
     optimizer.step()
     schedule.step()
+    errors.append(error.detach())
     if step % 250 == 0:
         print(f"step {step}: squared error {error:.3f}", flush=True)
 minutes = (time.perf_counter() - began) / 60
@@ -89,6 +90,11 @@ linear = ((test.flatten(1) - centre) @ components.T @ components + centre).view_
 print(f"Trained in {minutes:.1f} minutes. Squared error per standardised pixel on held-out digits:")
 for name, guess in (("mean of the draws", samples.mean(0)), ("single draws", samples), ("25-component PCA", linear)):
     print(f"  {name}: {(guess - test).square().mean():.3f}")
+
+# %% [markdown]
+# ## What to see
+# The top row holds digits that the network has not seen. Below PCA's reconstructions come the mean and the standard
+# deviation of 16 draws, and three of them. The draws agree on the digit, and differ along its strokes.
 
 # %%
 rows = {"digit": test, "PCA": linear, "mean": samples.mean(0), "st. dev.": samples.std(0)}

@@ -3,7 +3,7 @@
 #
 # We design a hollow beam that should be both light and stiff, and must not be stressed beyond a limit. Ax keeps the
 # trials and fits the models. One line makes it choose its batches by Thompson sampling.
-# Run it as `python tutorials/ax_trade_off.py [--quick]`, after `pip install "gpytorch_pathwise[ax]"`.
+# Run it as `python tutorials/ax_trade_off.py [--quick]`, after `pip install ".[ax]"` in a clone.
 
 # %%
 import argparse
@@ -53,6 +53,7 @@ for size in BATCHES:
         client.complete_trial(index, raw_data=beam(**parameters))
 
 # %% [markdown]
+# ## What to see
 # The grey area holds every feasible design. The Sobol trials fall anywhere in it, or break the constraint. The Thompson
 # trials should spread along its lower left edge, which is the Pareto front.
 

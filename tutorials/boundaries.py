@@ -1,7 +1,9 @@
 # %% [markdown]
 # # Draws that vanish on a boundary
 #
-# A rectangle has analytic eigenpairs, and any other shape gets them from a mesh (the paper's figure 7).
+# Some functions are known to be zero on the edge of their domain, like the height of a drum skin. A kernel that is
+# built from the domain's own modes of vibration has this in every draw (the paper's figure 7). A rectangle's modes
+# are sines, and any other shape gets them from a mesh.
 # Run it as `python tutorials/boundaries.py [--quick]`.
 
 # %%
@@ -45,6 +47,12 @@ domains = [
     (pw.kernels.BoxMaternKernel(bounds), grid, triangles),
     (pw.kernels.MeshMaternKernel(snapped[used], faces), snapped[used], faces),
 ]
+
+# %% [markdown]
+# ## What to see
+# Each row shows a prior draw, its update from twelve observations (the dots), and their sum. All three fade to white,
+# which is zero, at the edge, and on the second domain at the edges of its holes too. The standard deviation vanishes
+# at the edge and at the observations, and nowhere else.
 
 # %%
 figure, axes = plt.subplots(2, 5, figsize=(13, 3.1), layout="constrained")

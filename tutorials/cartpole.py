@@ -29,10 +29,10 @@ parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 parser.add_argument("--start", choices=["standard", "hard"], default="hard")
 parser.add_argument("--seed", type=int, default=0)
-parser.add_argument("--updates", type=int, default=5000, help="policy updates after each episode")
+parser.add_argument("--updates", type=int, default=5000, help="policy updates in each round")
 args = parser.parse_known_args()[0]
-EPISODES, UPDATES, DRAWS, HORIZON = (5, 30, 16, 30) if args.quick else (10, args.updates, 32, 30)
-RANDOM_EPISODES = 4
+ROUNDS, UPDATES, DRAWS, HORIZON = (1, 20, 16, 30) if args.quick else (4, args.updates, 32, 30)
+RANDOM_EPISODES, EPISODES_A_ROUND = 2 if args.quick else 8, 4
 torch.manual_seed(args.seed)
 torch.set_default_dtype(torch.float64)
 warnings.filterwarnings("ignore", "One of the clusters is empty")  # such a centre just stays where it began
@@ -220,16 +220,17 @@ def improve(policy, sampler):
 
 # %% [markdown]
 # ## Learning
-# Of at most ten episodes the first four are random. The paper has one; the others save rounds on models that know too
-# little. The *incumbent* is the policy with the highest reward under the newest model. Each round starts from it,
-# unless it does badly even there.
+# Eight random episodes come first, and each round adds four under its policy. The paper adds one at a time, which needs
+# less experience but many more rounds. The *incumbent* is the policy with the highest reward under the newest model.
+# Each round starts from it, unless it does badly even there.
 
 # %%
-began = time.perf_counter()
+began = time.process_time()
 states, forces = run(lambda seen: 20 * torch.rand(len(seen), 1) - 10, RANDOM_EPISODES)
 inputs, changes = transitions(states, forces)
 policies, rewards, rates = [], [0.0], []
-for episode in range(RANDOM_EPISODES, EPISODES + 1):
+episodes = [RANDOM_EPISODES + EPISODES_A_ROUND * i for i in range(ROUNDS)]
+for episode in episodes:
     sampler = pw.PathSampler(fit(inputs, changes), num_features=256)
     first = Policy(inputs[:, :5]) if max(rewards) < 0.45 else copy.deepcopy(policies[rewards.index(max(rewards))])
     policies.append(improve(first, sampler))
@@ -237,16 +238,17 @@ for episode in range(RANDOM_EPISODES, EPISODES + 1):
         imagined = [imagine(policy, sampler, 16 * DRAWS) for policy in policies]
     rewards = [float(reward(trajectories)) for trajectories in imagined]
     incumbent = rewards.index(max(rewards))
-    states, forces = run(policies[incumbent](), 100)  # all 100 score it, but the model learns from the first alone
+    states, forces = run(policies[incumbent](), 100)  # all 100 score it, but the model learns from the first few alone
     rates.append(success_rate(states))
     print(f"after {episode} episodes: imagined reward {max(rewards):.2f}, success {rates[-1]:.0%}", flush=True)
     if rates[-1] >= 0.9:
         break
-    inputs, changes = map(torch.cat, zip((inputs, changes), transitions(states[:1], forces[:1])))
+    seen = transitions(states[:EPISODES_A_ROUND], forces[:EPISODES_A_ROUND])
+    inputs, changes = map(torch.cat, zip((inputs, changes), seen))
 
 states = run(policies[incumbent](), 100)[0]
-minutes = (time.perf_counter() - began) / 60
-print(f"incumbent: {success_rate(states):.0%} of 100 fresh runs; {episode} episodes, {minutes:.1f} minutes")
+minutes = (time.process_time() - began) / 60
+print(f"incumbent: {success_rate(states):.0%} of 100 fresh runs; {episode} episodes, {minutes:.0f} minutes of CPU time")
 
 # %% [markdown]
 # ## What to see
@@ -262,7 +264,7 @@ for label, runs in (("posterior draws", imagined[incumbent]), ("true system", st
     left.fill_between(seconds, low, high, alpha=0.25)
 left.set(xlabel="seconds", ylabel="cosine of the angle (1 is upright)", title="Incumbent: median and quartiles")
 left.legend()
-right.plot(range(RANDOM_EPISODES, episode + 1), rates, "o-")
+right.plot(episodes[: len(rates)], rates, "o-")
 right.set(
     xlabel="episodes seen", ylabel="success rate", ylim=(-0.03, 1.03), title=f"Learning from the {args.start} start"
 )

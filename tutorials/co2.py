@@ -23,13 +23,17 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
-LEVEL, DRAWS = 400, 50 if args.quick else 1000
+LEVEL, DRAWS = 400, 200 if args.quick else 1000
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 
 monthly = co2.load_pandas().data["co2"].resample("MS").mean().dropna()
 years = torch.tensor((monthly.index.year + (monthly.index.month - 0.5) / 12).to_numpy())
 ppm = torch.tensor(monthly.to_numpy())
+
+# %% [markdown]
+# ## The model
+# It is a plain GPyTorch model. Its kernel adds up growth, a slow trend, a yearly cycle and irregular weather.
 
 
 # %%
@@ -60,6 +64,10 @@ mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 fit_gpytorch_mll_scipy(mll, options={"maxiter": 1 if args.quick else 15})
 print(f"Fitted {len(years)} monthly means in {time.perf_counter() - began:.1f} s.")
 
+# %% [markdown]
+# ## Draws
+# One call gives 1,000 functions, which can then be evaluated anywhere.
+
 # %%
 future, began = torch.arange(1995, 2025, 1 / 52), time.perf_counter()
 paths = pw.sample_posterior(model, DRAWS)
@@ -85,6 +93,12 @@ low, middle, high = (
     for year in first.quantile(torch.tensor([0.05, 0.5, 0.95]), interpolation="lower")
 )
 print(f"{LEVEL} ppm is first passed in {middle} (90% of draws: {low} to {high}).")
+
+# %% [markdown]
+# ## What to see
+# On the left, each draw is a whole future, with its own trend and its own seasons, and they fan out with time. On the
+# right, each draw has given the year in which it first crosses the red line. The printed errors, against the exact
+# posterior, should be about as small as sampling alone makes them.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), width_ratios=[2.2, 1], layout="constrained")

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Batch Bayesian optimisation of Hartmann-6
 #
-# Each round fits a GP and evaluates the minimisers of eight posterior draws.
+# Thompson sampling chooses the next experiment by drawing one function from the posterior and going to its optimum.
+# Eight draws give a batch of eight. Here each round fits a GP and evaluates such a batch.
 # Run it as `python tutorials/hartmann.py [--quick]`.
 
 # %%
@@ -22,7 +23,7 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
-TRIALS, ROUNDS, Q = (1, 1, 2) if args.quick else (5, 20, 8)
+TRIALS, ROUNDS, Q = (1, 4, 8) if args.quick else (5, 20, 8)
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 problem = Hartmann(dim=6)
@@ -44,7 +45,9 @@ values = {"Thompson sampling": torch.stack([optimise() for _ in range(TRIALS)])}
 values["random search"] = problem(torch.rand(TRIALS, 16 + ROUNDS * Q, 6))
 
 # %% [markdown]
-# The function has a second basin, 0.12 above the best, in which some runs stay.
+# ## What to see
+# The regret is the gap between the best value so far and the true minimum. Under Thompson sampling it falls far below
+# that of random search. The function has a second basin, 0.12 above the best, in which some runs stay.
 
 # %%
 figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")

@@ -27,6 +27,9 @@ grid = torch.linspace(0, 1, 300).unsqueeze(-1)
 
 # %% [markdown]
 # ## Prior plus update
+# What to see in the first figure: the dotted lines are each prior draw's errors at the four observations. Its update
+# makes up for exactly those errors, and fades away from the data. So the sums all pass through the data, and look
+# like prior draws elsewhere.
 
 # %%
 X, Y = torch.tensor([[0.15], [0.4], [0.5], [0.85]]), torch.tensor([-1.0, 0.6, 1.2, -0.4])
@@ -48,21 +51,26 @@ figure.savefig(args.output / "matheron.png", dpi=110)
 
 # %% [markdown]
 # ## Variance starvation
-# Both updates below start from the same prior draws, on 1,000 Fourier features of an RBF kernel. The lower row
-# shows two standard deviations about the mean. Tail-stratified frequencies put the trouble off, so this
-# example uses the features of the paper, plain Monte Carlo ones.
+# Both updates below start from the same prior draws, on 1,000 Fourier features of an RBF kernel. The package's own
+# frequencies put the trouble off, so this example uses the paper's, which are plain random ones.
+#
+# What to see in the second figure: the data lie in the grey band. With 10 observations the two updates agree. With
+# more, the weight-space update (blue) has used up its features on the data. Outside the band it is then sure of wrong
+# values, while the Gaussian update (black) returns to the prior, as the true posterior does.
 
 
 # %%
-kernel, sizes = RBFKernel().initialize(lengthscale=0.025), (10, 30, 50) if args.quick else (10, 100, 1000)
+kernel, sizes = RBFKernel().initialize(lengthscale=0.025), (10, 30, 200) if args.quick else (10, 100, 1000)
 truth = pw.sample_prior(kernel, prior="exact", num_inputs=1)
-prior = pw.sample_prior(kernel, 2000, prior=pw.features.FourierFeatures(kernel, 1, 1000, stratified=False))
+prior = pw.sample_prior(
+    kernel, 200 if args.quick else 2000, prior=pw.features.FourierFeatures(kernel, 1, 1000, stratified=False)
+)
 figure, axes = plt.subplots(2, 3, figsize=(10, 4.6), sharex=True, sharey=True, layout="constrained")
 for (top, bottom), n in zip(axes.T, sizes):
-    X = 0.25 + 0.5 * torch.rand(n, 1)
-    y = truth(X) + 1e-5**0.5 * torch.randn(n)
+    inputs = 0.25 + 0.5 * torch.rand(n, 1)
+    y = truth(inputs) + 1e-5**0.5 * torch.randn(n)
     for update, color, style in ((pw.updates.WeightSpaceUpdate, "C0", "-"), (pw.updates.GaussianUpdate, "k", "--")):
-        values = update.from_tensors(kernel, X, y, noise=1e-5)(prior)(grid)
+        values = update.from_tensors(kernel, inputs, y, noise=1e-5)(prior)(grid)
         mean, deviation = values.mean(0), values.std(0)
         top.plot(grid, values[0], color=color, ls=style, lw=1, label=update.__name__)
         bottom.plot(grid, mean, color=color, ls=style, lw=1)

@@ -66,8 +66,10 @@ regressor = train(Sparse(pseudo_data=True), likelihoods.GaussianLikelihood().ini
 exact = SingleTaskGP(X, y.unsqueeze(-1), torch.full_like(X, 1e-3), covar_module=kernel, outcome_transform=None)
 
 # %% [markdown]
-# The bands are from 4,000 draws. The dashed lines are the exact posterior's, or for classification the
-# variational model's own.
+# ## What to see
+# The blue bands are two standard deviations of 4,000 draws, and the thin lines are four of them. The dashed lines are
+# what the bands should be: the exact posterior's, or for classification the variational model's own. They coincide,
+# both among the data, which lie in the grey band, and beyond it. The circles are the inducing points.
 
 # %%
 panels = [
@@ -76,11 +78,13 @@ panels = [
     ("Regression, conjugate gradients", exact, exact, pw.solvers.ConjugateGradients(), torch.clone),
 ]
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-steps = torch.tensor([[-2.0], [0.0], [2.0]])
+steps, spread_errors = torch.tensor([[-2.0], [0.0], [2.0]]), {}
 for axis, (title, model, reference, solver, link) in zip(axes, panels):
-    values = pw.sample_posterior(model, 20 if args.quick else 4000, solver=solver)(grid).flatten(1)
+    values = pw.sample_posterior(model, 500 if args.quick else 4000, solver=solver)(grid).flatten(1)
     low, middle, high = link(values.mean(0) + steps * values.std(0))
     mean, covariance = pw.diagnostics.exact_moments(reference, grid)
+    spread_errors[title] = (values.std(0) / covariance.diagonal().sqrt() - 1).abs().median()
+    print(f"{title}: the spread is off by {spread_errors[title]:.1%} at the median point.")
     axis.axvspan(0.25, 0.75, color="0.93", zorder=0)
     axis.fill_between(grid[:, 0], low, high, alpha=0.25, lw=0)
     axis.plot(grid, link(values[:4]).T, "C0", lw=0.5)

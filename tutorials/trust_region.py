@@ -24,7 +24,7 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
-DIM, ROUNDS, Q = (30, 1, 2) if args.quick else (30, 16, 10)
+DIM, ROUNDS, Q = (30, 2, 4) if args.quick else (30, 16, 10)
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 
@@ -65,6 +65,7 @@ values = {
 }
 
 # %% [markdown]
+# ## What to see
 # All runs begin with the same 40 points. Compare how fast the best value falls after them. A trust region is not
 # always the better choice: this function is one large bowl with ripples, which a model of the whole cube can learn.
 # Each curve is a single run, so try your own problem and several seeds.

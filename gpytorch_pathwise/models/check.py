@@ -163,7 +163,16 @@ def _white_noise(model: Any, gp: GaussianProcess) -> float:
     jitters = [strategy.jitter_val for strategy in _strategies(model)]
     is_pairwise = is_instance(model, "botorch.models.pairwise_gp.PairwiseGP")
     jitter = max([*jitters, 1e-5 * is_pairwise, gp.traced.nugget if gp.traced else 0.0])
-    return 3 * jitter + settings.min_variance.value(gp.like.dtype)
+    return 3 * jitter + settings.min_variance.value(gp.like.dtype) + _sgpr_round_off(model, gp)
+
+
+def _sgpr_round_off(model: Any, gp: GaussianProcess) -> float:
+    """GPyTorch's SGPR variances come from Woodbury's identity, which loses a factor `n * variance / noise`."""
+    if gp.traced is None or gp.traced.inducing is None or not gp.data.targets.shape[-2]:
+        return 0.0
+    variance = gp.data.kernel.variances(gp.data.train_inputs).max()
+    noise = getattr(inner_gp(model).likelihood, "noise", variance).min()
+    return float(torch.finfo(gp.like.dtype).eps * variance * len(gp.train_inputs) * variance / noise)
 
 
 def _compare(model: Any, gp: GaussianProcess, posterior: bool, kernel_error: float = 0.0) -> str | None | bool:

@@ -42,7 +42,8 @@ def check_cache(model: Any, gp: GaussianProcess) -> None:
     if (root := private.fantasy_root(model)) is None:
         return
     rows = to_dense(root) if root.shape[-1] == root.shape[-2] else to_dense(root)[..., -1:, :]  # else it is inexact
-    theirs, prior = rows.square().sum(-1), gp.data.kernel.variances(gp.data.train_inputs)
+    prior = gp.data.kernel.variances(gp.data.train_inputs)
+    theirs = rows.square().sum(-1).to(prior.device)  # the model's `to` leaves its cache behind
     noise = gp.data.noise.variances
     if theirs.dim() > 1 and prior.shape[-1] < root.shape[-2]:  # tasks in a batch, whose cache is laid out otherwise
         return

@@ -22,8 +22,10 @@ from .layout import layout_of
 from .profiles import Profile, fused_constants
 
 #: Points, basis functions and columns of weights that one program takes at a time.
-BLOCKS = {"one point": (1, 128, 1), "few columns": (16, 32, 1), "many columns": (32, 16, 32)}
+BLOCKS = {"one point": (1, 128, 1), "few columns": (16, 32, 1), "many columns": (16, 16, 32)}
 INPUTS_AT_A_TIME = 16
+#: Left to itself, the assembler spills a few values to fit more programs on a multiprocessor.
+OPTIONS = {"maxnreg": 255}
 _FEW_COLUMNS = 4
 
 #: For each operator and kind of problem that has been tried, whether its kernel is in use.
@@ -77,7 +79,7 @@ def fused(name: str, inputs: tuple[Tensor, ...], profile: Profile | None) -> Ten
     tensors = [*inputs[:3], _members(shapes, x.device), constants, *map(layout.by_member, inputs[3:]), memory]
     kernel = getattr(triton_kernels, name)[len(layout.members) * math.ceil(points / blocks["POINTS"]), repeats]
     with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-        kernel(*[tensor.detach().contiguous() for tensor in tensors], *sizes, KIND=kind, **blocks)
+        kernel(*[tensor.detach().contiguous() for tensor in tensors], *sizes, KIND=kind, **blocks, **OPTIONS)
     return result.sum_to_size(x.shape) if name == "gradient" else result
 
 

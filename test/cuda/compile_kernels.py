@@ -10,11 +10,10 @@ from pathlib import Path
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from gpytorch_pathwise.ops import cuda, triton_kernels
-
-PTXAS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "ptxas"
 
 
 def spilled_bytes(kernel, constants, dtype, architecture):
@@ -22,18 +21,11 @@ def spilled_bytes(kernel, constants, dtype, architecture):
     types = {**dict.fromkeys(("points", "width", "size", "columns"), "i32"), "members": "*i64"}
     types.update(dict.fromkeys(constants, "constexpr"))
     source = ASTSource(kernel, {name: types.get(name, f"*{dtype}") for name in kernel.arg_names}, constants)
-    ptx = triton.compile(source, GPUTarget("cuda", architecture, 32)).asm["ptx"]
+    ptx = triton.compile(source, GPUTarget("cuda", architecture, 32), cuda.OPTIONS).asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "kernel.ptx").write_text(ptx)
-        command = [
-            PTXAS,
-            "-v",
-            "--gpu-name",
-            re.search(r"\.target (\w+)", ptx)[1],
-            "-o",
-            file.with_suffix(".cubin"),
-            file,
-        ]
+        target = re.search(r"\.target (\w+)", ptx)[1]
+        command = [get_ptxas(architecture).path, "-v", "--gpu-name", target, "-o", file.with_suffix(".cubin"), file]
         log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     return int(re.search(r"(\d+) bytes spill stores", log)[1]) + int(re.search(r"(\d+) bytes spill loads", log)[1])
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
+from linear_operator import LinearOperator
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import DeviceContext, _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -81,6 +82,8 @@ class _Rules(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
+        if any(issubclass(kind, LinearOperator) for kind in types):
+            return NotImplemented  # its own handler then runs, under these rules
         if name == "__get__":
             answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
             attribute = getattr(function.__self__, "__name__", "")

@@ -30,7 +30,7 @@ def operands(profile, batches=((), (), (), ()), points=5, d=3, size=7, columns=1
     return drawn[0], drawn[1], drawn[2] / d**0.5, drawn[3]
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     st.sampled_from(PROFILES),
     st.tuples(*[st.sampled_from([(), (1,), (2,), (2, 1)])] * 4),

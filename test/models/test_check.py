@@ -270,3 +270,14 @@ def test_a_kernel_that_lacks_float64_gets_a_warning():
     model = simple(X=torch.rand(300, 2).float(), noise=1e-4, lengthscale=100.0, kernel=Single())
     with pytest.warns(gpytorch.utils.warnings.NumericalWarning, match="float64"):
         pw.sample_posterior(model, landmarks=torch.rand(1, 2))
+
+
+def test_sgpr_is_not_refused_for_the_round_off_in_its_own_variances():
+    X, likelihood = torch.rand(256, 1), gpytorch.likelihoods.GaussianLikelihood().initialize(noise=2e-4)
+    base = kernels.ScaleKernel(kernels.MaternKernel().initialize(lengthscale=30.0)).initialize(outputscale=2e4)
+    sparse = kernels.InducingPointKernel(base, torch.linspace(0, 1, 7).unsqueeze(-1), likelihood)
+    model, dense = (Exact(X, X[:, 0], kernel, likelihood=likelihood).eval() for kernel in (sparse, base))
+    T = torch.rand(5, 1)
+    true_sd = dense(T).variance.sqrt()
+    assert (model(T).variance.sqrt() / true_sd - 1).abs().max() > 0.5
+    assert (pw.sample_posterior(model, 2000)(T).std(0) / true_sd - 1).abs().max() < 0.15
