@@ -1,45 +1,59 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# The versions that development uses. Each target installs only what it needs of them.
-INSTALL := $(BIN)/pip install -q -c requirements-dev.txt
+# Each target installs only what it needs, in the versions that development uses.
+INSTALL := $(BIN)/pip install -q --no-compile -c requirements-dev.txt
 PYTEST := -m pytest -q -n 2 --dist worksteal
-HEAVY := --ignore test/ax_platform --ignore test/cuda --ignore test/test_install.py
+# These have installs and targets of their own.
+CORE := $(addprefix --ignore ,test/ax_platform test/cuda test/paths/test_export.py test/test_install.py test/test_tutorials.py)
+# The tests free and take memory all the time. Let glibc keep it.
+test test-oldest: export MALLOC_TRIM_THRESHOLD_ = 1000000000
+test test-oldest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 
-.PHONY: demo test test-ax test-triton test-cuda test-oldest test-install docs
+.PHONY: demo docs test test-ax test-cuda test-export test-install test-oldest test-triton test-tutorials
 
 demo: .venv/package
 	$(INSTALL) matplotlib statsmodels
 	$(BIN)/python tutorials/co2.py
 
-test: .venv/development
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/python $(PYTEST) $(HEAVY)
-
-test-ax: .venv/development
-	$(INSTALL) ax-platform==1.3.1
-	$(BIN)/python $(PYTEST) test/ax_platform
-
-# What can be proved about CUDA with no GPU. A CUDA build of torch brings its own Triton.
-test-triton: .venv/development
-	$(BIN)/python -c "import triton" 2>/dev/null || $(INSTALL) triton==3.9.0
-	$(BIN)/python $(PYTEST) test/cuda
-
-test-cuda: .venv/development
-	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('There is no CUDA device, or torch is a CPU build, so nothing was tested. make test-triton runs the checks that need none.')"
-	$(BIN)/python -m pytest -q -k cuda --ignore test/ax_platform
-	cd benchmarks && ../$(BIN)/python speed.py --device cuda
-
-test-oldest: .venv-oldest/development
-	.venv-oldest/bin/python $(PYTEST) $(HEAVY) --ignore test/test_tutorials.py
-
-test-install: .venv/development
-	$(BIN)/python -m pytest -q test/test_install.py
-
 docs: .venv/package
 	$(INSTALL) -r docs/requirements.txt
 	$(BIN)/mkdocs build --strict
+
+test: .venv/tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python $(PYTEST) $(CORE)
+
+test-ax: .venv/tests
+	$(INSTALL) ax-platform matplotlib
+	$(BIN)/python $(PYTEST) test/ax_platform
+
+test-cuda: .venv/tests
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('Nothing was tested: there is no CUDA device, or torch is a CPU build. make test-triton runs the checks that need no GPU.')"
+	$(BIN)/python -m pytest -q -k cuda $(CORE)
+	$(BIN)/python -m pytest -q test/cuda
+	cd benchmarks && ../$(BIN)/python speed.py --device cuda
+
+test-export: .venv/tests
+	$(INSTALL) onnx onnxruntime onnxscript
+	$(BIN)/python $(PYTEST) test/paths/test_export.py
+
+test-install: .venv/tests
+	$(INSTALL) build
+	$(BIN)/python $(PYTEST) test/test_install.py
+
+test-oldest: .venv-oldest/tests
+	.venv-oldest/bin/python $(PYTEST) $(CORE)
+
+# A CUDA build of torch brings its own Triton.
+test-triton: .venv/tests
+	$(BIN)/python -c "import triton" 2>/dev/null || $(INSTALL) triton==3.9.0
+	$(BIN)/python $(PYTEST) test/cuda
+
+test-tutorials: .venv/tests
+	$(INSTALL) jupytext matplotlib mlxtend POT statsmodels
+	$(BIN)/python $(PYTEST) test/test_tutorials.py
 
 # torch goes first and alone, so that nothing else picks its build.
 .venv/package: requirements-dev.txt setup.cfg
@@ -48,11 +62,11 @@ docs: .venv/package
 	$(INSTALL) -e .
 	touch $@
 
-.venv/development: .venv/package
-	$(INSTALL) -r requirements-dev.txt
+.venv/tests: .venv/package
+	$(INSTALL) hypothesis jax jaxlib mypy numpyro pytest pytest-xdist ruff safetensors scikit-fem
 	touch $@
 
-.venv-oldest/development: requirements-oldest.txt setup.cfg
+.venv-oldest/tests: requirements-oldest.txt setup.cfg
 	test -x .venv-oldest/bin/python || $(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q --no-compile -r requirements-oldest.txt -e .
 	touch $@

@@ -398,7 +398,7 @@ OPTIONS = {
     "landmarks": {"landmarks": [[0.1, 0.2], [0.5, 0.9]]},
 }
 OTHER_PATHS = [*OPTIONS, "prior", "conditioned", "deep"]
-NEWER_PATHS = ["difference", "given function", "own features", "deterministic member", "partly float64"]
+NEWER_PATHS = ["difference", "given function", "own features", "deterministic member", "partly float64", "tree"]
 
 
 class Network(nn.Sequential):
@@ -427,6 +427,8 @@ def paths_of(kind):
         return pw.sample_posterior(bm.ModelList(single()[0], bm.AffineDeterministicModel(T[:2, :1])), 2, 4), T
     if kind == "partly float64":
         return pw.sample_posterior(simple(60, noise=1e-5, lengthscale=30.0, kernel=RBF()).float(), 2, 4), T.float()
+    if kind == "tree":
+        return pw.sample_posterior(simple(), 2, 4, pw.solvers.ConjugateGradients(1e-6, tree=True)), T
     options = OPTIONS.get(kind, {})
     sizes = () if "landmarks" in options or "prior" in options else (4,)
     paths = pw.sample_posterior(Deep(True) if kind == "deep" else simple(), 2, *sizes, **options)

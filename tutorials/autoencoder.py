@@ -24,7 +24,9 @@ parser.add_argument("--device", default="cpu")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
 CHANNELS, INDUCING, FEATURES, BATCH, STEPS = (32, 384, 256, 128, 10_000) if args.full else (8, 48, 32, 16, 2500)
-STEPS, SAMPLES = (12, 3) if args.quick else (STEPS, 16)
+SAMPLES = 16
+if args.quick:
+    CHANNELS, INDUCING, BATCH, STEPS, SAMPLES = 2, 8, 8, 12, 3
 torch.manual_seed(0)
 
 # %%

@@ -134,11 +134,11 @@ def _run(name: str, inputs: tuple[Tensor, ...], profile: Profile | None) -> Tens
     x, layout = inputs[0], layout_of(*_shapes(inputs, profile))
     work = len(layout.members) * x.shape[-2] * inputs[1].shape[-1]
     magnitudes = [count.bit_length() // 4 for count in (work, x.shape[-1], layout.columns)]
-    deterministic = torch.are_deterministic_algorithms_enabled()
-    key = (name, profile, x.dtype, x.device, _blocks(x.shape[-2], layout.columns), *magnitudes, deterministic)
+    blocks, deterministic = _blocks(x.shape[-2], layout.columns), torch.are_deterministic_algorithms_enabled()
+    key = (name, profile, x.dtype, x.device, blocks, *magnitudes, deterministic)
     if key not in verdicts and not (torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()):
         verdicts[key] = _passes_trial(name, inputs, profile, work)
-    fits_the_grid = layout.columns < 2**16 * BLOCKS[key[4]][2]
+    fits_the_grid = layout.columns < 2**16 * BLOCKS[blocks][2]
     return (fused if verdicts.get(key) and fits_the_grid else _plain)(name, inputs, profile)
 
 

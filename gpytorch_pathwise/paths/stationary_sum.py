@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import torch
 from gpytorch.kernels import SpectralMixtureKernel
@@ -30,7 +31,8 @@ def inverse_lengthscales(kernel: Covariance, width: int) -> Tensor | None:
     elif isinstance(kernel, Periodic):
         rates = 2 * math.pi / kernel.period
     elif isinstance(kernel, CalledKernel) and type(kernel.kernel) is SpectralMixtureKernel:
-        rates = 2 * math.pi * (kernel.kernel.mixture_means + kernel.kernel.mixture_scales)
+        mixture: Any = kernel.kernel
+        rates = 2 * math.pi * (mixture.mixture_means + mixture.mixture_scales)
     else:
         return None
     rates = rates.detach().flatten(0, -2).amax(0)

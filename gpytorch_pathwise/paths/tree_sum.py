@@ -86,20 +86,15 @@ class TreeSum:
         """Pairs of boxes `(2, pairs)` that cover the matrix once, found from the roots down."""
         trees = self.targets, self.sources
         pairs, found = self.targets.children.new_tensor([[len(tree.nodes) - 1] for tree in trees]), []
-        room = (
-            _LARGEST_SHARE
-            * len(self.points)
-            * len(self.kernel.centres)
-            / self.sources.size**2
-            / (1 + self.is_symmetric)
-        )
+        direct_entries = len(self.points) * len(self.kernel.centres) / (1 + self.is_symmetric)
+        room = _LARGEST_SHARE * direct_entries / self.sources.size**2
         with progress_bar("Building a tree", self.progress) as bar:
             while pairs.shape[1]:
                 if pairs.shape[1] > max(room, 64):
                     return None
                 # The errors of a box's points add up, so a larger box must be more accurate.
                 limits = self.threshold * 0.5 ** (trees[0].heights[pairs[0]].maximum(trees[1].heights[pairs[1]]) / 2)
-                opened = [self._errors(*trees[::way], *pairs.unbind()[::way], rank) > limits for way in (1, -1)]
+                opened = [self._errors(trees[i], trees[1 - i], pairs[i], pairs[1 - i], rank) > limits for i in (0, 1)]
                 is_done = ~(opened[0] | opened[1])
                 found.append(pairs[:, is_done])
                 first, second = (

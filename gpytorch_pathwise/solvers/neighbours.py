@@ -48,7 +48,7 @@ def nearest(points: Tensor, count: int, ranks: Ranks, progress: bool | None) -> 
     """By distance, in O(n log n) time on the host. `points` `(n, k)` are in k-d order, and are taken coarse to fine."""
     x, bits = private.as_numpy(points), max(len(points) - 1, 1).bit_length()
     rows = np.arange(len(x))
-    order = sum(((rows >> bit) & 1) << (bits - 1 - bit) for bit in range(bits)).argsort()  # type: ignore[attr-defined]
+    order = np.argsort(sum(((rows >> bit) & 1) << (bits - 1 - bit) for bit in range(bits)))  # by reversed bits
     turns, found = order.argsort(), np.full((len(rows[ranks.own]), count), -1, dtype=np.int32)
     ends = [min(len(x), count + 1)]
     while ends[-1] < len(x):

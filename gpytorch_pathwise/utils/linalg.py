@@ -13,7 +13,7 @@ UNOBSERVED = 2.0**80
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """`torch.broadcast_shapes`, which is slow enough to be felt in a draw. It is left the errors and traced sizes."""
-    sizes = [1] * max(map(len, shapes), default=0)
+    sizes = [1] * max([0] + [len(shape) for shape in shapes])
     for shape in shapes:
         for i, size in enumerate(shape, len(sizes) - len(shape)):
             if type(size) is not int or (size != 1 and sizes[i] not in (1, size)):

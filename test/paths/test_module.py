@@ -1,10 +1,8 @@
 """Every kind of paths behaves as an ordinary module: a function of its input and its buffers, and of nothing else."""
 
 import copy
-import io
 
 import gpytorch
-import onnxruntime
 import pytest
 import safetensors.torch
 import torch
@@ -19,8 +17,6 @@ from gpytorch_pathwise.utils import memory
 
 # With prior="exact", paths remember the points that they are asked for. That is their purpose.
 KINDS = [kind for kind in (*zoo.MODELS, *zoo.OTHER_PATHS, *zoo.NEWER_PATHS) if kind != "exact prior"]
-# Tracing takes seconds, so it runs on one of each class of paths, basis and encoder.
-TRACED = ["SingleTaskGP: outputs", "ModelListGP", "MultiTaskGP", "ExactGP: network", "difference", "given function"]
 
 
 class Parent(nn.Module):
@@ -107,35 +103,6 @@ def test_the_backward_pass_sees_the_swapped_buffers(kind, monkeypatch):
     T = T.repeat(4, 1).requires_grad_()
     swapped = torch.func.functional_call(parent, dict(other.named_buffers()), (T,))
     close(*(torch.autograd.grad(values.sum(), T) for values in (swapped, other(T))))
-
-
-@pytest.mark.parametrize("kind", [*TRACED, "deep", "MultitaskKernel"])
-def test_compiles_whole_and_once(kind):
-    parent, T = parent_of(kind)
-    torch.compiler.reset()
-    compiled = torch.compile(parent, fullgraph=True, dynamic=True, backend="aot_eager")
-    compiled(T.repeat(3, 1).requires_grad_())
-    with torch.compiler.set_stance("fail_on_recompile"):
-        for X in (T.repeat(7, 1).requires_grad_(), T.repeat(99, 1).requires_grad_()):
-            close(*((values := f(X), torch.autograd.grad(values.sum(), X)) for f in (compiled, parent)))
-
-
-@pytest.mark.parametrize(("kind", "strict"), [*zip(TRACED, [True, False] * 3), ("MultiTaskGP", False)])
-def test_exports_for_any_number_of_points(kind, strict):
-    parent, T = parent_of(kind)
-    sizes = ({0: torch.export.Dim("points", max=10**6)},)
-    torch.export.save(torch.export.export(parent, (T,), dynamic_shapes=sizes, strict=strict), file := io.BytesIO())
-    loaded = torch.export.load(io.BytesIO(file.getvalue()))
-    assert "gpytorch_pathwise" not in str([node.target for node in loaded.graph.nodes])
-    close(loaded.module()(T.repeat(9, 1)), parent(T.repeat(9, 1)))
-
-
-@pytest.mark.parametrize("kind", ["ExactGP", "SingleTaskGP: outputs"])
-def test_onnx(kind, tmp_path):
-    parent, T = parent_of(kind)
-    torch.onnx.export(parent.float().eval(), (T.float(),), tmp_path / "paths.onnx", input_names=["X"], verbose=False)
-    (values,) = onnxruntime.InferenceSession(tmp_path / "paths.onnx").run(None, {"X": T.float().numpy()})
-    close(torch.from_numpy(values), parent(T), 1e-4)
 
 
 @pytest.mark.parametrize("name", ["ExactGP", "SingleTaskGP", "VariationalStrategy", "RQKernel", "PeriodicKernel"])
