@@ -1,5 +1,6 @@
 """Small models, and checks whose tolerances come from standard errors."""
 
+import importlib.metadata
 from contextlib import contextmanager
 
 import gpytorch
@@ -7,6 +8,9 @@ import torch
 from gpytorch import kernels
 from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+
+#: Whether this is the stack of `make test-oldest`, in which some of the libraries' own models are missing or differ.
+OLDEST = importlib.metadata.version("botorch").startswith("0.16.")
 
 
 class Exact(gpytorch.models.ExactGP):

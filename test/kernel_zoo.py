@@ -5,7 +5,7 @@ from botorch.models import kernels as bk
 from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch import kernels as gk
-from helpers import square_mesh
+from helpers import OLDEST, square_mesh
 
 import gpytorch_pathwise as pw
 
@@ -38,7 +38,7 @@ KERNELS = {
     "PeriodicKernel: one column": lambda: gk.PeriodicKernel(active_dims=[1], batch_shape=B),
     "PeriodicKernel": lambda: gk.PeriodicKernel(ard_num_dims=2, active_dims=[0, 1]),
     "LinearKernel": lambda: gk.LinearKernel(ard_num_dims=3, batch_shape=B),
-    "ConstantKernel": lambda: gk.ConstantKernel(batch_shape=B) + RBF(),
+    "ConstantKernel": lambda: gk.ConstantKernel(batch_shape=torch.Size() if OLDEST else B) + RBF(),
     "ScaleKernel": lambda: Scale(Scale(RBF(active_dims=[1])), batch_shape=B),
     "AdditiveKernel": lambda: Scale(Matern(active_dims=[0]) + gk.LinearKernel()) + gk.RQKernel(active_dims=[1, 2]),
     "ProductKernel": lambda: Scale(RBF(active_dims=[0, 1])) * gk.PeriodicKernel(active_dims=[1]) * Matern(1.5),
@@ -81,7 +81,9 @@ KERNELS = {
     "AdditiveStructureKernel": lambda: gk.AdditiveStructureKernel(Scale(Matern(ard_num_dims=3)), 3),
     "ProductStructureKernel": lambda: gk.ProductStructureKernel(Scale(gk.RQKernel(ard_num_dims=3)), 3),
     "NewtonGirardAdditiveKernel": lambda: gk.NewtonGirardAdditiveKernel(RBF(ard_num_dims=3), 3, max_degree=2),
-    "OrthogonalAdditiveKernel": lambda: OrthogonalAdditiveKernel(3, dtype=torch.get_default_dtype()),
+    "OrthogonalAdditiveKernel": lambda: OrthogonalAdditiveKernel(
+        dim=3, dtype=torch.get_default_dtype(), **({"base_kernel": RBF()} if OLDEST else {})
+    ),
     "MultitaskKernel": lambda: gk.MultitaskKernel(Scale(Matern(ard_num_dims=3)) + gk.LinearKernel(), 2),
     "LCMKernel": lambda: gk.LCMKernel([RBF(), Matern(1.5)], 2, rank=1),
     "RBFKernelGrad": lambda: Scale(gk.RBFKernelGrad(ard_num_dims=3)),

@@ -8,7 +8,7 @@ import pytest
 import torch
 import zoo
 from gpytorch.models import ApproximateGP
-from helpers import assert_gaussian, close, scaled_gap, seeded
+from helpers import OLDEST, assert_gaussian, close, scaled_gap, seeded
 from torch._subclasses import FakeTensorMode
 
 import gpytorch_pathwise as pw
@@ -23,7 +23,7 @@ every_model = pytest.mark.parametrize("name", zoo.MODELS)
 def oracle(name, model, T):
     """The model's own moments, less what it adds that no function can have."""
     mean, covariance = exact_moments(model, T)
-    if name == "InducingPointKernel":  # between distinct points, GPyTorch drops what the inducing points miss
+    if name == "InducingPointKernel" and not OLDEST:  # between points, GPyTorch drops what the inducing points miss
         base, Z = model.k.base_kernel, model.k.inducing_points
         with torch.no_grad():
             missed = base(T).to_dense() - base(T, Z).to_dense() @ base(Z).solve(base(Z, T).to_dense())

@@ -1,6 +1,7 @@
 """Every code block runs, and the package keeps its shape."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import pytest
 import torch
+
+import gpytorch_pathwise as pw
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +32,13 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), page.name, "exec"), {"__name__": "docs"})
     for target in re.findall(r"\]\(([\w/-]*\.[\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
+
+
+def test_the_reference_lists_every_public_name():
+    parts = [getattr(pw, name) for name in pw.__all__ if inspect.ismodule(getattr(pw, name))]
+    public = {f"{module.__name__}.{name}" for module in (pw, *parts) for name in module.__all__}
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
+    assert listed - {"gpytorch_pathwise.ax.thompson_strategy"} == public - {part.__name__ for part in parts}
 
 
 def test_imports_run_one_way():

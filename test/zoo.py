@@ -7,7 +7,6 @@ import gpytorch
 import torch
 from botorch import models as bm
 from botorch.models import transforms as bt
-from botorch.models.additive_gp import OrthogonalAdditiveGP
 from botorch.models.approximate_gp import SingleTaskVariationalGP
 from botorch.models.contextual import LCEAGP, SACGP
 from botorch.models.contextual_multioutput import LCEMGP
@@ -30,7 +29,7 @@ from gpytorch import settings
 from gpytorch import variational as gv
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
-from helpers import Exact, Sparse, data, shake, simple
+from helpers import OLDEST, Exact, Sparse, data, shake, simple
 from kernel_zoo import KERNELS, RBF, B, Matern, Scale, labelled
 from torch import nn
 
@@ -237,6 +236,12 @@ def higher_order(shape=(3,), batch=(), n=11, **options):
     return model, torch.rand(5, 2)
 
 
+def orthogonal_additive():
+    from botorch.models.additive_gp import OrthogonalAdditiveGP
+
+    return OrthogonalAdditiveGP(*data(outputs=1), second_order=True), torch.rand(5, 2)
+
+
 def robust():
     model, T = single(cls=RobustRelevancePursuitSingleTaskGP)
     noise = model.likelihood.noise_covar
@@ -298,7 +303,9 @@ MODELS = {
     "MultiTaskGP: some tasks": lambda: tasks(
         values=(1, 4, 6), output_tasks=[6, 1], input_transform=bt.Normalize(3, indices=[0, 2])
     ),
-    "MultiTaskGP: with labels": lambda: tasks(True, outcome_transform=StratifiedStandardize(1, torch.arange(3))),
+    "MultiTaskGP: with labels": lambda: tasks(
+        True, outcome_transform=StratifiedStandardize(1, *[torch.arange(3)] * (1 + OLDEST))
+    ),
     "KroneckerMultiTaskGP": lambda: single(3, cls=bm.KroneckerMultiTaskGP, outcome_transform=bt.Standardize(3)),
     "MixedSingleTaskGP: labels": mixed,
     "SingleTaskMultiFidelityGP": lambda: fidelity(iteration_fidelity=2, data_fidelities=[3]),
@@ -320,13 +327,13 @@ MODELS = {
     ),
     "SaasFullyBayesianMultiTaskGP": lambda: bayesian(
         *tasks(cls=SaasFullyBayesianMultiTaskGP, rank=2),
-        mean=torch.randn(4, 3),
+        mean=torch.randn(4) if OLDEST else torch.randn(4, 3),
         task_lengthscale=1 + torch.rand(4, 2),
         latent_features=torch.randn(4, 3, 2),
     ),
     "RobustRelevancePursuitSingleTaskGP": robust,
     "PairwiseGP": pairwise,
-    "OrthogonalAdditiveGP": lambda: (OrthogonalAdditiveGP(*data(outputs=1), second_order=True), torch.rand(5, 2)),
+    "OrthogonalAdditiveGP": orthogonal_additive,
     "SACGP": lambda: contextual(SACGP),
     "LCEAGP": lambda: contextual(LCEAGP),
     "LCEMGP": lcem,
@@ -351,6 +358,8 @@ MODELS = {
     "SingleTaskVariationalGP: outputs": lambda: variational(2),
     **{name: lambda name=name: around(name) for name in KERNELS},
 }
+ABSENT = ["OrthogonalAdditiveGP", "LargeBatchVariationalStrategy"] if OLDEST else []
+MODELS = {name: make for name, make in MODELS.items() if name not in ABSENT}
 
 # Their input transforms change the number of points, so only their distribution is checked.
 RESHAPING = {

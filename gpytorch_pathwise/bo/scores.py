@@ -66,7 +66,8 @@ def apply_transform(transform: Any, values: Tensor, x: Tensor) -> Tensor:
     """A BoTorch posterior transform on samples, which keep their last dimension for outputs."""
     if transform is None:
         return values
-    result = transform.evaluate(values, X=x)
+    takes_inputs = "X" in inspect.signature(transform.evaluate).parameters  # not in BoTorch 0.16
+    result = transform.evaluate(values, X=x) if takes_inputs else transform.evaluate(values)
     return result.unsqueeze(-1) if result.dim() < values.dim() else result
 
 

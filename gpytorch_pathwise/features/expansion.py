@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..paths.bases import Basis, ModuleBasis
 from ..paths.covariances import CalledKernel, Covariance
 from ..paths.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..utils import private
 from ..utils.modules import find_rule, replicate
 from ..utils.random import Randomness
 from .spectra import Spectrum
@@ -134,7 +135,7 @@ def rule(*classes: type | str) -> Callable[[F], F]:
 def expand_kernel(kernel: Kernel, inputs: KernelInputs, called: bool = True) -> KernelExpansion:
     """The expansion of `kernel(x)`; or, if not `called`, of `kernel.forward(x)`, which ignores `active_dims`."""
     if called and kernel.active_dims is not None:
-        dims = kernel.active_dims.reshape(-1).tolist()
+        dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
         if not -inputs.count <= min(dims) <= max(dims) < inputs.count:
             raise ValueError(
                 f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.count} columns. "

@@ -2,13 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..errors import UnsupportedError
 from ..paths.covariances import Covariance
 from ..paths.stored import StoredModule
 from ..solvers import Noise
-from ..utils.linalg import diagonal, jittered_cholesky, join
+from ..utils.linalg import diagonal, jittered_cholesky, join, pad
 from ..utils.memory import require_memory
 
 

@@ -15,13 +15,13 @@ from ..paths.combined import DeterministicMember, Stack
 from ..paths.transforms import BatchToOutputs, NewBatch, TaskRows
 from ..utils import private
 from ..utils.linalg import diagonal, inverse_root
-from ..utils.modules import full_name, held_tensors, is_instance
+from ..utils.modules import full_name, held_tensors, is_instance, replicate
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
 from .exact import added_jitter, read_exact, require_unchanged
 from .kronecker import read_higher_order, read_latent_kronecker
 from .observations import Observations, Whitening
 from .prediction import HIGHER_ORDER, LATENT_KRONECKER
-from .tracing import PairwisePrior, accepted_num_inputs, read_prior
+from .tracing import PairwisePrior, accepted_num_inputs, differs, read_prior
 from .transforms import input_transforms, outcome_transforms
 from .variational import read_variational
 
@@ -71,6 +71,20 @@ def _transformed(model: Any, gp: GaussianProcess, outcome: bool = True) -> Gauss
 
 def _plain(model: Any, options: ReadOptions) -> GaussianProcess:
     return _transformed(model, _core(model, options))
+
+
+def _kronecker_tasks(model: Any, options: ReadOptions) -> GaussianProcess:
+    """In BoTorch 0.16, this model's posterior puts its training inputs through the input transform a second time."""
+    if options.posterior and hasattr(model, "input_transform"):
+        small = replicate(model)
+        small.train_inputs = (x := model.train_inputs[0][..., :8, :],)
+        if differs(small.train_full_covar.to_dense(), small.covar_module(x).to_dense()):
+            raise UnsupportedError(
+                f"In this version of BoTorch, {type(model).__name__} applies input_transform to its training inputs "
+                "twice, so its posterior is not the one that was fitted. Upgrade BoTorch, or transform the inputs "
+                "yourself and leave input_transform out."
+            )
+    return _plain(model, options)
 
 
 def _approximate(model: Any, options: ReadOptions) -> GaussianProcess:
@@ -165,7 +179,7 @@ def _read_list(model: Any, options: ReadOptions, read: Callable[[Any, ReadOption
 # By the name of the class that defines `posterior`, so that nothing is imported that the model has not loaded.
 READERS: dict[str, Callable[[Any, ReadOptions], GaussianProcess]] = {
     "botorch.models.gpytorch.GPyTorchModel": _plain,
-    "botorch.models.multitask.KroneckerMultiTaskGP": _plain,
+    "botorch.models.multitask.KroneckerMultiTaskGP": _kronecker_tasks,
     "botorch.models.approximate_gp.ApproximateGPyTorchModel": _approximate,
     "botorch.models.gpytorch.BatchedMultiOutputGPyTorchModel": _batched_outputs,
     "botorch.models.gpytorch.MultiTaskGPyTorchModel": _task_column,

@@ -51,7 +51,7 @@ def exact_settings(device: torch.device) -> Iterator[None]:
 
 def on_device(like: Tensor) -> AbstractContextManager[Any]:
     """Make the device of `like` the default, on which some of GPyTorch's kernels create tensors."""
-    return nullcontext() if torch.get_default_device() == like.device else torch.device(like.device)
+    return nullcontext() if torch.empty(0).device == like.device else torch.device(like.device)
 
 
 def _stand_in(value: Any) -> Any:

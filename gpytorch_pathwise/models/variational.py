@@ -7,7 +7,6 @@ import torch
 from gpytorch import variational
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs
@@ -17,7 +16,7 @@ from ..paths.transforms import BatchToOutputs, Encoder, MixOutputs, NewBatch
 from ..solvers import Noise
 from ..utils import private
 from ..utils.checks import require_finite
-from ..utils.linalg import broadcast_shapes, eye, join
+from ..utils.linalg import broadcast_shapes, eye, join, pad
 from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
@@ -27,7 +26,6 @@ from .tracing import TracedPrior, read_prior
 
 _KINDS = {
     variational.VariationalStrategy: "whitened",
-    variational.LargeBatchVariationalStrategy: "whitened",
     variational.UnwhitenedVariationalStrategy: "plain",
     PseudoDataStrategy: "pseudo-data",
     variational.CiqVariationalStrategy: "symmetric",
@@ -36,6 +34,8 @@ _KINDS = {
     variational.IndependentMultitaskVariationalStrategy: "independent",
     variational.LMCVariationalStrategy: "mixed",
 }
+if hasattr(variational, "LargeBatchVariationalStrategy"):  # GPyTorch 1.14 lacks it
+    _KINDS[variational.LargeBatchVariationalStrategy] = "whitened"
 _GRID_JITTER = 1e-3  # in the prior of GridInterpolationVariationalStrategy
 
 

@@ -133,7 +133,13 @@ def _profile(envelope: str, coefficients: list[float], power: int) -> Profile | 
     return Profile(envelope, tuple(coefficients), power) if envelope else None
 
 
-@torch.library.custom_op("gpytorch_pathwise::weighted_sum", mutates_args=())
+# Their schemas are written out, since torch 2.6 cannot infer them from `list[...]`.
+_PROFILE = "str envelope, float[] coefficients, int power"
+_SUM = f"(Tensor x, Tensor vectors, Tensor per_input, Tensor weights, {_PROFILE}) -> Tensor"
+_GRADIENT = f"(Tensor grad, Tensor[] inputs, {_PROFILE}) -> Tensor"
+
+
+@torch.library.custom_op("gpytorch_pathwise::weighted_sum", mutates_args=(), schema=_SUM)
 def _compiled_sum(
     x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, envelope: str, coefficients: list[float], power: int
 ) -> Tensor:
@@ -141,7 +147,7 @@ def _compiled_sum(
         return _values(x, vectors, per_input, weights, _profile(envelope, coefficients, power)).contiguous()
 
 
-@torch.library.custom_op("gpytorch_pathwise::weighted_sum_gradient", mutates_args=())
+@torch.library.custom_op("gpytorch_pathwise::weighted_sum_gradient", mutates_args=(), schema=_GRADIENT)
 def _compiled_gradient(
     grad: Tensor, inputs: list[Tensor], envelope: str, coefficients: list[float], power: int
 ) -> Tensor:

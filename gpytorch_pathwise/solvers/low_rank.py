@@ -6,7 +6,7 @@ import torch
 from linear_operator import pivoted_cholesky
 from torch import Tensor
 
-from ..utils.linalg import diagonal
+from ..utils.linalg import diagonal, pad
 from .ranks import Ranks
 
 # From row and column indices `(R, *batch, a)` and `(R, *batch, b)` to submatrices of the kernel.
@@ -65,7 +65,7 @@ class LowRank:
                 break
             room[..., used : used + fresh.shape[-1]] = fresh
             self.factor, self.left = room[..., : used + fresh.shape[-1]], self.left - gains
-            above = torch.nn.functional.pad(self.triangle, (0, corner.shape[-1]))
+            above = pad(self.triangle, (0, corner.shape[-1]))
             self.triangle = torch.cat([above, torch.cat([known, corner], -1)], -2)
             self.pivots = torch.cat([self.pivots, pivots], -1)
         self.factor = self.factor if self.factor.shape[-1] == rank else self.factor.clone()

@@ -7,7 +7,6 @@ from typing import Self
 import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..models.observations import Observations
 from ..paths.bases import Term
@@ -16,7 +15,7 @@ from ..paths.transforms import MixOutputs
 from ..solvers import Cholesky, Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
 from ..solvers.operator import KernelOperator
-from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron
+from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate

@@ -22,6 +22,16 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(sizes)
 
 
+def pad(x: Tensor, widths: tuple[int, ...]) -> Tensor:
+    """`torch.nn.functional.pad` with zeros. In torch 2.6, that refuses to leave a dimension empty."""
+    if x.numel():
+        return torch.nn.functional.pad(x, widths)
+    shape = list(x.shape)
+    for i, width in enumerate(widths):
+        shape[-1 - i // 2] += width
+    return x.new_zeros(shape)
+
+
 def eye(size: int, like: Tensor) -> Tensor:
     """An identity matrix with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)

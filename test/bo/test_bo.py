@@ -200,7 +200,7 @@ def test_acquisition_under_botorchs_optimisers():
 @pytest.mark.parametrize("name", ["ei", "nei", "ucb", "regret", "ehvi"])
 def test_path_model_converges_to_the_exact_acquisition(name, monkeypatch):
     """The spread of 16 independent estimates gives the standard error of their mean."""
-    monkeypatch.setattr(logei, "_load_attempted", True)  # or BoTorch spends minutes on building an extension
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)  # or BoTorch spends minutes on an extension
     X, Y = data(6, outputs=2 if name == "ehvi" else 1)
     model, T = SingleTaskGP(X, Y), torch.rand(3, 2, 2)
 

@@ -167,7 +167,7 @@ def test_only_the_kept_member_is_evaluated(name, monkeypatch):
 
 
 def test_a_path_model_serves_noisy_hypervolume_improvement_and_can_be_called(monkeypatch):
-    monkeypatch.setattr(logei, "_load_attempted", True)  # or BoTorch spends minutes on building an extension
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)  # or BoTorch spends minutes on an extension
     (model, X), T = conflicting(6), torch.rand(3, 2, 2)
     paths = pw.sample_posterior(model, 8)
     close(pw.PathModel(paths)(T), paths(T))

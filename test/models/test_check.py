@@ -16,7 +16,7 @@ from botorch.models.kernels import CategoricalKernel
 from botorch.models.transforms import input as inputs
 from gpytorch import kernels, settings
 from gpytorch.distributions import MultivariateNormal
-from helpers import Exact, close, data, seeded, shake, simple
+from helpers import OLDEST, Exact, close, data, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments
@@ -88,6 +88,8 @@ def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypa
     (model, _), results = zoo.build(name), []
     monkeypatch.setattr(check, "_compare", changed(check._compare, lambda found: results.append(found) or found))
     pw.sample_posterior(model, num_features=2)
+    if OLDEST and name.startswith("from_batch_mvn"):  # the model gives no posterior there, so its parts are compared
+        assert results.pop(0) is False
     assert results and all(found is None for found in results)
     pw.sample_prior(model, num_features=2)
     with monkeypatch.context() as patch:
@@ -170,12 +172,14 @@ def test_eval_mode_transforms_that_change_the_number_of_columns(encoding):
     assert_matches(bm.SingleTaskGP(zoo.labelled(X), Y, input_transform=transform).eval(), T)
 
 
+@pytest.mark.skipif(OLDEST, reason="the model itself fails")
 @pytest.mark.parametrize("mode", ["train", "eval"])
 def test_a_task_without_data_in_a_list(mode):
     member = shake(zoo.tasks(values=(0, 1, 1), all_tasks=[0, 1, 2], output_tasks=[2])[0])
     assert_matches(getattr(bm.ModelListGP(member, zoo.single()[0]), mode)(), torch.rand(4, 2))
 
 
+@pytest.mark.skipif(OLDEST, reason="GPyTorch 1.14 follows the setting only in part, and is refused")
 def test_sgpr_without_its_diagonal_correction():
     model, T = zoo.build("InducingPointKernel")
     sampler = pw.PathSampler(model, generator=seeded())
@@ -223,7 +227,7 @@ def test_a_sampler_follows_values_in_containers(config, read, write):
 
 def test_a_nan_in_the_model_is_no_change(monkeypatch):
     sampler = pw.PathSampler(zoo.tasks(values=(0, 2, 2))[0])
-    assert any(tensor.isnan().any() for tensor in sampler.buffers())
+    sampler.model.register_buffer("unknown", torch.tensor(torch.nan))
     sampler.sample()
     monkeypatch.setattr(pw.solvers.Cholesky, "factorize", None)
     assert sampler.sample(2).sample_shape == (2,)
@@ -281,3 +285,14 @@ def test_sgpr_is_not_refused_for_the_round_off_in_its_own_variances():
     true_sd = dense(T).variance.sqrt()
     assert (model(T).variance.sqrt() / true_sd - 1).abs().max() > 0.5
     assert (pw.sample_posterior(model, 2000)(T).std(0) / true_sd - 1).abs().max() < 0.15
+
+
+def test_a_kronecker_model_that_transforms_its_inputs_twice_is_refused():
+    X, Y = data(outputs=2)
+    model = bm.KroneckerMultiTaskGP(5 * X, Y, input_transform=inputs.Normalize(2), outcome_transform=None).eval()
+    fitted = model(model.transform_inputs(T := 5 * torch.rand(4, 2))).mean
+    if torch.allclose(model.posterior(T).mean, fitted, atol=1e-6):
+        close(basis_moments(model, T)[0], fitted, 1e-6)
+    else:  # as in BoTorch 0.16
+        with pytest.raises(pw.UnsupportedError, match="twice"):
+            pw.sample_posterior(model)

@@ -7,12 +7,17 @@ import zoo
 from botorch import models as bm
 from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from gpytorch import kernels, means, settings
-from helpers import Exact, assert_gaussian, close, data, scaled_gap, seeded, shake, simple
+from helpers import OLDEST, Exact, assert_gaussian, close, data, scaled_gap, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients
 from gpytorch_pathwise.solvers.operator import KernelOperator
+
+
+def orthogonal(base):
+    options = {} if OLDEST else {"per_dim_lengthscales": False}
+    return OrthogonalAdditiveKernel(dim=2, base_kernel=base, dtype=torch.float64, **options)
 
 
 def test_many_interactions_share_a_basis_for_each_degree():
@@ -33,7 +38,7 @@ def test_a_grid_for_all_columns():
 
 @pytest.mark.parametrize("base", [kernels.RBFKernel, kernels.MaternKernel])
 def test_orthogonal_features_are_exact_at_short_length_scales(base):
-    kernel, T = OrthogonalAdditiveKernel(2, base(), per_dim_lengthscales=False, dtype=torch.float64), torch.rand(9, 2)
+    kernel, T = orthogonal(base()), torch.rand(9, 2)
     kernel.base_kernel.lengthscale = 0.08
     model = Exact(*data(), kernel)
     close(basis_moments(model, T), exact_moments(model, T), 1e-6)
@@ -42,7 +47,7 @@ def test_orthogonal_features_are_exact_at_short_length_scales(base):
 
 
 def test_a_rough_orthogonal_kernel_needs_landmarks():
-    kernel = OrthogonalAdditiveKernel(2, kernels.MaternKernel(0.5), per_dim_lengthscales=False, dtype=torch.float64)
+    kernel = orthogonal(kernels.MaternKernel(0.5))
     with pytest.raises(pw.UnsupportedError, match="rough.*landmarks"):
         pw.sample_posterior(Exact(*data(), kernel))
 

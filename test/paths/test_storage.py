@@ -9,7 +9,7 @@ import pytest
 import torch
 import zoo
 from gpytorch import kernels
-from helpers import close, seeded, simple
+from helpers import OLDEST, close, seeded, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.paths.storage import FORMAT
@@ -30,12 +30,15 @@ def load(kind, version):
 STATES = [(kind, v) for kind in KINDS for v in range(1, FORMAT + 1) if v == FORMAT or file_of(kind, v).exists()]
 
 
+@pytest.mark.skipif(OLDEST, reason="some of their models do not exist")
 def test_every_fixture_is_tested():
     assert {file_of(*state) for state in STATES} == set(FOLDER.glob("*/*.pt"))
 
 
 @pytest.mark.parametrize(("kind", "version"), STATES)
 def test_stored_states_give_their_values(kind, version):
+    if OLDEST and re.search("MultiTaskGP|Fidelity.*product|ConstantKernel|OrthogonalAdd", kind):
+        pytest.skip("the states come from a later BoTorch, which builds this model otherwise")
     stored, paths = load(kind, version), zoo.paths_of(kind)[0]
     X, values = stored["X"], stored["values"]
     tolerance = 1e-7 if values.dtype == torch.float64 else 1e-5
