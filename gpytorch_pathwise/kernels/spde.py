@@ -112,10 +112,9 @@ class SPDEMaternKernel(DomainKernel):
 
     The weights on the mesh's hat functions are `A^-1 b` with `b ~ N(0, M)`, by sparse factorisation: there are no
     eigenpairs and no dense matrix, so meshes can be large. Far from the boundary the variance approaches 1.
-    The solves run on the host, whatever the device.
+    The solves run on the host, whatever the device. `vertices`, `faces` and `boundary` are as for `MeshMaternKernel`.
 
     Args:
-        vertices, faces, boundary: As for `MeshMaternKernel`.
         nu: Any finite smoothness. On triangles, odd whole numbers need one factorisation; others need six, for a
             rational approximation that is good to about 1%.
         lengthscale_field: `(V,)` positive factors on the trainable `lengthscale` at each vertex, or a function

@@ -8,7 +8,7 @@ import zoo
 from botorch.models.kernels.orthogonal_additive_kernel import OrthogonalAdditiveKernel
 from botorch.models.transforms import Log, Standardize
 from gpytorch.distributions import MultitaskMultivariateNormal
-from helpers import close
+from helpers import OLDEST, close
 from torch._subclasses import FakeTensorMode
 from torch.autograd import forward_ad
 
@@ -19,7 +19,7 @@ def test_transforms_are_noticed_and_seen_through():
     x, seen = torch.arange(3.0), []
 
     def look(x):
-        seen.append((private.transforms_active(), private.concrete(x).tolist()))
+        seen.append((private.transforms_active(), private.as_numpy(x).tolist()))
         return x.sum()
 
     look(x), torch.func.grad(look)(x), torch.func.vmap(look)(x)
@@ -60,7 +60,7 @@ def test_the_listed_caches_and_hooks_exist():
     )
     source = "".join(map(inspect.getsource, owners))
     assert all(f".{name}" in source for name in (*private.RESET, *private.CACHES))
-    assert all(hasattr(gpytorch.models.ExactGP, name) for name in private.PREDICTION_HOOKS)
+    assert all(hasattr(gpytorch.models.ExactGP, name) for name in private.PREDICTION_HOOKS[: 1 if OLDEST else None])
     model, _ = zoo.build("InducingPointKernel")
     model(*model.train_inputs).covariance_matrix.sum()
     assert list(model.added_loss_terms())
@@ -97,7 +97,8 @@ def test_tracers_are_told_apart():
 
     x = torch.zeros(2)
     exported = [torch.export.export(Looking(), (x,), strict=strict).module() for strict in (False, True)]
-    assert [int(f(x)[0]) for f in (look, *exported, torch.compile(look, backend="eager"))] == [0, 1, 1, 3]
+    compiled = 1 if OLDEST else 3  # torch 2.6 cannot tell compiling from exporting, so both get the plain version
+    assert [int(f(x)[0]) for f in (look, *exported, torch.compile(look, backend="eager"))] == [0, 1, 1, compiled]
     with FakeTensorMode():
         assert private.operations_are_watched()
     assert not private.operations_are_watched()
