@@ -31,7 +31,7 @@ parser.add_argument("--start", choices=["standard", "hard"], default="hard")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--updates", type=int, default=5000, help="policy updates in each round")
 args = parser.parse_known_args()[0]
-ROUNDS, UPDATES, DRAWS, HORIZON = (1, 20, 16, 30) if args.quick else (4, args.updates, 32, 30)
+ROUNDS, UPDATES, DRAWS, HORIZON = (1, 20, 16, 30) if args.quick else (3, args.updates, 32, 30)
 RANDOM_EPISODES, EPISODES_A_ROUND = 2 if args.quick else 8, 4
 torch.manual_seed(args.seed)
 torch.set_default_dtype(torch.float64)

@@ -57,7 +57,7 @@ def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
 class GraphMaternKernel(SpectralKernel):
     """`(2 nu / l^2 + L) ** -nu` for the graph Laplacian `L`, scaled so that the variance averages 1.
 
-    For infinite `nu` it is `exp(-l^2 L / 2)`. KernelInputs are node indices, `(N, 1)`. The graph may be disconnected.
+    For infinite `nu` it is `exp(-l^2 L / 2)`. Inputs are node indices, `(N, 1)`. The graph may be disconnected.
 
     Args:
         adjacency: `(V, V)`, symmetric weights: a dense or sparse tensor, an array, or a SciPy sparse matrix.

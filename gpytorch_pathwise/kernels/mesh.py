@@ -29,7 +29,7 @@ class VertexValues(StoredModule, tag="vertex values"):
 class MeshMaternKernel(SpectralKernel):
     """A Matern kernel on a planar triangle mesh of any shape, or on a surface in three dimensions.
 
-    KernelInputs are coordinates anywhere on the mesh. Draws are linear on each face. On a planar mesh, far from the
+    Inputs are coordinates anywhere on the mesh. Draws are linear on each face. On a planar mesh, far from the
     boundary, it approaches GPyTorch's `MaternKernel`; on a surface its variance averages 1.
 
     Args:

@@ -47,7 +47,7 @@ class Harmonics(StoredModule, tag="harmonics"):
 
 
 class SphereMaternKernel(SpectralKernel):
-    """A Matern kernel of variance 1 on the unit sphere. KernelInputs are unit vectors `(N, 3)`.
+    """A Matern kernel of variance 1 on the unit sphere. Inputs are unit vectors `(N, 3)`.
 
     Args:
         nu: The smoothness: any positive number, or `math.inf`.
