@@ -172,7 +172,7 @@ for name, runs in (("truth", truth), ("pathwise", pathwise), ("location-scale", 
 # %% [markdown]
 # ## What to see
 # The first and third spikes always fire, and both samplers follow them closely. The second and fourth are on the edge:
-# the true neuron itself often skips one. There a tiny error in the drift changes how many trajectories fire, and the
+# the true neuron itself often skips the last. There a tiny error in the drift changes how many fire, and the
 # distance from the truth peaks. It peaks alike for both samplers, while they are about as close to each other as two
 # sets of pathwise draws are. So the error is the model's, which has only 256 noisy steps to learn from.
 
