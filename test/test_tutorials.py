@@ -57,8 +57,7 @@ def neuron(run):
 
 
 def sparse(run):
-    classification, _, iterative = run.spread_errors.values()  # a few steps do not train the pseudo-data
-    assert max(classification, iterative) < 0.1
+    assert len(run.spread_errors) == 3 and max(run.spread_errors.values()) < 0.1
 
 
 def trust_region(run):

@@ -98,7 +98,7 @@ print(f"{LEVEL} ppm is first passed in {middle} (90% of draws: {low} to {high}).
 # ## What to see
 # On the left, each draw is a whole future, with its own trend and its own seasons, and they fan out with time. On the
 # right, each draw has given the year in which it first crosses the red line. The printed errors, against the exact
-# posterior, should be about as small as sampling alone makes them.
+# posterior, should stay within three times what sampling alone gives on average.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), width_ratios=[2.2, 1], layout="constrained")

@@ -68,8 +68,10 @@ exact = SingleTaskGP(X, y.unsqueeze(-1), torch.full_like(X, 1e-3), covar_module=
 # %% [markdown]
 # ## What to see
 # The blue bands are two standard deviations of 4,000 draws, and the thin lines are four of them. The dashed lines are
-# what the bands should be: the exact posterior's, or for classification the variational model's own. They coincide,
-# both among the data, which lie in the grey band, and beyond it. The circles are the inducing points.
+# the variational model's own bands on the left, and the exact posterior's elsewhere. On the left and on the right they
+# coincide with the draws'. In the middle they differ a little, since ten inducing points (the circles) cannot hold all
+# that the data, in the grey band, have to say. That error is the model's: the printed figures compare each set of draws
+# with the model that it came from.
 
 # %%
 panels = [
@@ -83,7 +85,8 @@ for axis, (title, model, reference, solver, link) in zip(axes, panels):
     values = pw.sample_posterior(model, 500 if args.quick else 4000, solver=solver)(grid).flatten(1)
     low, middle, high = link(values.mean(0) + steps * values.std(0))
     mean, covariance = pw.diagnostics.exact_moments(reference, grid)
-    spread_errors[title] = (values.std(0) / covariance.diagonal().sqrt() - 1).abs().median()
+    own_spread = pw.diagnostics.exact_moments(model, grid).covariance.diagonal().sqrt()
+    spread_errors[title] = (values.std(0) / own_spread - 1).abs().median()
     print(f"{title}: the spread is off by {spread_errors[title]:.1%} at the median point.")
     axis.axvspan(0.25, 0.75, color="0.93", zorder=0)
     axis.fill_between(grid[:, 0], low, high, alpha=0.25, lw=0)
