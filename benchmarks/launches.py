@@ -1,6 +1,7 @@
 """What a GPU would be asked to do, counted on a pretend one: launches, reads by the host, and peak memory.
 
-The tiles have a GPU's size. A fused operator counts as one launch, and holds no memory but its result.
+The tiles have a GPU's size. Each of torch's operations counts as one launch, though a few take several. So does a
+fused operator, which holds no memory but its result.
 """
 
 import statistics
@@ -42,7 +43,7 @@ if __name__ == "__main__":
     with pretend_cuda() as device, mock.patch.object(cuda, "_triton_is_present", lambda: False):
         model, bounds, X = model.to(device), bounds.to(device), torch.rand(50_000, 8, dtype=torch.float64).to(device)
         sampler, peer = pw.PathSampler(model), draw_matheron_paths(model, torch.Size([16]))
-        draws, own = [sampler.sample(16) for _ in range(5)], X[:1024].view(16, 64, 8).requires_grad_()
+        draws, own = [sampler.sample(16) for _ in range(15)], X[:1024].view(16, 64, 8).requires_grad_()
     header("launches / reads / MB", "BoTorch", "ours, plain torch", "ours, fused")
     compare("draw 16", lambda: draw_matheron_paths(model, torch.Size([16])), lambda: pw.sample_posterior(model, 16))
     compare("draw again from a `PathSampler`", None, lambda: sampler.sample(16))
@@ -52,4 +53,4 @@ if __name__ == "__main__":
         lambda: torch.autograd.grad(peer(own).sum(), own),
         lambda: torch.autograd.grad(draws[0](own, paired=True).sum(), own),
     )
-    compare("`maximize`, median of 5", None, *[lambda paths=paths: pw.maximize(paths, bounds) for paths in draws])
+    compare("`maximize`, median of 15", None, *[lambda paths=paths: pw.maximize(paths, bounds) for paths in draws])

@@ -54,11 +54,10 @@ class _InverseHessian:
         learns = accepted & (curvature.minimum(length) > 0)
         # The first pair sets the scale. Later ones may only enlarge it, since BFGS itself is quick to shrink it.
         factor = torch.where(learns, (curvature / length).maximum(least_factor), 3**accepted)
-        inverse = torch.where(learns, curvature.reciprocal(), 0.0)
-        share = torch.addcmul(curvature, factor, length) * inverse
-        other = torch.addcmul(step * share, image, factor, value=-2).mul_(inverse).unsqueeze(-2)
-        matrix = (matrix * factor.unsqueeze(-1)).addcmul_(step.unsqueeze(-1), other, value=0.5)
-        self.state = [matrix.addcmul_(other.mT, step.unsqueeze(-2), value=0.5), least_factor.maximum(learns)]
+        scaled = step / torch.where(learns, curvature, torch.inf)  # zero where the matrix is only to be scaled
+        other = torch.addcmul(scaled * torch.addcmul(curvature, factor, length), image, factor, value=-2).unsqueeze(-2)
+        matrix = (matrix * factor.unsqueeze(-1)).addcmul_(scaled.unsqueeze(-1), other, value=0.5)
+        self.state = [matrix.addcmul_(other.mT, scaled.unsqueeze(-2), value=0.5), least_factor.maximum(learns)]
 
 
 class _LimitedMemory:
@@ -127,34 +126,39 @@ def ascend(
         The points and their values, neither worse than at the start.
     """
 
-    def evaluate(x: Tensor, slot: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(x: Tensor, slot: Tensor) -> Tensor:
+        """The points, their values and their gradients side by side, so that one operation serves all three."""
         with torch.enable_grad():
             value = function(x := x.detach().requires_grad_(), slot)
         ones = one.expand_as(value)
         gradient = torch.autograd.grad(value, x, ones, materialize_grads=True)[0] if value.requires_grad else 0 * x
-        return value.detach().unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)
+        return torch.cat([x, value.to(x.dtype).unsqueeze(-1), gradient.nan_to_num(0.0, 0.0, 0.0)], -1)
+
+    def parts(joined: Tensor) -> tuple[Tensor, ...]:
+        return joined.split([width, 1, width], -1)
 
     def gradients_around(points: Tensor) -> Tensor:
         """At `d` points for each start, `(draws, starts, d, d)`."""
-        return evaluate(points.flatten(1, 2), slot.unsqueeze(-1).expand_as(x).flatten(1))[1].view_as(points)
+        found = evaluate(points.flatten(1, 2), slot.unsqueeze(-1).expand_as(x).flatten(1))
+        return parts(found)[2].view_as(points)
 
-    one, width = x.new_ones(()), x.shape[-1]
+    zero, one, ten, width = x.new_zeros(()), x.new_ones(()), x.new_full((), 10), x.shape[-1]
     slot = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
     curvature = (_InverseHessian if width <= _DENSE else _LimitedMemory)(metric, x.shape)
     heat, racing = min(max(width - 8, 2), 8), x.shape[1]  # iterations between looks, from the host, at the race
     with torch.no_grad():
-        value, gradient = evaluate(x, slot)
-        value = value.nan_to_num(-torch.inf)
-        best_x, best_value, length, running = x.clone(), value.clone(), torch.ones_like(value), value.isfinite()
+        x, value, gradient = parts(current := evaluate(x, slot))
+        value.nan_to_num_(-torch.inf)
+        best, length, running = current.clone(), torch.ones_like(value), value.isfinite()
+        best_x, best_value, _ = parts(best)
         for iteration in range(max_iterations + 1):
             free = x.add(gradient, alpha=1e10).clamp_(0, 1) != x  # the coordinates that no bound holds
             if stage == "finish" and isinstance(curvature, _InverseHessian) and iteration % (2 * heat) == 0:
                 curvature.measure(gradients_around, x, gradient, free)
             direction = curvature.times(gradient * free, free)
-            direction = direction / torch.linalg.vector_norm(direction, torch.inf, -1, keepdim=True).clamp_min_(1)
+            direction = direction.flatten(0, 1).renorm(torch.inf, 0, 1).view_as(x)  # no longer than the cube is wide
             if (iteration > 1 and (iteration - 1) % heat == 0) or iteration == max_iterations:
-                best_x.scatter_(1, slot.unsqueeze(-1).expand_as(x), x)
-                best_value.scatter_(1, slot.unsqueeze(-1), value)
+                best.scatter_(1, slot.unsqueeze(-1).expand_as(current), current)
                 hope = _dot(gradient, direction)
                 running = running & (length * hope > tolerance)
                 if stage == "finish":
@@ -168,16 +172,15 @@ def ascend(
                     break
                 if count < x.shape[1]:
                     kept = running.squeeze(-1).argsort(dim=-1, descending=True, stable=True)[:, :count]
-                    state = take(kept, slot, x, value, gradient, direction, length, running, *curvature.state)
-                    slot, x, value, gradient, direction, length, running, *curvature.state = state
-            trial = torch.addcmul(x, length, direction).clamp_(0, 1)
-            new_value, new_gradient = evaluate(trial, slot)
-            step, gain = trial - x, new_value - value
+                    state = take(kept, slot, current, direction, length, running, *curvature.state)
+                    slot, current, direction, length, running, *curvature.state = state
+                    x, value, gradient = parts(current)
+            trial = evaluate(torch.addcmul(x, length, direction).clamp_(0, 1), slot)
+            step, gain, steepening = parts(trial - current)
             share = gain / _dot(gradient, step).abs()  # of what the slope promised; NaN is never accepted
             accepted = share > 1e-4
-            curvature.learn(step, (gradient - new_gradient) * (step != 0), accepted)
-            overshoot = torch.rsub(share, 2, alpha=2).nan_to_num_(10).clamp_(2, 10)  # past the top of a parabola
+            curvature.learn(step, torch.addcmul(zero, steepening, step != 0, value=-1), accepted)
+            overshoot = torch.rsub(share, 2, alpha=2).fmin(ten)  # past the top of a parabola
             length = torch.where(accepted, 1.0, length / overshoot)
-            x, value = torch.where(accepted, trial, x), torch.where(accepted, new_value, value)
-            gradient = torch.where(accepted, new_gradient, gradient)
+            x, value, gradient = parts(current := torch.where(accepted, trial, current))
     return best_x, best_value.squeeze(-1)

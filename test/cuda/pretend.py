@@ -158,7 +158,8 @@ def pretend_cuda(free_bytes=24e9, on_read=lambda: None):
 
     def backward(outputs, gradients, *args, **kwargs):
         for output, gradient in zip(outputs, gradients):
-            marked(gradient, isinstance(output, torch.Tensor) and is_marked(output))
+            if isinstance(output, torch.Tensor) and is_marked(output):
+                marked(gradient)
         with _PassMarksOn(), rules:  # torch has taken the rules off, to let them handle this call
             return run_backward(outputs, gradients, *args, **kwargs)
 
