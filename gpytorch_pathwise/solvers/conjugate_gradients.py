@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,7 +21,8 @@ from ..utils.progress import progress_bar
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import report_jitter
 from .iteration import iterate_until
-from .operator import KernelOperator
+from .operator import KernelOperator, entries
+from .pooling import Inverse, with_pooling
 from .preconditioners import Preconditioner
 from .products import Products
 from .ranks import Ranks
@@ -135,20 +135,9 @@ class _System(Factorization):
             self.allowed = _TREE_SHARE * solver.tolerance * variances.reciprocal().mean(-1).amax().rsqrt()
             self.tree = self._tree()
             self.products = Products(kernel, self.ranks, solver.memory_budget, rounded, self.tree)
-            self.precondition: Callable[[Tensor], Tensor] = torch.clone
+            self.precondition: Inverse = torch.clone
             if solver.preconditioner is not None:
-                neighbours = solver.neighbours or (64 if self.tree is None else 30)
-                self.precondition = Preconditioner(
-                    self.products.entries,
-                    prior.to(self.products.dtype),
-                    variances,
-                    solver.rank,
-                    neighbours if solver.preconditioner == "vecchia" else 0,
-                    self.ranks,
-                    None if self.tree is None else self.tree.scaled_inputs(),
-                    solver.memory_budget or None,
-                    self.progress,
-                )
+                self.precondition = self._preconditioner(prior, variances)
             self.inverse: Tensor | None = None
             if solver.cache_inverse:
                 size = prior.shape[-1]
@@ -156,6 +145,28 @@ class _System(Factorization):
                 # Each column is as long as a draw's right-hand side, so that the tolerance means the same.
                 length = (prior + variances).sum(-1).sqrt()[..., None, None]
                 self.inverse = self._refine(eye(size, prior) * length) / length
+
+    def _preconditioner(self, prior: Tensor, variances: Tensor) -> Inverse:
+        solver, points = self.solver, None if self.tree is None else self.tree.scaled_inputs()
+        neighbours = solver.neighbours or (64 if self.tree is None else 30)
+
+        def build(rows: Tensor | None, noise: Tensor) -> Inverse:
+            kept, among_all = slice(None) if rows is None else rows, self.products.entries
+            return Preconditioner(
+                among_all if rows is None else lambda i, j: among_all(rows[i], rows[j]),
+                prior[..., kept].to(self.products.dtype),
+                noise,
+                solver.rank,
+                neighbours if solver.preconditioner == "vecchia" else 0,
+                self.ranks,
+                None if points is None else points[kept],
+                solver.memory_budget or None,
+                self.progress,
+            )
+
+        if points is None:
+            return build(None, variances)
+        return with_pooling(build, partial(entries, self.kernel), prior, variances, points, self.ranks)
 
     def _tree(self) -> TreeOperator | None:
         kernel, wanted = self.kernel, self.solver.tree

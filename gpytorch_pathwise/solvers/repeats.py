@@ -10,19 +10,28 @@ from ..utils.linalg import distinct_rows
 from .base import Factorization, Noise, least_noise
 from .operator import KernelOperator
 
-_WORTH_MERGING = 0.9  # the largest share of distinct inputs
+WORTH_MERGING = 0.9  # the largest share of distinct inputs
 
 
-def _totals(values: Tensor, group: Tensor, count: int) -> Tensor:
+def totals(values: Tensor, group: Tensor, count: int) -> Tensor:
+    """The sums `(..., count, C)` of the rows `(..., n, C)` in each group."""
     return values.new_zeros(*values.shape[:-2], count, values.shape[-1]).index_add(-2, group, values)
 
 
-class _Merged(Factorization):
-    """Each group of repeats acts as one observation of their weighted mean.
+def solve_by_means(
+    solve: Callable[[Tensor], Tensor], rhs: Tensor, variances: Tensor, group: Tensor, pooled: Tensor
+) -> Tensor:
+    """Solve with each group of repeats as one observation of their weighted mean, whose noise is `pooled`.
 
     With `S` the groups' indicators, `D` the noise, `P = S' D^-1 S` and `m = P^-1 S' D^-1 r`, the solution is
     `D^-1 (r - S m + S P^-1 (K + P^-1)^-1 m)`. Its residual is that of the small system, repeated.
     """
+    means = pooled * totals(rhs / variances, group, pooled.shape[-2])
+    return (pooled * solve(means) - means).index_select(-2, group).add_(rhs) / variances
+
+
+class _Merged(Factorization):
+    """The system of all the observations, from the `small` one of the distinct inputs."""
 
     def __init__(self, noise: Noise, group: Tensor, pooled: Tensor, small: Factorization) -> None:
         super().__init__(noise)
@@ -32,9 +41,7 @@ class _Merged(Factorization):
         return self.small.accelerate(terms)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        variances = self.noise.variances.unsqueeze(-1)
-        means = self.pooled * _totals(rhs / variances, self.group, self.pooled.shape[-2])
-        return (rhs + (self.pooled * self.small.solve(means) - means).index_select(-2, self.group)) / variances
+        return solve_by_means(self.small.solve, rhs, self.noise.variances.unsqueeze(-1), self.group, self.pooled)
 
 
 def without_repeats(
@@ -44,9 +51,9 @@ def without_repeats(
     plain = isinstance(kernel, KernelOperator) and kernel.covariance.outputs == noise.blocks.shape[-1] == 1
     if plain and kernel.x.dim() == 2 and not kernel.x.requires_grad:
         x, group = distinct_rows(kernel.x)
-        if group is not None and len(x) <= _WORTH_MERGING * len(group):
+        if group is not None and len(x) <= WORTH_MERGING * len(group):
             distinct = KernelOperator(x, kernel.covariance)
-            pooled = 1 / _totals(1 / noise.variances.unsqueeze(-1), group, len(x))
+            pooled = 1 / totals(1 / noise.variances.unsqueeze(-1), group, len(x))
             if bool((pooled.squeeze(-1) > least_noise(distinct.diagonal())).all()):
                 return _Merged(noise, group, pooled, factorize(distinct, Noise(pooled.unsqueeze(-1))))
     return factorize(kernel, noise)

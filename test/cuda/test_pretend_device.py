@@ -79,14 +79,15 @@ def test_maximize(name):
     on_both(work, 1e-3)
 
 
-def test_a_tree(monkeypatch):
+@pytest.mark.parametrize(("d", "lengthscale"), [(2, 0.1), (1, 3.0)], ids=["a map", "a series that is pooled"])
+def test_a_tree(d, lengthscale, monkeypatch):
     monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, 2, 20)
     monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, 1, 20)
     monkeypatch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
 
     def work(device):
         torch.manual_seed(0)
-        model, X = simple(400, lengthscale=0.1).to(device), torch.rand(300, 2).to(device).requires_grad_()
+        model, X = simple(400, d, lengthscale=lengthscale).to(device), torch.rand(300, d).to(device).requires_grad_()
         values = pw.sample_posterior(model, 2, 16, ConjugateGradients(1e-6), seeded())(X)
         return values, *torch.autograd.grad(values.sum(), X)
 

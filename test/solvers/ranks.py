@@ -35,6 +35,9 @@ def draw(group=dist.group.WORLD, **options):
 
 results = {"alone": draw(None), "together": [draw(), draw(memory_budget=0), draw(tree=True)]}
 results.update(rows=rows[:], iterations=iterations[:])
+series = simple(301, 1, lengthscale=3.0)  # so dense that the preconditioner pools its points
+solvers = [pw.solvers.ConjugateGradients(1e-7, tree=True, group=group) for group in (None, dist.group.WORLD)]
+results["pooled"] = [pw.sample_posterior(series, 3, solver=solver, generator=seeded())(T[:, :1]) for solver in solvers]
 model.train_targets = model.train_targets + 5 * rank
 try:
     draw()

@@ -188,6 +188,7 @@ def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert all(map(torch.equal, first["together"], second["together"]))
     close(first["together"], [first["alone"]] * 3, 1e-6)
+    close(*second["pooled"], 1e-6)
     assert first["rows"] == [301, 151, 151, 151] and second["rows"] == [301, 150, 150, 150]
     assert max(first["iterations"][1:3]) <= first["iterations"][0] + 2
     assert "different data" in first["mismatch"] and "different data" in second["mismatch"]
