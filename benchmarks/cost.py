@@ -36,7 +36,10 @@ def problem(n, points, device):
 
 def costs(model, T, **options):
     """The sampler, and the milliseconds for its first draw, set-up included, and for a later one."""
-    built, sampler = timed(lambda: pw.PathSampler(model, **{"num_features": 4096, **options}))
+    options = {"num_features": 4096, **options}
+    if options.get("prior") == "exact" and "update" not in options:
+        del options["num_features"]
+    built, sampler = timed(lambda: pw.PathSampler(model, **options))
     cold, warm = (timed(lambda: sampler.sample()(T))[0] for _ in range(2))
     return sampler, 1e3 * (built + cold), 1e3 * warm
 
