@@ -24,7 +24,7 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few steps only")
 parser.add_argument("--output", type=Path, default=Path("figures"))
 args = parser.parse_known_args()[0]
-DIM, ROUNDS, Q = (10, 2, 10) if args.quick else (30, 16, 10)
+DIM, ROUNDS, Q = (10, 4, 10) if args.quick else (30, 16, 10)
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 
