@@ -9,6 +9,8 @@ exclude_docs: |
 hooks: [docs/hooks.py]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
+extra_css: [style.css]
+
 theme:
   name: material
   font: false
