@@ -20,6 +20,7 @@ from ..utils.memory import slices, tile_entries
 from .profiles import FAR_AWAY, Profile
 
 _MOST_PASSES = 16  # over the distances, when they are summed from differences
+_FEW_INPUTS = 8  # up to here, differences in float32 are as quick as a product in float64
 
 
 def finite(x: Tensor) -> Tensor:
@@ -36,12 +37,19 @@ def distance_factors(x: Tensor, centres: Tensor, scale: Tensor) -> tuple[Tensor,
     return left, torch.cat([-2 * b, torch.ones_like(b_squared), b_squared], -2)
 
 
+def _by_products(x: Tensor) -> bool:
+    """Whether distances come from the expanded square, which needs float64. Most GPUs are slow at that."""
+    if x.dtype == torch.float64:
+        return x.shape[-1] > 2
+    return x.shape[-1] > _FEW_INPUTS and x.is_cpu and not private.transforms_active()
+
+
 def squared_distances(x: Tensor, centres: Tensor, scale: Tensor, by_differences: bool = False) -> Tensor:
     """`|(x - centre) * scale| ** 2`, `(..., N, M)`. Differences keep the digits that float32 cannot spare."""
     x, width = finite(x), x.shape[-1]
-    if x.dtype == torch.float64 and width > 2 and not by_differences:
-        left, right = distance_factors(x, centres, scale)
-        return left @ right
+    if _by_products(x) and not by_differences:
+        left, right = distance_factors(x.double(), centres.double(), scale.double())
+        return (left @ right).to(x.dtype)
     step, squares = -(-width // _MOST_PASSES), None
     for a, b, c in zip(x.split(step, -1), centres.split(step, -2), scale.split(step, -1)):
         part = ((a - b) * c).square() if step == 1 else _summed_squares(a, b, c)
