@@ -80,7 +80,7 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
         return _as_one_operator(inputs, profile)
     if not _tracked(*inputs):
         return _values(*inputs, profile)
-    if _tracked(vectors, per_input, weights) and len(plain.point_tiles(*inputs)) <= 4:
+    if _tracked(vectors, per_input, weights) and len(plain.point_tiles(*inputs, profile)) <= 4:
         return plain.weighted_sum(*inputs, profile)  # small enough for autograd to keep
     return _WeightedSum.apply(*inputs, profile)
 
@@ -91,7 +91,7 @@ def _under_transforms(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Pr
         return _as_one_operator(inputs, profile)
     if private.shapes_are_traced():
         return plain.weighted_sum(*inputs, profile)
-    tiles = inputs[0].split(max(plain.point_tiles(*inputs)[0].stop, 1), -2)
+    tiles = inputs[0].split(max(plain.point_tiles(*inputs, profile)[0].stop, 1), -2)
     return torch.cat([plain.weighted_sum(tile, *inputs[1:], profile) for tile in tiles], -1)
 
 

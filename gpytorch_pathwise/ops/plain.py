@@ -82,10 +82,12 @@ def weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor,
     return weigh(basis(x, vectors, per_input, profile), weights)
 
 
-def point_tiles(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor) -> list[slice]:
+def point_tiles(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> list[slice]:
     """Slices of the points, for each of which the basis functions take bounded memory."""
     batch = broadcast_shapes(x.shape[:-2], vectors.shape[:-2], per_input.shape[:-2]).numel()
-    per_point = max(batch * weights.shape[-1] * -(-x.shape[-1] // _MOST_PASSES), 1)
+    holds_no_differences = x.is_cpu and _by_products(x) and not (profile and profile.has_kink)
+    depth = 1 if holds_no_differences else -(-x.shape[-1] // _MOST_PASSES)
+    per_point = max(batch * weights.shape[-1] * depth, 1)
     entries = tile_entries(x.device)
     # A matrix product needs some rows to be efficient, even if its tile then leaves the cache.
     return slices(x.shape[-2], max(entries // per_point, min(64, 16 * entries // per_point)))
@@ -94,7 +96,7 @@ def point_tiles(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor) 
 def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
     """`weighted_sum`, tile by tile, outside autograd."""
     result = None
-    for rows in (tiles := point_tiles(x, vectors, per_input, weights)):
+    for rows in (tiles := point_tiles(x, vectors, per_input, weights, profile)):
         part = weighted_sum(x.narrow(-2, rows.start, rows.stop - rows.start), vectors, per_input, weights, profile)
         if len(tiles) == 1:
             return part
@@ -124,7 +126,7 @@ def gradients(
     """
     again, totals = torch.is_grad_enabled(), dict[int, Tensor]()
     indices, of_x = [i for i, needed in enumerate(wanted) if needed], []
-    for rows in point_tiles(*inputs):
+    for rows in point_tiles(inputs[0], inputs[1], inputs[2], inputs[3], profile):
         with torch.enable_grad():
             # Fresh views, since the inputs may depend on one another and only their own shares are wanted.
             tile = [inputs[0].narrow(-2, rows.start, rows.stop - rows.start), *(t.view_as(t) for t in inputs[1:])]
