@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 from botorch.exceptions import InputDataWarning
-from botorch.models import SingleTaskGP
+from botorch.models import ModelList, SingleTaskGP, SingleTaskVariationalGP
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -93,6 +93,15 @@ def fixed_gp(X, Y, lengthscale, noise: float, nu: float | None = 2.5, scale: flo
     kernel.base_kernel.lengthscale = torch.as_tensor(lengthscale, dtype=X.dtype, device=X.device)
     kernel.outputscale, likelihood.noise = X.new_tensor(scale), X.new_tensor(noise)
     return model.eval().requires_grad_(False)
+
+
+def sparse_pair(like: dict) -> ModelList:
+    """Two sparse GPs of three inputs, with 32 inducing points each. BoTorch cannot draw from one with two outputs."""
+    X, kernels = torch.rand(256, 3, **like), [ScaleKernel(MaternKernel(ard_num_dims=3)) for _ in range(2)]
+    parts = [SingleTaskVariationalGP(X, X[:, :1], covar_module=k, inducing_points=X[:32].clone()) for k in kernels]
+    for part in parts:
+        part.posterior(X)  # which sets up q(u)
+    return ModelList(*parts).requires_grad_(False)
 
 
 def smooth_data(n: int, d: int, dtype: torch.dtype, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:

@@ -4,10 +4,8 @@ Drawing is not timed. A step costs the same at any horizon, except for the locat
 """
 
 import torch
-from botorch.models import ModelList, SingleTaskVariationalGP
 from botorch.sampling.pathwise import draw_matheron_paths
-from common import header, medians, parser, row, start, timed
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from common import header, medians, parser, row, sparse_pair, start, timed
 
 import gpytorch_pathwise as pw
 
@@ -18,15 +16,10 @@ if __name__ == "__main__":
     arguments.add_argument("--steps", type=int, default=100)
     args = start(arguments)
     like = {"dtype": torch.float64, "device": args.device}
-    X = torch.rand(256, 3, **like)
-    kernels = [ScaleKernel(MaternKernel(ard_num_dims=3)) for _ in range(2)]
-    parts = [SingleTaskVariationalGP(X, X[:, :1], covar_module=k, inducing_points=X[:32].clone()) for k in kernels]
-    model = ModelList(*parts)  # BoTorch cannot draw from one variational model with two outputs
-    for part in parts:
-        part.posterior(X)
-    model.requires_grad_(False)
+    model = sparse_pair(like)
     controls, x0 = torch.rand(args.steps, 1, **like), torch.zeros(DRAWS, 2, **like)
-    theirs, ours = [draw_matheron_paths(part, torch.Size([DRAWS])) for part in parts], pw.sample_posterior(model, DRAWS)
+    theirs = [draw_matheron_paths(part, torch.Size([DRAWS])) for part in model.models]
+    ours = pw.sample_posterior(model, DRAWS)
 
     def stepping():
         x = x0
