@@ -1,5 +1,7 @@
 """What a solver is given, and what it returns."""
 
+from collections.abc import Callable
+
 import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -65,25 +67,39 @@ class Noise:
 
 
 class Factorization(Shared):
-    """`K + noise`, ready for many solves.
+    """`K + noise`, ready for many solves. Give it the function that solves, or subclass it and define `solve`.
 
-    Attributes:
-        noise: The noise of the system that `solve` really solves, jitter included. Draws use this.
+    Args:
+        noise: The noise of the system that is really solved, jitter included. Draws use this.
         direct: Whether `solve` is exact to round-off and cheap to repeat. Only then do paths keep it.
+        inner: The factorisation that `solve` calls, if any.
     """
 
     direct = False
+    _solve: Callable[[Tensor], Tensor] | None = None
+    _inner: "Factorization | None" = None
 
-    def __init__(self, noise: Noise) -> None:
-        self.noise = noise
+    def __init__(
+        self,
+        noise: Noise,
+        solve: Callable[[Tensor], Tensor] | None = None,
+        *,
+        direct: bool = False,
+        inner: "Factorization | None" = None,
+    ) -> None:
+        self.noise, self._solve, self._inner = noise, solve, inner
+        if direct:
+            self.direct = True
 
     def solve(self, rhs: Tensor) -> Tensor:
         """`(K + noise)^-1 rhs`, for `(..., n, C)`. Differentiable, and free of random numbers."""
-        raise NotImplementedError
+        if self._solve is None:
+            raise NotImplementedError(f"{type(self).__name__} must be given solve, or define it.")
+        return self._solve(rhs)
 
     def accelerate(self, terms: list[Term]) -> list[Term]:
         """The terms `k(., X) @ solution` of an update, in the form that is quickest to evaluate."""
-        return terms
+        return terms if self._inner is None else self._inner.accelerate(terms)
 
 
 class Solver(Shared):

@@ -1,6 +1,7 @@
 """The direct solver."""
 
 import warnings
+from functools import partial
 
 from linear_operator.operators import LinearOperator, TriangularLinearOperator
 from linear_operator.utils.warnings import NumericalWarning
@@ -44,20 +45,12 @@ class Cholesky(Solver):
         matrix = kernel.to_dense()
         matrix = noise.add_to(matrix if isinstance(kernel, KernelOperator) else matrix.clone())
         factor, jitter = jittered_cholesky(matrix, report=report_jitter)
-        return _Factor(factor, noise.plus(jitter))
+        return Factorization(noise.plus(jitter), partial(_solve_with_factor, factor), direct=True)
 
     def __repr__(self) -> str:
         return "Cholesky()"
 
 
-class _Factor(Factorization):
-    direct = True
-
-    def __init__(self, factor: Tensor, noise: Noise) -> None:
-        super().__init__(noise)
-        self.lower = TriangularLinearOperator(factor)
-        self.upper = TriangularLinearOperator(factor.mT, upper=True)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        # Two triangular solves: cholesky_solve copies the factor, which costs more than a few columns do.
-        return self.upper.solve(self.lower.solve(rhs))
+def _solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:
+    # Two triangular solves: cholesky_solve copies the factor, which costs more than a few columns do.
+    return TriangularLinearOperator(factor.mT, upper=True).solve(TriangularLinearOperator(factor).solve(rhs))

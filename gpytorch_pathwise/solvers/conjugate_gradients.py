@@ -22,8 +22,8 @@ from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import report_jitter
 from .iteration import iterate_until
 from .operator import KernelOperator, entries
-from .pooling import Inverse, with_pooling
-from .preconditioners import Preconditioner
+from .pooling import with_pooling
+from .preconditioners import Inverse, in_order, preconditioner, random_order
 from .products import Products
 from .ranks import Ranks
 from .repeats import without_repeats
@@ -150,22 +150,21 @@ class _System(Factorization):
         solver, points = self.solver, None if self.tree is None else self.tree.scaled_inputs()
         neighbours = solver.neighbours or (64 if self.tree is None else 30)
 
-        def build(rows: Tensor | None, noise: Tensor) -> Inverse:
-            kept, among_all = slice(None) if rows is None else rows, self.products.entries
-            return Preconditioner(
-                among_all if rows is None else lambda i, j: among_all(rows[i], rows[j]),
-                prior[..., kept].to(self.products.dtype),
+        def build(rows: Tensor, noise: Tensor) -> Inverse:
+            return preconditioner(
+                lambda i, j: self.products.entries(rows[i], rows[j]),
+                prior[..., rows].to(self.products.dtype),
                 noise,
                 solver.rank,
                 neighbours if solver.preconditioner == "vecchia" else 0,
                 self.ranks,
-                None if points is None else points[kept],
+                None if points is None else points[rows],
                 solver.memory_budget or None,
                 self.progress,
             )
 
         if points is None:
-            return build(None, variances)
+            return in_order(build, random_order(prior), variances)
         return with_pooling(build, partial(entries, self.kernel), prior, variances, points, self.ranks)
 
     def _tree(self) -> TreeOperator | None:
@@ -203,8 +202,17 @@ class _System(Factorization):
             # Implicit differentiation: dv = (K + noise)^-1 (d rhs - d(K + noise) v).
             residual = rhs - self.noise @ solution
             residual = residual - self.kernel.matmul(solution) if tracked else residual
-            return solution + _Adjoint.apply(residual, self)
+            residual.register_hook(lambda grad: None if grad is None else self._solve_backward(grad))
+            return solution + (residual - residual.detach())
         return solution
+
+    @torch.autograd.function.once_differentiable
+    def _solve_backward(self, grad: Tensor) -> Tensor:
+        # A gradient has no units, so ask for a residual of a hundredth of the tolerance, relative to its size.
+        size = (grad / self.unit).square().mean(-2, keepdim=True).sqrt() / 100
+        size = torch.where(size > 0, size, 1.0)
+        with FullPrecision(grad):
+            return self._refine(grad / size) * size
 
     def _refine(self, rhs: Tensor) -> Tensor:
         """Iterate, and restart from the true residual for as long as that helps."""
@@ -270,21 +278,3 @@ class _System(Factorization):
 
         with FullPrecision(rhs, torch.float32):
             return iterate_until(is_done, times, self.precondition, rhs.to(dtype).contiguous(), most)
-
-
-class _Adjoint(torch.autograd.Function):
-    """Zero going forward, and a solve going backward."""
-
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, system: _System) -> Tensor:
-        ctx.system = system
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        # A gradient has no units, so ask for a residual of a hundredth of the tolerance, relative to its size.
-        size = (grad / ctx.system.unit).square().mean(-2, keepdim=True).sqrt() / 100
-        size = torch.where(size > 0, size, 1.0)
-        with FullPrecision(grad):
-            return ctx.system._refine(grad / size) * size, None

@@ -14,37 +14,34 @@ _SHARED = 16  # an eigendecomposition costs about as much as this many Cholesky 
 _SMALL = 512  # rows, up to which the dense matrix is as quick
 
 
-class _Diagonalised(Factorization):
+def _by_eigenvectors(
+    kernel: KernelOperator, noise: Noise, matrix: Tensor, tasks: Tensor, block: Tensor
+) -> Factorization:
     """Solves `K x B + I x S`, where `K = V diag(a) V'`, `U' B U = diag(b)` and `U' S U = I`.
 
     The inverse is `(V x U) diag(1 / (a x b + 1)) (V x U)'`.
     """
+    whitener = torch.linalg.inv(torch.linalg.cholesky(block.double()))
+    a, vectors = torch.linalg.eigh(matrix.double())
+    b, turns = torch.linalg.eigh(whitener @ tasks.double() @ whitener.mT)
+    gains = 1 / (a.clamp_min(0).unsqueeze(-1) * b.clamp_min(0).unsqueeze(-2) + 1)
+    vectors, turns, gains = (t.to(matrix.dtype) for t in (vectors, (whitener.mT @ turns).unsqueeze(-3), gains))
+    points, outputs = gains.shape[-2:]
 
-    direct = True
+    def inverse_times(rhs: Tensor) -> Tensor:
+        values = (vectors.mT @ rhs.unflatten(-2, (points, outputs)).flatten(-2)).unflatten(-1, (outputs, -1))
+        values = turns @ (gains.unsqueeze(-1) * (turns.mT @ values))
+        return (vectors @ values.flatten(-2)).unflatten(-1, (outputs, -1)).flatten(-3, -2)
 
-    def __init__(self, kernel: KernelOperator, noise: Noise, matrix: Tensor, tasks: Tensor, block: Tensor) -> None:
-        super().__init__(noise)
-        self.kernel = kernel
-        whitener = torch.linalg.inv(torch.linalg.cholesky(block.double()))
-        a, vectors = torch.linalg.eigh(matrix.double())
-        b, turns = torch.linalg.eigh(whitener @ tasks.double() @ whitener.mT)
-        gains = 1 / (a.clamp_min(0).unsqueeze(-1) * b.clamp_min(0).unsqueeze(-2) + 1)
-        self.vectors, self.turns, self.gains = (t.to(matrix.dtype) for t in (vectors, whitener.mT @ turns, gains))
-
-    def _inverse_times(self, rhs: Tensor) -> Tensor:
-        shape = self.gains.shape[-2:]
-        values = (self.vectors.mT @ rhs.unflatten(-2, shape).flatten(-2)).unflatten(-1, (shape[1], -1))
-        turns = self.turns.unsqueeze(-3)
-        values = turns @ (self.gains.unsqueeze(-1) * (turns.mT @ values))
-        return (self.vectors @ values.flatten(-2)).unflatten(-1, (shape[1], -1)).flatten(-3, -2)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        solution = self._inverse_times(rhs)
-        if torch.is_grad_enabled() and (self.kernel.differentiable or self.noise.blocks.requires_grad):
+    def solve(rhs: Tensor) -> Tensor:
+        solution = inverse_times(rhs)
+        if torch.is_grad_enabled() and (kernel.differentiable or noise.blocks.requires_grad):
             # The eigenvectors' own derivatives explode at close eigenvalues. That of the solution is -A^-1 dA w.
-            product = self.kernel @ solution.detach() + self.noise @ solution.detach()
-            solution = solution - self._inverse_times(product - product.detach())
+            product = kernel @ solution.detach() + noise @ solution.detach()
+            solution = solution - inverse_times(product - product.detach())
         return solution
+
+    return Factorization(noise, solve, direct=True)
 
 
 def has_large_kronecker_structure(kernel: LinearOperator) -> bool:
@@ -72,4 +69,4 @@ def diagonalised(kernel: LinearOperator, noise: Noise) -> Factorization | None:
         return None
     if bool(torch.linalg.cholesky_ex(block)[1].any()):
         return None
-    return _Diagonalised(kernel, noise, base.matrix(kernel.x, kernel.x), tasks, block.squeeze(-3))
+    return _by_eigenvectors(kernel, noise, base.matrix(kernel.x, kernel.x), tasks, block.squeeze(-3))

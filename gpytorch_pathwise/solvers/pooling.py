@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..ops.tree import kd_order
 from .low_rank import Entries
+from .preconditioners import Inverse, in_order
 from .ranks import Ranks
 from .repeats import WORTH_MERGING, solve_by_means, totals
 
@@ -18,13 +19,11 @@ from .repeats import WORTH_MERGING, solve_by_means, totals
 _IGNORED = 1
 _SAMPLED_ROWS = 16
 
-Inverse = Callable[[Tensor], Tensor]
 
-
-def representatives(kernel: Entries, prior: Tensor, noise: Tensor, points: Tensor) -> Tensor:
-    """For each row `(n,)`, the middle row of the largest box around it across which the GP hardly varies."""
+def representatives(kernel: Entries, prior: Tensor, noise: Tensor, order: Tensor) -> Tensor:
+    """For each row `(n,)`, the middle row of the largest box of the k-d `order` across which the GP hardly varies."""
     batch, size = prior.shape[:-1], prior.shape[-1]
-    rows, order = torch.arange(size, device=prior.device), kd_order(points, 1)
+    rows = torch.arange(size, device=prior.device)
 
     def entries(first: Tensor, second: Tensor) -> Tensor:
         """From indices `(R, a)` and `(R, b)` to `(*batch, R, a, b)`."""
@@ -48,7 +47,7 @@ def representatives(kernel: Entries, prior: Tensor, noise: Tensor, points: Tenso
 
 
 def with_pooling(
-    build: Callable[[Tensor | None, Tensor], Inverse],
+    build: Callable[[Tensor, Tensor], Inverse],
     kernel: Entries,
     prior: Tensor,
     noise: Tensor,
@@ -58,13 +57,14 @@ def with_pooling(
     """An approximate inverse of `K + noise`, from one of a smaller system if many points can be pooled.
 
     Args:
-        build: Gives that of some rows, or of all for None, from their indices and their noise variances.
-        kernel, prior, noise, points: As for `Preconditioner`, but not rounded to float32.
+        build: Gives that of some rows, from their indices and their noise variances.
+        kernel, prior, noise, points: As for `preconditioner`, but not rounded to float32.
     """
-    kept, group = ranks.share_any(representatives(kernel, prior, noise, points)).unique(return_inverse=True)
+    order = kd_order(points, 1)
+    kept, group = ranks.share_any(representatives(kernel, prior, noise, order)).unique(return_inverse=True)
     if len(kept) > WORTH_MERGING * len(group):
-        return build(None, noise)
+        return in_order(build, order, noise)
     variances = noise.unsqueeze(-1)
     pooled = 1 / totals(1 / variances, group, len(kept))
-    small = build(kept, pooled.squeeze(-1))
-    return lambda residual: solve_by_means(small, residual, variances.to(residual), group, pooled.to(residual))
+    small = in_order(lambda rows, own: build(kept[rows], own), kd_order(points[kept], 1), pooled.squeeze(-1))
+    return lambda residual: solve_by_means(small, variances.to(residual), group, pooled.to(residual), residual)

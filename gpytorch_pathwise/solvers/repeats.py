@@ -1,11 +1,11 @@
 """Solve on the distinct inputs alone. Repeats cost work, and crowd each other out of a point's neighbours."""
 
 from collections.abc import Callable
+from functools import partial
 
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..paths.bases import Term
 from ..utils.linalg import distinct_rows
 from .base import Factorization, Noise, least_noise
 from .operator import KernelOperator
@@ -19,7 +19,7 @@ def totals(values: Tensor, group: Tensor, count: int) -> Tensor:
 
 
 def solve_by_means(
-    solve: Callable[[Tensor], Tensor], rhs: Tensor, variances: Tensor, group: Tensor, pooled: Tensor
+    solve: Callable[[Tensor], Tensor], variances: Tensor, group: Tensor, pooled: Tensor, rhs: Tensor
 ) -> Tensor:
     """Solve with each group of repeats as one observation of their weighted mean, whose noise is `pooled`.
 
@@ -28,20 +28,6 @@ def solve_by_means(
     """
     means = pooled * totals(rhs / variances, group, pooled.shape[-2])
     return (pooled * solve(means) - means).index_select(-2, group).add_(rhs) / variances
-
-
-class _Merged(Factorization):
-    """The system of all the observations, from the `small` one of the distinct inputs."""
-
-    def __init__(self, noise: Noise, group: Tensor, pooled: Tensor, small: Factorization) -> None:
-        super().__init__(noise)
-        self.group, self.pooled, self.small = group, pooled, small
-
-    def accelerate(self, terms: list[Term]) -> list[Term]:
-        return self.small.accelerate(terms)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return solve_by_means(self.small.solve, rhs, self.noise.variances.unsqueeze(-1), self.group, self.pooled)
 
 
 def without_repeats(
@@ -53,7 +39,9 @@ def without_repeats(
         x, group = distinct_rows(kernel.x)
         if group is not None and len(x) <= WORTH_MERGING * len(group):
             distinct = KernelOperator(x, kernel.covariance)
-            pooled = 1 / totals(1 / noise.variances.unsqueeze(-1), group, len(x))
+            variances = noise.variances.unsqueeze(-1)
+            pooled = 1 / totals(1 / variances, group, len(x))
             if bool((pooled.squeeze(-1) > least_noise(distinct.diagonal())).all()):
-                return _Merged(noise, group, pooled, factorize(distinct, Noise(pooled.unsqueeze(-1))))
+                small = factorize(distinct, Noise(pooled.unsqueeze(-1)))
+                return Factorization(noise, partial(solve_by_means, small.solve, variances, group, pooled), inner=small)
     return factorize(kernel, noise)

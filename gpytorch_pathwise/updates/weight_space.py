@@ -1,7 +1,6 @@
 """The update in the prior's own features."""
 
 import dataclasses
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -22,25 +21,17 @@ from .matheron import matheron_weights
 from .online import PosteriorCovariance
 
 
-class _LinearModel(Factorization):
-    """`solve` gives `Phi' (Phi Phi' + noise)^-1 rhs`, by whichever of its two forms has the smaller system."""
-
-    def __init__(self, design: Tensor, noise: Noise) -> None:
-        size, rank = design.shape[-2:]
-        self.times: Callable[[Tensor], Tensor]
-        if size <= rank:
-            factor, jitter = jittered_cholesky(noise.add_to(design @ design.mT))
-            super().__init__(noise.plus(jitter))
-            self.times = lambda rhs: design.mT @ torch.cholesky_solve(rhs, factor)
-        else:
-            floor = size * torch.finfo(design.dtype).eps * design.detach().square().sum(-1)
-            super().__init__(noise.plus((floor - noise.variances.detach()).clamp_min(0)))
-            scaled = Noise(torch.linalg.inv(self.noise.blocks)) @ design
-            root = inverse_root(design.mT @ scaled)
-            self.times = lambda rhs: root @ (root.mT @ (scaled.mT @ rhs))
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return self.times(rhs)
+def _linear_model(design: Tensor, noise: Noise) -> Factorization:
+    """Its `solve` gives `Phi' (Phi Phi' + noise)^-1 rhs`, by whichever of the two forms has the smaller system."""
+    size, rank = design.shape[-2:]
+    if size <= rank:
+        factor, jitter = jittered_cholesky(noise.add_to(design @ design.mT))
+        return Factorization(noise.plus(jitter), lambda rhs: design.mT @ torch.cholesky_solve(rhs, factor))
+    floor = size * torch.finfo(design.dtype).eps * design.detach().square().sum(-1)
+    noise = noise.plus((floor - noise.variances.detach()).clamp_min(0))
+    scaled = Noise(torch.linalg.inv(noise.blocks)) @ design
+    root = inverse_root(design.mT @ scaled)
+    return Factorization(noise, lambda rhs: root @ (root.mT @ (scaled.mT @ rhs)))
 
 
 class WeightSpaceUpdate(Update):
@@ -69,7 +60,7 @@ class WeightSpaceUpdate(Update):
         ranks = [part.root.rank for part in features]
         entries = 3 * prior_values.shape[:-2].numel() * max(max(ranks) ** 2, sum(ranks) * prior_values.shape[-2])
         require_memory(entries, prior_values, "The weight-space update", "Lower num_features, or use update='kernel'.")
-        system = _LinearModel(join([part.features(data.train_inputs) for part in features], -1), data.noise)
+        system = _linear_model(join([part.features(data.train_inputs) for part in features], -1), data.noise)
         shifts = matheron_weights(system, data.sample_targets(prior_values.shape, rng), prior_values, rng)
         kernel = Sum(list(features))  # the kernel of which these draws are exact
         kernel.outputs = data.kernel.outputs

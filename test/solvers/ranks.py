@@ -9,8 +9,7 @@ import torch.distributed as dist
 from helpers import seeded, simple
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.solvers import Noise
-from gpytorch_pathwise.solvers.operator import KernelOperator
+from gpytorch_pathwise.solvers import preconditioners
 
 folder, rank = sys.argv[1], int(sys.argv[2])
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -19,16 +18,15 @@ torch.set_num_threads(1)
 torch.manual_seed(0)
 dist.init_process_group("gloo", f"file://{folder}/meet", datetime.timedelta(seconds=100), 2, rank)
 model, T = simple(301, lengthscale=0.1), torch.rand(5, 2)
-rows, iterations = [], []  # of the low-rank factor on this rank, and of each solve
+rows, iterations, held = [], [], []  # of the low-rank factor on this rank, and of each solve
+orthogonalised = preconditioners._orthogonalised
+preconditioners._orthogonalised = lambda factor, ranks: held.append(len(factor)) or orthogonalised(factor, ranks)
 
 
 def draw(group=dist.group.WORLD, **options):
     solver = pw.solvers.ConjugateGradients(1e-7, rank=20, neighbours=8, group=group, **options)
     paths = pw.sample_posterior(model, 3, solver=solver, generator=(generator := seeded(rank)))  # the seeds differ
-    system = solver.factorize(
-        KernelOperator(paths.covariance.centres, paths.covariance.kernel), Noise(paths.covariance.noise)
-    )
-    rows.append(len(system.precondition.basis))
+    rows.append(held[-1])
     iterations.append(solver.iterations)
     return paths.condition(T[:1], [0.5], generator=generator)(T)
 

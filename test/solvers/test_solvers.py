@@ -112,7 +112,7 @@ def test_repeated_inputs_are_merged_exactly(batch, device):
             solution = (system := solver.factorize(kernel, Noise.independent(variances))).solve(rhs)
         results.append((solution, *torch.autograd.grad(solution.sin().sum(), (rates, variances))))
     close(*results, 1e-5)
-    assert system.small.kernel.shape[-1] == 10
+    assert system._inner.kernel.shape[-1] == 10
 
 
 def test_preconditioners_help():
