@@ -4,6 +4,7 @@ Given its basis, a draw at `X` is `mean + J @ normals`. Zeros give the mean, a b
 feeding that in gives `J J'`. No sampling is involved.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from .utils.checks import as_tensor
 from .utils.linalg import diagonal
 from .utils.modules import floating_like
 from .utils.precision import FullPrecision
-from .utils.random import Randomness, Replay
+from .utils.random import Randomness, replayed
 
 __all__ = ["Errors", "Moments", "basis_errors", "basis_moments", "exact_moments", "wasserstein"]
 
@@ -72,21 +73,26 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
     with FullPrecision(like):
         features = sampler._prior.features(description, 1, Randomness(sampler.generator, like))
 
-    def draw(shape: torch.Size, normals: Replay) -> Paths:
+    def draw(shape: torch.Size, normals: Callable[[tuple[int, ...]], Tensor]) -> Paths:
+        rng = replayed(like, normals)
         with FullPrecision(like):
-            return update._finish(description, sampler._prior.paths(description, features, shape, normals), normals)
+            return update._finish(description, sampler._prior.paths(description, features, shape, rng), rng)
 
-    paths = draw(torch.Size(), Replay(like))
+    def tracked_zeros(shape: tuple[int, ...]) -> Tensor:
+        zeros.append(like.new_zeros(shape, requires_grad=True))
+        return zeros[-1]
+
+    paths = draw(torch.Size(), like.new_zeros)
     x = paths._inputs(X).detach()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"X must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
     mean, event = paths(x), -1 if paths.num_outputs is None else -1 - (len(paths.output_shape) or 1)
-    shape, zeros = mean.flatten(event).shape[-1:], Replay(like, tracked=True)
+    shape, zeros = mean.flatten(event).shape[-1:], list[Tensor]()
     with torch.enable_grad():  # draw i answers for value i
-        values = draw(shape, zeros)(x).flatten(event).movedim(0, -1)
-        rows = torch.autograd.grad(diagonal(values).sum(), zeros.zeros, materialize_grads=True)
+        values = draw(shape, tracked_zeros)(x).flatten(event).movedim(0, -1)
+        rows = list(torch.autograd.grad(diagonal(values).sum(), zeros, materialize_grads=True))
     large = 2.0**30  # so that subtracting the mean costs no digits
-    values = draw(shape, Replay(like, (large * row for row in rows)))(x)
+    values = draw(shape, lambda _: large * rows.pop(0))(x)
     covariance = (values - mean).flatten(event).movedim(0, -1) / large
     return Moments(mean, (covariance + covariance.mT) / 2)
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..paths import Paths
 from ..paths.bases import Term
+from ..paths.formula import Formula, tag_of
 from ..paths.gaussian import GaussianPaths
 from ..utils import private
 from ..utils.modules import replicate
@@ -23,7 +24,12 @@ _EVENT_DIMS: dict[str | None, dict[str, int]] = {
     "dense root": {"factor": 2},
     "diagonal root": {"deviations": 2},
     **{tag: {} for tag in ("sum", "product", "tensor product", "monomials", "indicators")},
+    **{tag: {} for tag in ("called kernel", "module basis")},
 }
+
+
+def _tag(module: nn.Module) -> str | None:
+    return tag_of(module.function) if isinstance(module, Formula) else getattr(module, "tag", None)
 
 
 class _OwnMember(nn.Module):
@@ -35,7 +41,7 @@ class _OwnMember(nn.Module):
         self.term = replicate(term)
         self.term.weights = self._pick(term.weights)
         for module in self.term.basis.modules():
-            for name, dims in _EVENT_DIMS.get(getattr(module, "tag", None), {}).items():
+            for name, dims in _EVENT_DIMS.get(_tag(module), {}).items():
                 if (tensor := getattr(module, name)).dim() > dims and len(tensor) > 1:
                     private.tables(module)[1][name] = tensor[members]
         self.basis = self.term.basis
@@ -52,7 +58,7 @@ class _OwnMember(nn.Module):
 
 def _can_be_cut(term: Any) -> bool:
     modules = [m for m in getattr(term, "basis", term).modules() if not isinstance(m, nn.ModuleList)]
-    return all(getattr(m, "tag", None) in _EVENT_DIMS for m in modules) and not term.basis.per_draw
+    return all(_tag(m) in _EVENT_DIMS for m in modules) and not term.basis.per_draw
 
 
 def keep_members(paths: Paths, members: Tensor) -> Paths:

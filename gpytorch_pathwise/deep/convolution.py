@@ -17,7 +17,7 @@ from ..solvers import Cholesky
 from ..updates import SparseUpdate
 from ..utils.checks import Shape, as_count, as_shape, as_tensor, require_finite
 from ..utils.linalg import diagonal
-from ..utils.random import Randomness, Replay
+from ..utils.random import Randomness, replayed
 from .patches import Size, Window
 
 
@@ -115,7 +115,7 @@ class _PatchGP(nn.Module):
             raise UnsupportedError(f"{gp.expansion.missing or 'kernel has several outputs'}. See pw.register_features.")
         prior = PriorSampler(2 if mean_only else self.num_features, None, False, "features")
         prior.adapts = False  # patches have too many inputs for that to repay its cost at every step
-        rng = Replay(gp.like) if mean_only else Randomness(generator, gp.like)
+        rng = replayed(gp.like, gp.like.new_zeros) if mean_only else Randomness(generator, gp.like)
         return ConvolutionDraw(prior.draw(gp, shape, rng, update), self.window, self.in_channels, self.mix)
 
     def forward(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:

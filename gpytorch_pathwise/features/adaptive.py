@@ -40,53 +40,62 @@ def _probes(x: Tensor, rng: Randomness) -> Tensor:
     return torch.where(points == points.round(), points, moved)
 
 
-class Probes:
-    """Probe points, each with its neighbours among the data `x`, `(*B, n, d)`, and its weights `xi` on them.
+def _filters(kernel: Covariance, x: Tensor, noise: Tensor, rng: Randomness) -> tuple[Tensor, Tensor, Tensor]:
+    """What the update leaves of a function at the probes, each of which has its neighbours among the data `x`.
 
-    `points` is `(groups, *B, neighbours + probes, d)`, and `filters` `(groups, *B, probes, neighbours + probes)` takes
-    values there to what survives of them.
+    Returns:
+        The points `(groups, *B, neighbours + probes, d)`; the filters `(groups, *B, probes, neighbours + probes)`
+        that take values there to what survives of them; and the share of the prior variance that the noise adds.
     """
+    probes = _probes(x, rng)
+    cross = kernel(probes, x)
+    for dim in range(-noise.dim(), -1):  # of the GPs that share a kernel, the least noisy stands for all
+        if cross.dim() <= -dim or cross.shape[dim - 1] == 1:
+            noise = noise.amin(dim, keepdim=True)
+    batch = broadcast_shapes(cross.shape[:-2], noise.shape[:-1])
+    if x.shape[-2] <= _ALL_DATA:
+        near, probes, cross, noise = (t.unsqueeze(0) for t in (x, probes, cross, noise))
+        near, probes = (t.reshape(1, *[1] * (len(batch) + 3 - t.dim()), *t.shape[1:]) for t in (near, probes))
+    else:
+        cross = cross.expand(*batch, -1, -1).movedim(-2, 0)
+        index = cross.abs().topk(_NEIGHBOURS).indices
+        near = x.expand(_PROBES, *batch, -1, -1).take_along_dim(index.unsqueeze(-1), -2)
+        noise, cross = noise.expand_as(cross).gather(-1, index), cross.gather(-1, index).unsqueeze(-2)
+        probes = probes.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
+    gram = kernel(near, near)
+    floor = 20 * near.shape[-2] * torch.finfo(x.dtype).eps * diagonal(gram)
+    factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(noise.maximum(floor)))[0]
+    weights = torch.cholesky_solve(cross.mT, factor).mT
+    own = torch.eye(weights.shape[-2], dtype=x.dtype, device=x.device)
+    from_noise = (weights.square() * noise.unsqueeze(-2)).sum(-1) / diagonal(gram).mean(-1, keepdim=True)
+    return join([near, probes], -2), join([-weights, own], -1), from_noise
 
-    def __init__(self, kernel: Covariance, x: Tensor, noise: Tensor) -> None:
-        self.rng = Randomness(torch.Generator("cpu").manual_seed(0), x)  # private, so that a model has one answer
-        probes = _probes(x, self.rng)
-        cross = kernel(probes, x)
-        for dim in range(-noise.dim(), -1):  # of the GPs that share a kernel, the least noisy stands for all
-            if cross.dim() <= -dim or cross.shape[dim - 1] == 1:
-                noise = noise.amin(dim, keepdim=True)
-        batch = broadcast_shapes(cross.shape[:-2], noise.shape[:-1])
-        if x.shape[-2] <= _ALL_DATA:
-            near, probes, cross, noise = (t.unsqueeze(0) for t in (x, probes, cross, noise))
-            near, probes = (t.reshape(1, *[1] * (len(batch) + 3 - t.dim()), *t.shape[1:]) for t in (near, probes))
-        else:
-            cross = cross.expand(*batch, -1, -1).movedim(-2, 0)
-            index = cross.abs().topk(_NEIGHBOURS).indices
-            near = x.expand(_PROBES, *batch, -1, -1).take_along_dim(index.unsqueeze(-1), -2)
-            noise, cross = noise.expand_as(cross).gather(-1, index), cross.gather(-1, index).unsqueeze(-2)
-            probes = probes.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
-        gram = kernel(near, near)
-        floor = 20 * near.shape[-2] * torch.finfo(x.dtype).eps * diagonal(gram)
-        factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(noise.maximum(floor)))[0]
-        weights = torch.cholesky_solve(cross.mT, factor).mT
-        own = torch.eye(weights.shape[-2], dtype=x.dtype, device=x.device)
-        self.points, self.filters = join([near, probes], -2), join([-weights, own], -1)
-        self.noise_part = (weights.square() * noise.unsqueeze(-2)).sum(-1) / diagonal(gram).mean(-1, keepdim=True)
 
-    def shares(self, spectrum: Spectrum, origin: Tensor) -> Tensor:
-        """The share of the frequencies that each bin of `spectrum` should get."""
-        edges, rng = _edges(origin.device), self.rng
-        masses, places = edges.diff(), (torch.arange(_TRIALS, device=origin.device) + 0.5) / _TRIALS
-        drawn = spectrum.sample((edges[:-1, None] + masses[:, None] * places).view(1, -1), rng)
-        basis = Fourier(drawn.joined().to(origin.dtype), origin, drawn.label_columns())
-        surviving = (self.filters @ basis(self.points)).square().unflatten(-1, (2, -1)).sum(-2) * drawn.ratios
-        surviving = surviving.unflatten(-1, (_BINS, _TRIALS))
-        variances = surviving.mean(-1) @ masses + self.noise_part
-        sizes = (surviving / variances[..., None, None]).nan_to_num(0, 0, 0).square().mean(-1).flatten(0, -2).mean(0)
-        measured = masses * sizes.sqrt().clamp_min(1e-30)
-        in_the_tail = (edges ** (1 / (spectrum.power or 1))).diff()
-        shares = _MEASURED * measured / measured.sum() + _AS_PRIOR * masses + _IN_THE_TAIL * in_the_tail
-        # Rounded, so that the frequencies stay put as parameters move a little.
-        return ((shares.log() * 4).round() / 4).softmax(0)
+def measured_shares(
+    kernel: Covariance, spectra: list[Spectrum], x: Tensor, noise: Tensor, origin: Tensor
+) -> list[Tensor]:
+    """For each of `spectra`, the share of the frequencies that each bin should get, given data at `x`, `(*B, n, d)`."""
+    rng = Randomness(torch.Generator("cpu").manual_seed(0), x)  # private, so that a model has one answer
+    points, filters, from_noise = _filters(kernel, x, noise, rng)
+    return [_shares(spectrum, points, filters, from_noise, origin, rng) for spectrum in spectra]
+
+
+def _shares(
+    spectrum: Spectrum, points: Tensor, filters: Tensor, from_noise: Tensor, origin: Tensor, rng: Randomness
+) -> Tensor:
+    edges = _edges(origin.device)
+    masses, places = edges.diff(), (torch.arange(_TRIALS, device=origin.device) + 0.5) / _TRIALS
+    drawn = spectrum.sample((edges[:-1, None] + masses[:, None] * places).view(1, -1), rng)
+    basis = Fourier(drawn.joined().to(origin.dtype), origin, drawn.label_columns())
+    surviving = (filters @ basis(points)).square().unflatten(-1, (2, -1)).sum(-2) * drawn.ratios
+    surviving = surviving.unflatten(-1, (_BINS, _TRIALS))
+    variances = surviving.mean(-1) @ masses + from_noise
+    sizes = (surviving / variances[..., None, None]).nan_to_num(0, 0, 0).square().mean(-1).flatten(0, -2).mean(0)
+    measured = masses * sizes.sqrt().clamp_min(1e-30)
+    in_the_tail = (edges ** (1 / (spectrum.power or 1))).diff()
+    shares = _MEASURED * measured / measured.sum() + _AS_PRIOR * masses + _IN_THE_TAIL * in_the_tail
+    # Rounded, so that the frequencies stay put as parameters move a little.
+    return ((shares.log() * 4).round() / 4).softmax(0)
 
 
 def tails_by_share(bases: int, count: int, shares: Tensor, rng: Randomness) -> tuple[Tensor, Tensor]:

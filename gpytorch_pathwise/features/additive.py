@@ -2,15 +2,17 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from gpytorch import kernels
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..paths.covariances import Covariance, Interactions
+from ..paths.covariances import CalledKernel, Covariance
+from ..paths.formula import Formula, formula
 from ..utils import private
 from ..utils.checks import describe_row, require
 from ..utils.modules import replicate
@@ -59,9 +61,20 @@ def _is_stationary(expansion: KernelExpansion) -> bool:
     return bool(factors) and all(isinstance(factor, Spectrum) for factor in factors)
 
 
+@formula("interactions")
+def _interactions(x1: Tensor, x2: Tensor, parts: nn.ModuleList, weights: Tensor) -> Tensor:
+    by_degree, sums = weights.unbind(-3), list[Tensor]()  # of the products of each degree, over the parts so far
+    for part in parts:
+        matrix = part.forward(x1, x2)
+        with_it = [matrix, *(matrix * lower for lower in sums[: len(by_degree) - 1])]
+        sums = [old + new for old, new in zip(sums, with_it)] + with_it[len(sums) :]
+    return reduce(operator.add, [weight * total for weight, total in zip(by_degree, sums)])
+
+
 def interactions(parts: list[KernelExpansion], weights: Tensor) -> KernelExpansion:
     """The expansion of `sum_k weights[..., k - 1] * (the sum of all products of k of parts)`."""
-    covariance, terms = Interactions([part.covariance for part in parts], weights), []
+    covariances, terms = nn.ModuleList(part.covariance for part in parts), []
+    covariance = CalledKernel(Formula(_interactions, parts=covariances, weights=weights[..., None, None]), None)
     if missing := next((part.missing for part in parts if part.missing), None):
         return KernelExpansion(covariance, missing=missing)
     for degree, weight in enumerate(weights.unbind(-1)[: len(parts)], 1):
@@ -117,24 +130,15 @@ def _newton_girard(kernel: kernels.NewtonGirardAdditiveKernel, inputs: KernelInp
     return _by_column(partial(interactions, weights=kernel.outputscale), kernel, inputs)
 
 
-class _Orthogonal(Covariance, tag="orthogonal"):
-    """`base` on [0, 1], given that the integral `weights @ f(nodes)` is zero."""
-
-    nodes: Tensor
-    weights: Tensor
-
-    def __init__(self, base: Covariance, nodes: Tensor, weights: Tensor) -> None:
-        variance = (weights.mT @ base(nodes, nodes) @ weights).clamp_min(1e-6)  # BoTorch's floor
-        super().__init__(nodes=nodes, weights=weights / variance.sqrt())
-        self.base = base
-
-    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        require(
-            (x1 >= -1e-6) & (x1 <= 1 + 1e-6),
-            lambda at: f"OrthogonalAdditiveKernel needs inputs in [0, 1], but X holds {describe_row(x1, at)}.",
-        )
-        left, right = (self.base(x, self.nodes.to(x.dtype)) @ self.weights.to(x.dtype) for x in (x1, x2))
-        return self.base(x1, x2) - left @ right.mT
+@formula("orthogonal")
+def _orthogonal(x1: Tensor, x2: Tensor, base: Covariance, nodes: Tensor, weights: Tensor) -> Tensor:
+    """`base` on [0, 1], given that the integral `weights @ f(nodes)`, of unit variance, is zero."""
+    require(
+        (x1 >= -1e-6) & (x1 <= 1 + 1e-6),
+        lambda at: f"OrthogonalAdditiveKernel needs inputs in [0, 1], but X holds {describe_row(x1, at)}.",
+    )
+    left, right = (base(x, nodes.to(x.dtype)) @ weights.to(x.dtype) for x in (x1, x2))
+    return base(x1, x2) - left @ right.mT
 
 
 @torch.no_grad()
@@ -157,8 +161,9 @@ def _orthogonal_additive(kernel: Any, inputs: KernelInputs) -> KernelExpansion:
     nodes, weights = kernel.z[:, :1].to(like), kernel.w.to(like)
     for column in range(inputs.count):
         base = expand_kernel(kernel_member(kernel.base_kernel, -1, column), KernelInputs.of(nodes)).covariance
-        covariance = _Orthogonal(base, nodes, weights)
-        if (grid := _enough_nodes(covariance, like)) is None:
+        variance = (weights.mT @ base(nodes, nodes) @ weights).clamp_min(1e-6)  # BoTorch's floor
+        covariance = Formula(_orthogonal, base=base, nodes=nodes, weights=weights / variance.sqrt())
+        if (grid := _enough_nodes(CalledKernel(covariance, None), like)) is None:
             return without_features(kernel, inputs, "over so rough a base kernel has no feature map")
         parts.append(by_quadrature(covariance, inputs.select([column]), grid))
     terms = [scaled(part, kernel.coeffs_1[..., i]) for i, part in enumerate(parts)]

@@ -9,8 +9,10 @@ from gpytorch import kernels
 from linear_operator import to_dense
 
 from ..errors import UnsupportedError
-from ..paths.bases import Indicators, Monomials
+from ..paths.bases import ModuleBasis, monomials
 from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank
+from ..paths.formula import Formula, formula
+from ..utils.checks import describe_row, require
 from ..utils.linalg import jittered_cholesky
 from .expansion import KernelExpansion, KernelInputs, called_kernel, rule, without_features
 from .stationary import lines, per_column
@@ -21,7 +23,7 @@ _MOST_MONOMIALS = 200_000
 def constant(variance: torch.Tensor, inputs: KernelInputs) -> KernelExpansion:
     """The expansion of the kernel that is `variance`, of shape `B`, everywhere."""
     one = inputs.columns.new_full((1, 1), inputs.points.shape[-1])
-    return KernelExpansion.finite(Monomials(one), DiagonalRoot(variance.unsqueeze(-1).sqrt()))
+    return KernelExpansion.finite(monomials(one), DiagonalRoot(variance.unsqueeze(-1).sqrt()))
 
 
 @rule(kernels.ConstantKernel)
@@ -32,7 +34,7 @@ def _constant(kernel: kernels.ConstantKernel, inputs: KernelInputs) -> KernelExp
 @rule(kernels.LinearKernel)
 def _linear(kernel: kernels.LinearKernel, inputs: KernelInputs) -> KernelExpansion:
     deviations = per_column(kernel.variance, kernel, inputs).squeeze(-2).sqrt()
-    return KernelExpansion.finite(Monomials(inputs.columns.unsqueeze(-1)), DiagonalRoot(deviations))
+    return KernelExpansion.finite(monomials(inputs.columns.unsqueeze(-1)), DiagonalRoot(deviations))
 
 
 @rule(kernels.PolynomialKernel)
@@ -47,8 +49,18 @@ def _polynomial(kernel: kernels.PolynomialKernel, inputs: KernelInputs) -> Kerne
     offset = kernel.offset.reshape(*kernel.batch_shape, 1)
     deviations = inputs.points.new_tensor(ways).sqrt() * offset ** ((powers == one).sum(-1).to(offset) / 2)
     return KernelExpansion.single(
-        called_kernel(kernel, inputs), FiniteRank(Monomials(powers), DiagonalRoot(deviations))
+        called_kernel(kernel, inputs), FiniteRank(monomials(powers), DiagonalRoot(deviations))
     )
+
+
+@formula("indicators", takes_labels=True)
+def _indicators(label: torch.Tensor, count: int) -> torch.Tensor:
+    """One function for each of the labels `0 .. count - 1`."""
+    require(
+        (label > -1) & (label < count),
+        lambda at: f"X holds the task index {describe_row(label, at)}, but must be in 0..{count - 1}.",
+    )
+    return (label.long() == torch.arange(count, device=label.device)).to(label.dtype)
 
 
 @rule(kernels.IndexKernel, "botorch.models.kernels.positive_index.PositiveIndexKernel")
@@ -58,7 +70,8 @@ def _index(kernel: kernels.IndexKernel, inputs: KernelInputs) -> KernelExpansion
             kernel, inputs, f"on {inputs.count} columns has no feature map (set active_dims to one)"
         )
     root = jittered_cholesky(to_dense(kernel.covar_matrix).clone())[0]
-    return KernelExpansion.finite(Indicators(inputs.columns, root.shape[-1]), DenseRoot(root))
+    basis = ModuleBasis([Formula(_indicators, count=root.shape[-1])], inputs.columns, root.shape[-1])
+    return KernelExpansion.finite(basis, DenseRoot(root))
 
 
 def _equal_lines(inputs: KernelInputs, frequencies: torch.Tensor) -> KernelExpansion:

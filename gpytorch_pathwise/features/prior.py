@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..paths.bases import Monomials, TensorProduct
+from ..paths.bases import TensorProduct, monomials
 from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
 from ..paths.fourier import Fourier
-from .adaptive import Probes, tails_by_share
+from .adaptive import measured_shares, tails_by_share
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, convolve, stratified_tails
 
@@ -59,7 +59,7 @@ def summand_features(summand: Summand, options: FeatureOptions) -> FiniteRank:
     parts += [factor(options) for factor in random] + exact
     if not parts:
         constant = torch.full((1, 1), options.origin.shape[-1], device=one.device)
-        parts.append(FiniteRank(Monomials(constant), DiagonalRoot(one)))
+        parts.append(FiniteRank(monomials(constant), DiagonalRoot(one)))
     basis, outputs = parts[0].basis, parts[0].outputs
     for part in parts[1:]:
         basis = TensorProduct(basis, part.basis)
@@ -89,10 +89,10 @@ def adapted_shares(expansion: KernelExpansion, x: Tensor, noise: Tensor, origin:
     if not x.shape[-2] or expansion.covariance.outputs > 1 or not 0 < sum(map(bool, spectra)) <= _MOST_BUDGETS:
         return [None] * len(spectra)
     try:
-        probes = Probes(expansion.covariance, x, noise)
-    except ValueError:  # they fell outside the domain of another part of the kernel
+        found = measured_shares(expansion.covariance, [convolve(own) for own in spectra if own], x, noise, origin)
+    except ValueError:  # its probes fell outside the domain of another part of the kernel
         return [None] * len(spectra)
-    return [probes.shares(convolve(factors), origin) if factors else None for factors in spectra]
+    return [found.pop(0) if factors else None for factors in spectra]
 
 
 def draw_features(

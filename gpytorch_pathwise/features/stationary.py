@@ -12,8 +12,10 @@ from gpytorch.kernels import keops
 from torch import Tensor
 
 from ..ops import RBF, Profile, matern
-from ..paths import covariances, radial
+from ..paths import closed_forms, radial
+from ..paths.covariances import CalledKernel, WithOperator
 from ..paths.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..paths.formula import Formula
 from ..paths.fourier import DIGITS, Fourier
 from ..utils.linalg import collapse
 from ..utils.random import Randomness
@@ -81,8 +83,8 @@ def _rational_quadratic(kernel: kernels.RQKernel, inputs: KernelInputs) -> Kerne
         root = spectra.smooth_on_host(lambda a, u: np.sqrt(scipy.special.gammainccinv(a, u) / a), alpha, first)
         return root * spectra.gaussian_radii(second, inputs.count)
 
-    exact = radial.RationalQuadratic(columns=inputs.columns, inverse_lengthscales=inverse / math.sqrt(2), alpha=alpha)
-    return KernelExpansion.single(exact, _isotropic(inputs, inverse, radii, 5.0))
+    exact = Formula(closed_forms.rational_quadratic, inverse_lengthscales=inverse / math.sqrt(2), alpha=alpha)
+    return KernelExpansion.single(CalledKernel(exact, inputs.columns), _isotropic(inputs, inverse, radii, 5.0))
 
 
 @rule(kernels.PiecewisePolynomialKernel)
@@ -144,15 +146,14 @@ def _harmonics(inputs: KernelInputs, period: Tensor, lengthscale: Tensor) -> Spe
 def _periodic(kernel: kernels.PeriodicKernel, inputs: KernelInputs) -> KernelExpansion:
     period, lengthscale = (per_column(p, kernel, inputs) for p in (kernel.period_length, kernel.lengthscale))
     factors = [_harmonics(inputs.select([i]), period[..., i], lengthscale[..., i]) for i in range(inputs.count)]
-    return KernelExpansion.single(covariances.Periodic(inputs.columns, period, lengthscale), *factors)
+    exact = Formula(closed_forms.periodic, period=period, lengthscale=lengthscale)
+    return KernelExpansion.single(CalledKernel(exact, inputs.columns), *factors)
 
 
 @rule(keops.RBFKernel, keops.MaternKernel, keops.PeriodicKernel)
 def _keops(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
     expansion = (_periodic if isinstance(kernel, keops.PeriodicKernel) else _rbf_or_matern)(kernel, inputs)
-    return dataclasses.replace(
-        expansion, covariance=covariances.WithOperator(expansion.covariance, called_kernel(kernel, inputs))
-    )
+    return dataclasses.replace(expansion, covariance=WithOperator(expansion.covariance, called_kernel(kernel, inputs)))
 
 
 def _gaussian_mixture(inputs: KernelInputs, weights: Tensor, means: Tensor, scales: Tensor) -> Spectrum:
@@ -229,4 +230,5 @@ def _with_gradients(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpan
         frequencies = values.basis.get_buffer("frequencies").index_select(-2, inputs.columns)
         return FiniteRank(values.basis, _Differentiated(values.root, frequencies), inputs.count + 1)
 
-    return KernelExpansion.single(radial.RadialWithGradient(inputs.columns, inverse_lengthscales, profile), draw)
+    exact = Formula(closed_forms.radial_with_gradient, inverse_lengthscales=inverse_lengthscales, profile=profile)
+    return KernelExpansion.single(CalledKernel(exact, inputs.columns, inputs.count + 1), draw)

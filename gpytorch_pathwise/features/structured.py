@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..paths.covariances import WithOperator
 from ..paths.finite_rank import CirculantRoot, DenseRoot, KroneckerRoot, Root
-from ..paths.local import CubicGrid, LocalBasis
+from ..paths.local import cubic_grid
 from ..utils import private
 from ..utils.linalg import jittered_cholesky
 from ..utils.memory import require_memory
@@ -47,10 +47,7 @@ def _interpolated(kernel: kernels.GridInterpolationKernel, inputs: KernelInputs)
     with settings.use_toeplitz(True):
         axes = private.grid_covariance(kernel).linear_ops
     root = KroneckerRoot([_axis_root(axis) for axis in axes], [axis.shape[-1] for axis in axes])
-    grid = CubicGrid([axis.to(inputs.points) for axis in kernel.grid])
-    return KernelExpansion.finite(
-        LocalBasis(grid, inputs.columns, torch.Size(grid.sizes).numel(), 4**inputs.count), root
-    )
+    return KernelExpansion.finite(cubic_grid([axis.to(inputs.points) for axis in kernel.grid], inputs.columns), root)
 
 
 @rule(kernels.InducingPointKernel)

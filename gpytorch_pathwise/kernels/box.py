@@ -7,39 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..paths.stored import StoredModule
+from ..paths.formula import Formula, formula
 from ..utils.checks import as_choice, as_count, describe_row, require
 from .spectral import SpectralKernel, as_array
 
 
-class BoxWaves(StoredModule, tag="box waves"):
-    """Products of sines, or of cosines, with `modes` `(K, d)` half-periods along the sides of `bounds`."""
-
-    bounds: Tensor
-    modes: Tensor
-
-    def __init__(self, bounds: Tensor, modes: Tensor, dirichlet: bool) -> None:
-        super().__init__(bounds=bounds, modes=modes)
-        self.dirichlet, self.highest = dirichlet, int(modes.max())
-
-    def forward(self, x: Tensor) -> Tensor:
-        lower, upper = self.bounds.to(x.dtype).unbind()
-        unit = (x - lower) / (upper - lower)
-        require(
-            ((unit - 0.5).abs() <= 0.5 + 1e-5).all(-1),
-            lambda at: f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {self.bounds.tolist()}.",
-        )
-        orders = torch.arange(self.highest + 1, device=x.device, dtype=x.dtype)
-        if self.dirichlet:  # measured from the nearer side, so that both sides give exactly zero
-            far = (unit > 0.5).unsqueeze(-1)
-            phases = math.pi * orders * torch.where(far, 1 - unit.unsqueeze(-1), unit.unsqueeze(-1))
-            tables = phases.sin() * torch.where(far, 2 * (orders % 2) - 1, 1.0) * 2**0.5
-        else:
-            tables = (math.pi * orders * unit.unsqueeze(-1)).cos() * (1 + orders.sign()).sqrt()
-        values = (upper - lower).prod().rsqrt()
-        for table, modes in zip(tables.unbind(-2), self.modes.unbind(-1)):
-            values = values * table.index_select(-1, modes)
-        return values
+@formula("box waves")
+def _waves(x: Tensor, bounds: Tensor, modes: Tensor, highest: int, dirichlet: bool) -> Tensor:
+    """Products of sines, or of cosines, with `modes` `(K, d)` half-periods, up to `highest`, along the sides."""
+    lower, upper = bounds.to(x.dtype).unbind()
+    unit = (x - lower) / (upper - lower)
+    require(
+        ((unit - 0.5).abs() <= 0.5 + 1e-5).all(-1),
+        lambda at: f"X holds the point {describe_row(x, at)}, outside the kernel's bounds {bounds.tolist()}.",
+    )
+    orders = torch.arange(highest + 1, device=x.device, dtype=x.dtype)
+    if dirichlet:  # measured from the nearer side, so that both sides give exactly zero
+        far = (unit > 0.5).unsqueeze(-1)
+        phases = math.pi * orders * torch.where(far, 1 - unit.unsqueeze(-1), unit.unsqueeze(-1))
+        tables = phases.sin() * torch.where(far, 2 * (orders % 2) - 1, 1.0) * 2**0.5
+    else:
+        tables = (math.pi * orders * unit.unsqueeze(-1)).cos() * (1 + orders.sign()).sqrt()
+    values = (upper - lower).prod().rsqrt()
+    for table, own in zip(tables.unbind(-2), modes.unbind(-1)):
+        values = values * table.index_select(-1, own)
+    return values
 
 
 class BoxMaternKernel(SpectralKernel):
@@ -79,7 +71,7 @@ class BoxMaternKernel(SpectralKernel):
             values = values[old] + (math.pi * new / side) ** 2
             kept = np.argsort(values, kind="stable")[:count]
             values, modes = values[kept], np.c_[modes[old[kept]], new[kept]]
-        self._set_eigenpairs(
-            values, BoxWaves(torch.from_numpy(corners), torch.from_numpy(modes), dirichlet), self.num_inputs, None
-        )
+        arrays = {"bounds": torch.from_numpy(corners), "modes": torch.from_numpy(modes)}
+        waves = Formula(_waves, **arrays, highest=int(modes.max()), dirichlet=dirichlet)
+        self._set_eigenpairs(values, waves, self.num_inputs, None)
         self._follow(bounds)

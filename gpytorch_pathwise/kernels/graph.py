@@ -8,27 +8,21 @@ import torch
 from scipy.sparse.csgraph import laplacian
 from torch import Tensor
 
-from ..paths.stored import StoredModule
+from ..paths.formula import Formula, formula
 from ..utils.checks import as_count, describe_row, require
 from .spectral import SpectralKernel, as_array, lowest_eigenpairs
 
 _ALL_EIGENPAIRS, _SOME_EIGENPAIRS = 4096, 512
 
 
-class NodeValues(StoredModule, tag="node values"):
+@formula("node values", takes_labels=True)
+def _node_values(x: Tensor, table: Tensor) -> Tensor:
     """The rows of a `table` with one for each node."""
-
-    takes_labels = True
-    table: Tensor
-
-    def forward(self, x: Tensor) -> Tensor:
-        require(
-            (x >= 0) & (x < len(self.table)) & (x == x.round()),
-            lambda at: (
-                f"X holds the node index {describe_row(x, at)}, but must be a whole number in 0..{len(self.table) - 1}."
-            ),
-        )
-        return torch.nn.functional.embedding(x.squeeze(-1).long(), self.table).to(x.dtype)
+    require(
+        (x >= 0) & (x < len(table)) & (x == x.round()),
+        lambda at: f"X holds the node index {describe_row(x, at)}, but must be a whole number in 0..{len(table) - 1}.",
+    )
+    return torch.nn.functional.embedding(x.squeeze(-1).long(), table).to(x.dtype)
 
 
 def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
@@ -82,5 +76,5 @@ class GraphMaternKernel(SpectralKernel):
         default = size if size <= _ALL_EIGENPAIRS else _SOME_EIGENPAIRS
         count = default if num_eigenpairs is None else as_count(num_eigenpairs, "num_eigenpairs")
         values, table = lowest_eigenpairs(laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count)
-        self._set_eigenpairs(values, NodeValues(table=torch.from_numpy(table)), 0, float(size))
+        self._set_eigenpairs(values, Formula(_node_values, table=torch.from_numpy(table)), 0, float(size))
         self._follow(adjacency)

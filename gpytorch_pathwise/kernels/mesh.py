@@ -6,24 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..paths.stored import StoredModule
+from ..paths.formula import Formula, formula
 from ..utils.checks import as_count
 from .elements import Hats, Mesh
 from .spectral import SpectralKernel, lowest_eigenpairs
 
 
-class VertexValues(StoredModule, tag="vertex values"):
+@formula("vertex values")
+def _vertex_values(x: Tensor, hats: Hats, table: Tensor) -> Tensor:
     """The rows of `table`, one for each vertex, interpolated linearly over the faces."""
-
-    table: Tensor
-
-    def __init__(self, hats: Hats, table: Tensor) -> None:
-        super().__init__(table=table)
-        self.hats = hats
-
-    def forward(self, x: Tensor) -> Tensor:
-        index, weights = self.hats(x)
-        return (weights.unsqueeze(-2) @ torch.nn.functional.embedding(index, self.table).to(x.dtype)).squeeze(-2)
+    index, weights = hats(x)
+    return (weights.unsqueeze(-2) @ torch.nn.functional.embedding(index, table).to(x.dtype)).squeeze(-2)
 
 
 class MeshMaternKernel(SpectralKernel):
@@ -57,5 +50,6 @@ class MeshMaternKernel(SpectralKernel):
         table = np.zeros((len(mesh.vertices), len(values)))
         table[mesh.free] = vectors
         volume = None if mesh.dimension == self.num_inputs else float(mesh.sizes.sum())
-        self._set_eigenpairs(values, VertexValues(Hats(mesh), torch.from_numpy(table)), mesh.dimension, volume)
+        functions = Formula(_vertex_values, hats=Hats(mesh), table=torch.from_numpy(table))
+        self._set_eigenpairs(values, functions, mesh.dimension, volume)
         self._follow(vertices)

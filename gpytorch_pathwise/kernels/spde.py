@@ -13,8 +13,8 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..paths.finite_rank import FiniteRank, Root
 from ..paths.local import LocalBasis
-from ..paths.stored import StoredModule
 from ..utils import private
+from ..utils.modules import replicate
 from .elements import Hats, Mesh
 from .sparse import Pencil, SparseMatrix
 from .spectral import DomainKernel, as_array
@@ -39,10 +39,14 @@ def partial_fractions(power: float) -> tuple[tuple[float, float], ...]:
     return tuple(zip(np.exp(logs[:_POLES]).tolist(), np.exp(logs[_POLES:]).tolist()))
 
 
-class Galerkin(StoredModule, tag="galerkin"):
-    """The sparse matrices of the equation, for a length scale of 1 times the field."""
+class Galerkin(Root, tag="galerkin"):
+    """Weights `(A^-1 M)^repeats r(A) b`, where `r` is `A^-1`, or a rational stand-in for its fractional power.
+
+    The sparse matrices are those for a length scale of 1 times the field. `at` gives the root for any length scale.
+    """
 
     free: Tensor
+    lengthscale: Tensor
 
     def __init__(self, mesh: Mesh, nu: float, field: np.ndarray) -> None:
         super().__init__(free=torch.from_numpy(mesh.free))
@@ -54,57 +58,50 @@ class Galerkin(StoredModule, tag="galerkin"):
         self.pencil = Pencil(mesh.stiffness(), mesh.mass(rates**2), _POLES + 1)
         self.forcing = SparseMatrix(mesh.mass_root(rates ** (4 - mesh.dimension)))
 
-
-class GalerkinRoot(Root, tag="galerkin root"):
-    """Weights `(A^-1 M)^repeats r(A) b`, where `r` is `A^-1`, or a rational stand-in for its fractional power."""
-
-    lengthscale: Tensor
-
-    def __init__(self, equation: Galerkin, lengthscale: Tensor) -> None:
-        super().__init__(lengthscale=lengthscale.reshape(()))
-        self.equation = equation
+    def at(self, lengthscale: Tensor) -> "Galerkin":
+        """A copy with this length scale, which shares the matrices and their factors."""
+        root = replicate(self, swaps={id(child): child for child in self.children()})
+        private.tables(root)[1]["lengthscale"] = lengthscale.reshape(())
+        return root
 
     @property
     def rank(self) -> int:
-        return self.equation.forcing.shape[1]
+        return self.forcing.shape[1]
 
     def _gain(self) -> Tensor:
         """The factor that makes the variance 1 far from the boundary."""
-        nu, half = self.equation.nu, self.equation.dimension / 2
+        nu, half = self.nu, self.dimension / 2
         constant = math.exp((math.lgamma(nu + half) - math.lgamma(nu)) / 2) * (4 * math.pi) ** (half / 2)
         return constant * self.lengthscale ** (half - 2)
 
     def between(self, index: Tensor, values: Tensor) -> Tensor | None:
-        equation = self.equation
         is_tracked = torch.is_grad_enabled() and (values.requires_grad or self.lengthscale.requires_grad)
-        if is_tracked or equation.repeats or equation.power != 1 or equation.size < _LARGE_MESH:
+        if is_tracked or self.repeats or self.power != 1 or self.size < _LARGE_MESH:
             return None
         starts = np.arange(0, index.numel() + 1, index.shape[-1])
         entries = private.as_numpy(values).ravel(), index.cpu().numpy().ravel(), starts
-        rows = sparse.csr_matrix(entries, (len(index), equation.size))[:, equation.free.cpu().numpy()]
-        forcing = equation.forcing.scipy()
-        matrix = torch.from_numpy(equation.pencil.sandwich(self.lengthscale.detach() ** -2, forcing @ forcing.T, rows))
+        rows = sparse.csr_matrix(entries, (len(index), self.size))[:, self.free.cpu().numpy()]
+        forcing = self.forcing.scipy()
+        matrix = torch.from_numpy(self.pencil.sandwich(self.lengthscale.detach() ** -2, forcing @ forcing.T, rows))
         return (matrix + matrix.mT).to(values) * (self._gain().square() / 2)
 
     def _smooth(self, values: Tensor) -> Tensor:
         """The symmetric map from the forcing to the weights."""
-        equation, shift = self.equation, self.lengthscale**-2
-        first, *rest = partial_fractions(equation.power)
-        total = first[0] * equation.pencil(shift * (1 + first[1]), values)
+        shift = self.lengthscale**-2
+        first, *rest = partial_fractions(self.power)
+        total = first[0] * self.pencil(shift * (1 + first[1]), values)
         for weight, pole in rest:
-            total = total + weight * equation.pencil(shift * (1 + pole), values)
-        for _ in range(equation.repeats):
-            total = equation.pencil(shift, shift * equation.pencil.mass(total))
+            total = total + weight * self.pencil(shift * (1 + pole), values)
+        for _ in range(self.repeats):
+            total = self.pencil(shift, shift * self.pencil.mass(total))
         return total * self._gain()
 
     def forward(self, normals: Tensor) -> Tensor:
-        inner = self._smooth(self.equation.forcing(normals))
-        return inner.new_zeros(*inner.shape[:-2], self.equation.size, inner.shape[-1]).index_copy(
-            -2, self.equation.free, inner
-        )
+        inner = self._smooth(self.forcing(normals))
+        return inner.new_zeros(*inner.shape[:-2], self.size, inner.shape[-1]).index_copy(-2, self.free, inner)
 
     def transposed(self, values: Tensor) -> Tensor:
-        return self.equation.forcing(self._smooth(values.index_select(-2, self.equation.free)), transpose=True)
+        return self.forcing(self._smooth(values.index_select(-2, self.free)), transpose=True)
 
 
 class SPDEMaternKernel(DomainKernel):
@@ -151,7 +148,7 @@ class SPDEMaternKernel(DomainKernel):
     def covariance(self, columns: Tensor) -> FiniteRank:
         """The kernel on some input columns, as hat functions and the root of their weights' covariance."""
         hats = LocalBasis(self.hats, columns, self.equation.size, self.equation.dimension + 1)
-        return FiniteRank(hats, GalerkinRoot(self.equation, self.lengthscale))
+        return FiniteRank(hats, self.equation.at(self.lengthscale))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         x1, x2 = (self._coordinates(x, last_dim_is_batch) for x in (x1, x2))

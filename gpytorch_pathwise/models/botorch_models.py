@@ -19,9 +19,9 @@ from ..utils.modules import full_name, held_tensors, is_instance, replicate
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
 from .exact import added_jitter, read_exact, require_unchanged
 from .kronecker import read_higher_order, read_latent_kronecker
-from .observations import Observations, Whitening
+from .observations import Observations
 from .prediction import HIGHER_ORDER, LATENT_KRONECKER
-from .tracing import PairwisePrior, accepted_num_inputs, differs, read_prior
+from .tracing import accepted_num_inputs, differs, pairwise_prior, read_prior
 from .transforms import input_transforms, outcome_transforms
 from .variational import read_variational
 
@@ -145,14 +145,14 @@ def _pairwise(model: Any, options: ReadOptions) -> GaussianProcess:
     if model.datapoints is None or model.utility is None:
         raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
     x = model.transform_inputs(model.datapoints)
-    prior = read_prior(PairwisePrior(model), [x], x, options.originals is not None)
+    prior = read_prior(pairwise_prior(model), [x], x, options.originals is not None)
     covariance = prior.expansion.covariance
     data = Observations.none(covariance, x)
     if options.posterior:
         jitter = added_jitter(diagonal(model.covar), covariance.variances(x), least=5e-7)  # its own starts at 1e-6
-        whitening = Whitening(covariance, x, jitter)
-        root = inverse_root(whitening.factor.mT @ model.likelihood_hess.detach() @ whitening.factor)
-        data = whitening.observations(whitening.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
+        p_u = Observations.prior_at(covariance, x, jitter)
+        root = inverse_root(p_u.scale_tril.mT @ model.likelihood_hess.detach() @ p_u.scale_tril)
+        data = p_u.unwhiten(p_u.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
     batch = prior.batch
     layout = Layout((model.datapoints.shape[-1],), batch, len(batch), 1, tuple(input_transforms(model)))
     train_inputs = model.datapoints.detach().flatten(0, -2)

@@ -15,8 +15,8 @@ from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor
 
 from ..errors import ConvergenceError
-from ..paths.folding import Folding, pad_batch
-from ..paths.transforms import MixOutputs, with_num_inputs
+from ..paths.folding import fold, pad_batch
+from ..paths.transforms import BatchToOutputs, with_num_inputs
 from ..utils import private
 from ..utils.linalg import diagonal, jittered_cholesky
 from ..utils.modules import is_instance
@@ -85,18 +85,17 @@ def _ours(gp: GaussianProcess, x: Tensor, posterior: bool, white_noise: float, k
     for transform in gp.layout.transforms:
         seen.append((transform, x))
         x = transform.inputs(x)
-    x = pad_batch(x.unsqueeze(0), len(gp.batch), True)
-    folding = Folding(x.shape, gp.batch)
-    z, prior_mean = gp.encoder(folding.fold(x))
+    x, unfold = fold(pad_batch(x.unsqueeze(0), len(gp.batch), True), gp.batch)
+    z, prior_mean = gp.encoder(x)
     moments = _gp_moments(gp, z.squeeze(-3), posterior, kernel_error)
     mean, variance, mean_error, variance_error = (m.expand(*gp.batch, -1) for m in moments)
     sd, variance_error = variance.sqrt(), variance_error + white_noise
     mean_slack = _SHARE_OF_SD * sd + mean_error
     slack = mean_slack + _SHARE_OF_SD * sd + variance_error / sd.maximum(variance_error.sqrt()).clamp_min(1e-30)
     rows = torch.stack([mean, mean + sd, mean + mean_slack, mean + sd + slack], -2).unflatten(-1, (z.shape[-2], -1))
-    values = folding.unfold(rows if prior_mean is None else rows + prior_mean)
+    values = unfold(rows if prior_mean is None else rows + prior_mean)
     for transform, x in reversed(seen):
-        if isinstance(transform, MixOutputs):  # independent processes add in squares
+        if isinstance(transform, BatchToOutputs) and transform.mixes:  # independent processes add in squares
             squares = transform.variances((values - values[:1]).square())
             values = transform.outputs(values[:1], x) + squares.sqrt()
         else:

@@ -13,7 +13,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..errors import UnsupportedError
-from ..paths.transforms import AffineInputs, MapInputs
+from ..paths.transforms import MapInputs
 from ..utils import private
 from ..utils.linalg import diagonal, eye, join
 from ..utils.modules import is_botorch_model
@@ -131,7 +131,7 @@ def _check_input_transform(model: Any, gp: GaussianProcess) -> None:
     x = gp.train_inputs[:_ROWS] if len(gp.train_inputs) else gp.like.new_full((2, gp.train_inputs.shape[-1]), 0.5)
     ours = x
     for transform in gp.layout.transforms:
-        ours = transform.inputs(ours) if isinstance(transform, AffineInputs | MapInputs) else ours
+        ours = transform.inputs(ours) if isinstance(transform, MapInputs) else ours
     theirs = model.transform_inputs(x.clone()).nan_to_num()
     if ours.shape != theirs.shape or differs(ours.nan_to_num(), theirs):
         raise mismatch(model, "it transforms inputs otherwise than was read", "an override of transform_inputs")

@@ -18,7 +18,7 @@ from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root, j
 from ..utils.modules import floating_like, full_name
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import training_noise, uniform_noise
-from .observations import Observations, Whitening
+from .observations import Observations
 from .tensors import made_up_inputs
 from .tracing import TracedPrior, read_prior
 
@@ -50,12 +50,12 @@ def _summarise(prior: TracedPrior, data: Observations) -> Observations:
         raise UnsupportedError("InducingPointKernel cannot be drawn with correlated noise. Use rank=0.")
     gram = covariance.matrix(prior.inducing, prior.inducing).detach()
     factor = psd_safe_cholesky(gram)  # for the jitter that the model itself uses
-    whitening = Whitening(covariance, prior.inducing, added_jitter(factor.square().sum(-1), diagonal(gram)))
-    features = whitening.whiten(covariance.matrix(prior.inducing, data.train_inputs))
+    p_u = Observations.prior_at(covariance, prior.inducing, added_jitter(factor.square().sum(-1), diagonal(gram)))
+    features = p_u.whiten(covariance.matrix(prior.inducing, data.train_inputs))
     missed = (covariance.variances(data.train_inputs) - features.square().sum(-2)).clamp_min(0)
     weighted = features / (data.noise.variances + missed).unsqueeze(-2)
     root = inverse_root(weighted @ features.mT)
-    return whitening.observations(root @ (root.mT @ (weighted @ data.targets)), root)
+    return p_u.unwhiten(root @ (root.mT @ (weighted @ data.targets)), root)
 
 
 def _training_data(model: Any, options: ReadOptions) -> tuple[list[Tensor], Tensor | None]:

@@ -4,14 +4,14 @@ from typing import Any
 
 import torch
 from gpytorch.means import ZeroMean
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..features.algebra import with_tasks
 from ..features.batches import with_batch
 from ..features.expansion import KernelInputs, expand_kernel
 from ..features.landmarks import eigen_weights
-from ..paths.transforms import Encoder, KroneckerMix, NewBatch, kronecker_times
+from ..paths.transforms import BatchToOutputs, Encoder, NewBatch, kronecker_times
 from ..solvers import Noise
 from ..utils.checks import require_finite
 from ..utils.modules import replicate
@@ -36,7 +36,7 @@ def read_higher_order(model: Any, options: ReadOptions) -> GaussianProcess:
     x, y, noise = _data(model)
     grams = [kernel(points).to_dense() for kernel, points in zip(model.covar_modules[1:], model.latent_parameters)]
     weights = [eigen_weights(gram.double(), 10 * torch.finfo(x.dtype).eps) for gram in grams]
-    mix = KroneckerMix([(gram.double() @ own).to(x.dtype) for gram, own in zip(grams, weights)])
+    mix = BatchToOutputs(-1, [(gram.double() @ own).to(x.dtype) for gram, own in zip(grams, weights)])
     inputs, outputs = KernelInputs.of(x), model.target_shape.numel()
     kernel = with_batch(model.covar_modules[0], lambda tensor, event_dims: tensor.unsqueeze(-1 - event_dims))
     expansion = expand_kernel(kernel, inputs)
@@ -53,17 +53,6 @@ def read_higher_order(model: Any, options: ReadOptions) -> GaussianProcess:
     return GaussianProcess(expansion, Encoder(), shape, data, layout, inputs.origin, train_inputs, noise.unsqueeze(-1))
 
 
-class _ProductMean(Encoder, tag="product mean"):
-    """The mean `module(x) * constant`, for `constant` of shape `(*B, 1, 1, T)`."""
-
-    def __init__(self, module: nn.Module, constant: Tensor) -> None:
-        super().__init__(constant)
-        self.module = module
-
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x, self.module(x.flatten(-3, -2)).unflatten(-1, x.shape[-3:-1]).unsqueeze(-1) * self.constant
-
-
 def read_latent_kronecker(model: Any, options: ReadOptions) -> GaussianProcess:
     """A GP with one output for each of the model's `train_T`, of which some observations are missing."""
     (x, y, noise), steps = _data(model), model.train_T
@@ -71,7 +60,7 @@ def read_latent_kronecker(model: Any, options: ReadOptions) -> GaussianProcess:
     expansion = with_tasks(expand_kernel(model.covar_module_X, inputs), model.covar_module_T(steps).to_dense())
     encoder, data = Encoder(), Observations.none(expansion.covariance, x)
     if ZeroMean not in (type(model.mean_module_X), type(model.mean_module_T)):
-        encoder = _ProductMean(replicate(model.mean_module_X), model.mean_module_T(steps)[..., None, None, :])
+        encoder = Encoder(model.mean_module_T(steps)[..., None, None, :], replicate(model.mean_module_X))
     if options.posterior:
         seen, mean = model.mask_valid.to(x.device), encoder(x.unsqueeze(-3))[1]
         targets = y[..., seen.cumsum(0) - 1] - (0.0 if mean is None else mean.flatten(-3))

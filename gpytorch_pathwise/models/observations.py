@@ -72,21 +72,21 @@ class Observations:
         noise = Noise(self.solved_noise.blocks.double())
         return dataclasses.replace(self, kernel=replicate(self.kernel).double(), noise=noise, **tensors)
 
+    # A sparse model may state q(u) in whitened coordinates: those in which the prior of u is standard normal.
 
-class Whitening:
-    """The factor `L L' = k(Z, Z) + jitter` in whose coordinates a sparse model states q(u)."""
-
-    def __init__(self, kernel: Covariance, inducing_points: Tensor, jitter: Tensor | float) -> None:
+    @classmethod
+    def prior_at(cls, kernel: Covariance, inducing_points: Tensor, jitter: Tensor | float) -> "Observations":
+        """`q(u) = p(u)`, whose `scale_tril` is the Cholesky factor `L` of `k(Z, Z) + jitter`."""
         matrix = kernel.matrix(inducing_points, inducing_points)
         noise = Noise.independent(matrix.new_zeros(matrix.shape[-1]) + jitter)
-        self.factor, more = jittered_cholesky(noise.add_to(matrix))
-        self.kernel, self.inducing_points, self.noise = kernel, inducing_points, noise.plus(more)
+        factor, more = jittered_cholesky(noise.add_to(matrix))
+        return cls(kernel, inducing_points, matrix.new_zeros(matrix.shape[-1], 1), noise.plus(more), factor)
 
     def whiten(self, values: Tensor) -> Tensor:
-        """`L^-1 values`."""
-        return torch.linalg.solve_triangular(self.factor, values, upper=False)
+        """`L^-1 values`, for the observations of `prior_at`."""
+        return torch.linalg.solve_triangular(self.scale_tril, values, upper=False)
 
-    def observations(self, mean: Tensor, root: Tensor, symmetric: bool = False) -> Observations:
-        """For `u = L (mean + root @ normals)`; if `symmetric`, with the symmetric square root in place of `L`."""
-        factor = symmetric_root(self.factor @ self.factor.mT) if symmetric else self.factor
-        return Observations(self.kernel, self.inducing_points, factor @ mean, self.noise, factor @ root)
+    def unwhiten(self, mean: Tensor, root: Tensor, symmetric: bool = False) -> "Observations":
+        """Those for `u = L (mean + root @ normals)`; if `symmetric`, with the symmetric square root in place of `L`."""
+        factor = symmetric_root(self.scale_tril @ self.scale_tril.mT) if symmetric else self.scale_tril
+        return dataclasses.replace(self, targets=factor @ mean, scale_tril=factor @ root)

@@ -13,7 +13,7 @@ from ..utils.checks import as_tensor, require, require_finite
 from ..utils.linalg import broadcast_shapes
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
-from .observations import Observations, Whitening
+from .observations import Observations
 
 
 def made_up_inputs(module: nn.Module, num_inputs: int | None) -> Tensor:
@@ -48,7 +48,7 @@ def read_kernel(kernel: Kernel, options: ReadOptions) -> GaussianProcess:
 
 
 class KernelWithData(nn.Module):
-    """A zero-mean GP and `Observations` of it. If `whitened`, q(u) is stated in the coordinates of `Whitening`.
+    """A zero-mean GP and `Observations` of it. If `whitened`, q(u) is stated in whitened coordinates.
 
     `names` are those under which the user gave the inputs, the targets and the noise.
     """
@@ -106,7 +106,7 @@ def read_tensors(model: KernelWithData) -> GaussianProcess:
     if root.dim() < 2 or root.shape[-2] != y.shape[-2]:
         raise ValueError(f"scale_tril must have {y.shape[-2]} rows, like {y_name}, but has shape {tuple(root.shape)}.")
     if model.whitened:
-        data = Whitening(kernel, x, noise).observations(y, root)
+        data = Observations.prior_at(kernel, x, noise).unwhiten(y, root)
     else:
         data = Observations(kernel, x, y, Noise.independent(noise), root)
     batch = broadcast_shapes(model.kernel.batch_shape, noise.shape[:-1], *(t.shape[:-2] for t in (x, y, root)))

@@ -19,7 +19,7 @@ from ..features.batches import kernel_member
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.covariances import Covariance
 from ..paths.finite_rank import DenseRoot
-from ..paths.stored import StoredModule
+from ..paths.formula import Formula, formula
 from ..paths.transforms import Encoder
 from ..utils import private
 from ..utils.checks import require
@@ -117,15 +117,14 @@ class TracedForward(Encoder, tag="traced forward"):
         return (z, mean.squeeze(-1).mT) if self.coupled else (z, mean)
 
 
-class PairwisePrior(StoredModule, tag="pairwise prior"):
+@formula("pairwise prior")
+def _normal(x: Tensor, mean_module: nn.Module, covar_module: nn.Module) -> MultivariateNormal:
+    return MultivariateNormal(mean_module(x), covar_module(x))
+
+
+def pairwise_prior(model: Any) -> Formula:
     """The prior of a `PairwiseGP`, whose own `forward` gives its posterior."""
-
-    def __init__(self, model: Any) -> None:
-        super().__init__()
-        self.mean_module, self.covar_module = model.mean_module, model.covar_module
-
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+    return Formula(_normal, mean_module=model.mean_module, covar_module=model.covar_module)
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,7 @@ class TracedPrior:
 
     def call(self, model: Any, x: Tensor) -> Any:
         """`model.forward` at `x`, for the model that was read or its original."""
-        forward = PairwisePrior(model) if isinstance(self.forward.model, PairwisePrior) else model.forward
+        forward = pairwise_prior(model) if isinstance(self.forward.model, Formula) else model.forward
         return forward(*self.forward.arguments(x))
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:

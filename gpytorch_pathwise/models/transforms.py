@@ -5,7 +5,8 @@ from typing import Any
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome
 
-from ..paths.transforms import AffineInputs, AffineOutputs, MapInputs, OutcomeTransform, Transform
+from ..paths.formula import Formula
+from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform, Transform, normalize
 from ..utils.modules import full_name
 
 _FLATTENED_STANDARDIZE = "botorch.models.higher_order_gp.FlattenedStandardize"
@@ -18,7 +19,7 @@ def input_transforms(model: Any) -> list[Transform]:
         return []
     affine = type(transform) in (inputs.AffineInputTransform, inputs.Normalize, inputs.InputStandardize)
     if affine and transform.transform_on_eval and not transform.reverse and getattr(transform, "indices", None) is None:
-        return [AffineInputs(transform.offset, transform.coefficient)]
+        return [MapInputs(Formula(normalize, offset=transform.offset, coefficient=transform.coefficient))]
     return [MapInputs(transform)]
 
 

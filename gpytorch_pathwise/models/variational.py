@@ -11,8 +11,8 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs
 from ..paths.finite_rank import DenseRoot
-from ..paths.local import CubicGrid, LocalBasis
-from ..paths.transforms import BatchToOutputs, Encoder, MixOutputs, NewBatch
+from ..paths.local import cubic_grid
+from ..paths.transforms import BatchToOutputs, Encoder, NewBatch
 from ..solvers import Noise
 from ..utils import private
 from ..utils.checks import require_finite
@@ -20,7 +20,7 @@ from ..utils.linalg import broadcast_shapes, eye, join, pad
 from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
-from .observations import Observations, Whitening
+from .observations import Observations
 from .pseudo_data import PseudoDataStrategy
 from .tracing import TracedPrior, read_prior
 
@@ -82,7 +82,7 @@ def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
         else:  # GPyTorch will start q(u) at the prior
             whitened = True
     if whitened:
-        return Whitening(kernel, z, jitter).observations(centre, root, symmetric=kind == "symmetric")
+        return Observations.prior_at(kernel, z, jitter).unwhiten(centre, root, symmetric=kind == "symmetric")
     return Observations(kernel, z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
 
 
@@ -95,12 +95,12 @@ def _with_mean_points(data: Observations, strategy: Any, prior: TracedPrior) -> 
     count, weights = data.train_inputs.shape[-2], private.variational_parameters(strategy)().mean.unsqueeze(-1)
     require_finite(weights, "The variational parameters")
     points = join([data.train_inputs, prior.encode(strategy.inducing_points)[0]], -2)
-    whitening, added = Whitening(data.kernel, points, data.noise.variances[..., :1]), weights.shape[-2]
-    mean, root = (whitening.whiten(pad(t, (0, 0, 0, added)))[..., :count, :] for t in (data.targets, data.scale_tril))
-    shift = whitening.factor[..., count:, :].mT @ weights
+    p_u, added = Observations.prior_at(data.kernel, points, data.noise.variances[..., :1]), weights.shape[-2]
+    mean, root = (p_u.whiten(pad(t, (0, 0, 0, added)))[..., :count, :] for t in (data.targets, data.scale_tril))
+    shift = p_u.scale_tril[..., count:, :].mT @ weights
     mean = join([mean + root @ (root.mT @ shift[..., :count, :]), shift[..., count:, :]], -2)
     root = join([pad(root, (0, 0, 0, added)), pad(eye(added, root), (0, 0, count, 0))], -1)
-    return whitening.observations(mean, root)
+    return p_u.unwhiten(mean, root)
 
 
 def _interpolated(
@@ -108,8 +108,8 @@ def _interpolated(
 ) -> tuple[KernelExpansion, Encoder, Observations]:
     """The model is `W(x) @ u`, for cubic weights `W`: a kernel of finite rank, whose weights are all observed."""
     axes, inputs = list(strategy.grid.unbind(-1)), KernelInputs.of(strategy.inducing_points)
-    factor = Whitening(data.kernel, prior.trace.z, _GRID_JITTER + prior.nugget).factor
-    basis = LocalBasis(CubicGrid(axes), inputs.columns, factor.shape[-1], 4**inputs.count)
+    factor = Observations.prior_at(data.kernel, prior.trace.z, _GRID_JITTER + prior.nugget).scale_tril
+    basis = cubic_grid(axes, inputs.columns)
     expansion, nodes = KernelExpansion.finite(basis, DenseRoot(factor)), torch.cartesian_prod(*axes).view(-1, len(axes))
     if not data.targets.shape[-2]:
         return expansion, prior.encoder, Observations.none(expansion.covariance, nodes)
@@ -159,9 +159,9 @@ def read_variational(
         layout = Layout(layout.num_inputs, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
     elif wrapping in ("independent", "mixed"):
         dim = (outer.task_dim if wrapping == "independent" else outer.latent_dim) % len(batch) - len(batch)
-        transform = BatchToOutputs(dim) if wrapping == "independent" else MixOutputs(outer.lmc_coefficients, dim)
+        transform = BatchToOutputs(dim, [outer.lmc_coefficients.movedim(dim - 1, -1)] if wrapping == "mixed" else [])
         rest = torch.Size(size for i, size in enumerate(batch) if i != len(batch) + dim)
         layout = layout._replace(batch=rest, outputs=outer.num_tasks, transforms=(transform,))
-    if noise is not None and layout.transforms and isinstance(last := layout.transforms[-1], BatchToOutputs):
+    if noise is not None and layout.transforms and not (last := layout.transforms[-1]).mixes:
         noise = last.restore(noise.expand(*layout.batch, 1, -1), points)
     return GaussianProcess(expansion, encoder, batch, data, layout, prior.origin, train_inputs, noise, prior)

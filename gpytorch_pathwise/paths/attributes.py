@@ -5,28 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from gpytorch.utils import transforms
 from torch import Tensor, nn
 
 from ..ops import Profile
 from ..utils import private
+from .formula import FUNCTIONS, stored_function, tag_of
 from .stored import StoredModule
 
-# The only functions that a state can name. GPyTorch's constraints hold them.
-_FUNCTIONS = {
-    "exp": torch.exp,
-    "log": torch.log,
-    "sigmoid": torch.sigmoid,
-    "softplus": nn.functional.softplus,
-    "inv_sigmoid": transforms.inv_sigmoid,
-    "inv_softplus": transforms.inv_softplus,
-}
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "size": torch.Size}
 _BLANK = vars(nn.Module())
-
-
-class NotPlain(Exception):
-    """A value is, or may hold, code."""
 
 
 def stored_attributes(module: nn.Module) -> dict[str, Any]:
@@ -38,7 +25,7 @@ def stored_attributes(module: nn.Module) -> dict[str, Any]:
 
 
 def encode(value: Any, children: Mapping[str, Any]) -> Any:
-    """`value` as JSON data. It may refer to the `children` of its module."""
+    """`value` as JSON data. It may refer to the `children` of its module. What is not plain is a `TypeError`."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) is Profile:
@@ -50,11 +37,11 @@ def encode(value: Any, children: Mapping[str, Any]) -> Any:
     for name, kind in _SEQUENCES.items():
         if type(value) is kind:
             return {name: [encode(item, children) for item in value]}  # type: ignore[attr-defined]
-    for kind_name, known in (("function", _FUNCTIONS), ("child", children)):
+    for kind_name, known in (("function", FUNCTIONS), ("child", children)):
         for name, candidate in known.items():
             if value is candidate:
                 return {kind_name: name}
-    raise NotPlain
+    raise TypeError(f"a {type(value).__name__} is, or may hold, code")
 
 
 def decode(data: Any, children: Mapping[str, Any]) -> Any:
@@ -70,7 +57,9 @@ def decode(data: Any, children: Mapping[str, Any]) -> Any:
         return Profile(content[0], tuple(content[1]), content[2])
     if kind == "dtype":
         return {str(v): v for v in vars(torch).values() if isinstance(v, torch.dtype)}[f"torch.{content}"]
-    return torch.device(content) if kind == "device" else {"function": _FUNCTIONS, "child": children}[kind][content]
+    if kind == "function":
+        return stored_function(content)
+    return torch.device(content) if kind == "device" else children[content]
 
 
 def _comparable(value: Any) -> Any:
@@ -80,7 +69,7 @@ def _comparable(value: Any) -> Any:
         return f"tensor{list(value.shape)} of sum {float(value.sum()):.4g}"
     if isinstance(value, (list, tuple)):
         return [_comparable(item) for item in value]
-    return repr(value) if hasattr(value, "__dataclass_fields__") else None
+    return repr(value) if hasattr(value, "__dataclass_fields__") else tag_of(value) if callable(value) else None
 
 
 def plain_attributes(module: nn.Module) -> dict[str, Any]:

@@ -10,10 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 from ..ops.plain import weigh
 from ..utils import private
-from ..utils.checks import describe_row, require
+from ..utils.linalg import select_columns
 from ..utils.memory import tile_entries
 from ..utils.modules import held_tensors, replicate
 from ..utils.precision import FullPrecision
+from .formula import Formula, formula
 from .stored import StoredModule
 
 
@@ -99,11 +100,15 @@ class Term(StoredModule, tag="term"):
         return cls(basis, weights.unflatten(-2, (weights.shape[-2] // outputs, outputs)).transpose(-3, -1))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map `(*B, P, N, d)` to `(*B, S, N, T)`. A term in float64 may serve draws in float32."""
-        weights = self.weights
-        if weights.dtype == x.dtype:
-            return self.basis.combine(x, weights)
-        return self.basis.combine(x.to(weights.dtype), weights).to(x.dtype)
+        """Map `(*B, P, N, d)` to `(*B, S, N, T)`."""
+        return weighted_sum(self.basis, self.weights, x)
+
+
+def weighted_sum(basis: Basis, weights: Tensor, x: Tensor) -> Tensor:
+    """`basis.combine` in the dtype of `weights`, since a term in float64 may serve draws in float32."""
+    if weights.dtype == x.dtype:
+        return basis.combine(x, weights)
+    return basis.combine(x.to(weights.dtype), weights).to(x.dtype)
 
 
 def sum_as_columns(terms: Iterable[nn.Module], x: Tensor) -> Tensor:
@@ -111,57 +116,15 @@ def sum_as_columns(terms: Iterable[nn.Module], x: Tensor) -> Tensor:
     return functools.reduce(torch.add, [term(x.unsqueeze(-3)) for term in terms]).flatten(-2).mT
 
 
-class Monomials(Basis, tag="monomials"):
-    """Products of input columns. Row `j` of `powers` lists the factors of function `j`; `d` stands for 1."""
-
-    powers: Tensor
-
-    def __init__(self, powers: Tensor) -> None:
-        super().__init__(powers=powers)
-
-    @property
-    def size(self) -> int:
-        return len(self.powers)
-
-    def forward(self, x: Tensor) -> Tensor:
-        x = nn.functional.pad(x, (0, 1), value=1.0)
-        return functools.reduce(torch.mul, [x.index_select(-1, column) for column in self.powers.unbind(1)])
-
-
-class Indicators(Basis, tag="indicators"):
-    """One function for each of the labels `0 .. count - 1` that input column `column` may hold."""
-
-    column: Tensor
-
-    def __init__(self, column: Tensor, count: int) -> None:
-        super().__init__(column=column)
-        self.count = count
-
-    @property
-    def size(self) -> int:
-        return self.count
-
-    def label_columns(self) -> list[int]:
-        return self.column.tolist()
-
-    def forward(self, x: Tensor) -> Tensor:
-        label = x.index_select(-1, self.column)
-        require(
-            (label > -1) & (label < self.count),
-            lambda at: f"X holds the task index {describe_row(label, at)}, but must be in 0..{self.count - 1}.",
-        )
-        return (label.long() == torch.arange(self.count, device=x.device)).to(x.dtype)
-
-
 class ModuleBasis(Basis, tag="module basis"):
-    """Any module from `(..., N, len(columns))` to `(..., N, F)`, on some input columns.
+    """Any module from `(..., N, len(columns))` to `(..., N, F)`, on some input columns, or on all for None.
 
     With several modules, each draw has its own.
     """
 
-    columns: Tensor
+    columns: Tensor | None
 
-    def __init__(self, maps: list[nn.Module], columns: Tensor, size: int) -> None:
+    def __init__(self, maps: list[nn.Module], columns: Tensor | None, size: int) -> None:
         super().__init__(columns=columns)
         self.maps, self.count = nn.ModuleList(maps), size
 
@@ -174,18 +137,30 @@ class ModuleBasis(Basis, tag="module basis"):
         return self.count
 
     def label_columns(self) -> list[int]:
-        return self.columns.tolist() if getattr(self.maps[0], "takes_labels", False) else []
+        takes_labels = getattr(self.maps[0], "takes_labels", False)
+        return self.columns.tolist() if takes_labels and self.columns is not None else []
 
     def keep_draws(self, index: Tensor) -> None:
         if self.per_draw and len(index):
             self.maps = nn.ModuleList(self.maps[i] for i in index.tolist())
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.index_select(-1, self.columns)
+        x = select_columns(x, self.columns)
         if not self.per_draw:
             return self.maps[0](x)
         blocks = x.unflatten(-2, (len(self.maps), -1)).unbind(-3)
         return torch.cat([function(block) for function, block in zip(self.maps, blocks)], -2)
+
+
+@formula("monomials")
+def _monomials(x: Tensor, powers: Tensor) -> Tensor:
+    x = nn.functional.pad(x, (0, 1), value=1.0)
+    return functools.reduce(torch.mul, [x.index_select(-1, column) for column in powers.unbind(1)])
+
+
+def monomials(powers: Tensor) -> Basis:
+    """Products of input columns. Row `j` of `powers` lists the factors of function `j`; `d` stands for 1."""
+    return ModuleBasis([Formula(_monomials, powers=powers)], None, len(powers))
 
 
 class TensorProduct(Basis, tag="tensor product"):

@@ -1,7 +1,6 @@
 """Kernels reduced to plain tensors, with right derivatives at coinciding points."""
 
 import functools
-import math
 import operator
 
 import torch
@@ -9,7 +8,7 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from ..utils.linalg import broadcast_shapes, diagonal, kron
+from ..utils.linalg import broadcast_shapes, diagonal, kron, select_columns
 from ..utils.memory import slices, tile_entries
 from .bases import Basis, Term
 from .stored import StoredModule
@@ -84,18 +83,18 @@ class CanonicalBasis(Basis, tag="canonical basis"):
 
 
 class CalledKernel(Covariance, tag="called kernel"):
-    """A GPyTorch kernel whose own `forward` is called, on some input columns."""
+    """A GPyTorch kernel or a `Formula`, whose `forward` is called on some input columns, or on all for None."""
 
-    columns: Tensor
+    columns: Tensor | None
 
-    def __init__(self, kernel: nn.Module, columns: Tensor, outputs: int = 1) -> None:
+    def __init__(self, kernel: nn.Module, columns: Tensor | None, outputs: int = 1) -> None:
         super().__init__(columns=columns)
         self.kernel, self.outputs = kernel, outputs
 
     def lazy(self, x1: Tensor, x2: Tensor) -> Tensor | LinearOperator:
         """Whatever the kernel returns, once the inputs have the batch shape that many kernels assume."""
         batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], getattr(self.kernel, "batch_shape", ()))
-        x1, x2 = (x.index_select(-1, self.columns).expand(*batch, -1, -1) for x in (x1, x2))
+        x1, x2 = (select_columns(x, self.columns).expand(*batch, -1, -1) for x in (x1, x2))
         return self.kernel.forward(x1, x2)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -182,24 +181,6 @@ class Sum(Covariance, tag="sum"):
         return [term for part in self._parts() for term in part.expand(centres, weights)]
 
 
-class Interactions(Covariance, tag="interactions"):
-    """`sum_k weights[..., k - 1] * (the sum of all products of k of parts)`."""
-
-    weights: Tensor
-
-    def __init__(self, parts: list[Covariance], weights: Tensor) -> None:
-        super().__init__(weights=weights[..., None, None])
-        self.parts = nn.ModuleList(parts)
-
-    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        weights, sums = self.weights.unbind(-3), list[Tensor]()  # by degree, over the parts so far
-        for part in self.parts:
-            matrix = part.forward(x1, x2)
-            with_it = [matrix, *(matrix * lower for lower in sums[: len(weights) - 1])]
-            sums = [old + new for old, new in zip(sums, with_it)] + with_it[len(sums) :]
-        return functools.reduce(operator.add, [weight * total for weight, total in zip(weights, sums)])
-
-
 class Kronecker(Covariance, tag="kronecker"):
     """`base(x1, x2)` times a `(*B, T, T)` covariance between outputs."""
 
@@ -224,20 +205,3 @@ class Kronecker(Covariance, tag="kronecker"):
         mixed = self.tasks.unsqueeze(-3) @ weights.unflatten(-2, (-1, self.outputs))
         terms = self.base.expand(centres, mixed.flatten(-2))
         return [Term(t.basis, t.weights.squeeze(-2).unflatten(-2, mixed.shape[-2:]).transpose(-3, -2)) for t in terms]
-
-
-class Periodic(Covariance, tag="periodic"):
-    """`exp(-2 sum_i sin(pi (x1_i - x2_i) / period_i) ** 2 / lengthscale_i)`; parameters are `(*B, 1, d)`."""
-
-    columns: Tensor
-    period: Tensor
-    lengthscale: Tensor
-
-    def __init__(self, columns: Tensor, period: Tensor, lengthscale: Tensor) -> None:
-        super().__init__(columns=columns, period=period, lengthscale=lengthscale)
-
-    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        x1, x2 = x1.index_select(-1, self.columns), x2.index_select(-1, self.columns)
-        parts = zip(*[t.split(1, -1) for t in (x1, x2, math.pi / self.period, -2 / self.lengthscale)])
-        exponents = [((a - b.mT) * rate).sin().square() * weight for a, b, rate, weight in parts]
-        return functools.reduce(operator.add, exponents).exp()

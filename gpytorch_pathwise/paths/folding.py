@@ -1,6 +1,7 @@
 """The batch dimensions of a user's inputs, beside those of the GPs."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,31 +14,27 @@ def pad_batch(x: Tensor, rank: int, paired: bool) -> Tensor:
     return x
 
 
-class Folding:
-    """Moves the inputs' own batch dimensions into their rows, and back out of the values."""
+def fold(x: Tensor, batch: torch.Size) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Move the inputs' own batch dimensions into their rows.
 
-    def __init__(self, shape: torch.Size, batch: torch.Size) -> None:
-        """`shape` is `(P, ..., N, d)`, with at least as many batch dimensions as `batch`."""
-        given = shape[1:-2]
-        full = (1,) * (len(given) - len(batch)) + tuple(batch)
-        if any(b != 1 and a not in (1, b) for a, b in zip(given, full)):
-            raise ValueError(
-                f"The batch shape {tuple(given)} of X does not broadcast with the model's, {tuple(batch)}."
-            )
-        kept = [i + 1 for i, size in enumerate(full) if size != 1]
-        loose = [i + 1 for i, size in enumerate(full) if size == 1]
-        self.order = (*kept, 0, *loose, len(shape) - 2, len(shape) - 1)
-        self.back = [self.order.index(i) for i in range(len(shape))]
-        self.rows = (*(shape[i] for i in loose), shape[-2])
-        self.repeats = math.prod(self.rows[:-1])
-        self.kept = tuple(size for size in batch if size != 1)
-        aligned = given[len(given) - len(batch) :]
-        self.folded = (*(a if b != 1 else 1 for a, b in zip(aligned, batch)), shape[0], math.prod(self.rows))
+    Args:
+        x: `(P, ..., N, d)`, with at least as many batch dimensions as the GPs' `batch`.
 
-    def fold(self, x: Tensor) -> Tensor:
-        """To `(*B, P, rows, d)`."""
-        return x.permute(self.order).reshape(*self.folded, x.shape[-1])
+    Returns:
+        The inputs `(*B, P, rows, d)`, and the function that takes values `(*B, S, rows, T)` to `(S, ..., N, T)`.
+    """
+    given = x.shape[1:-2]
+    full = (1,) * (len(given) - len(batch)) + tuple(batch)
+    if any(b != 1 and a not in (1, b) for a, b in zip(given, full)):
+        raise ValueError(f"The batch shape {tuple(given)} of X does not broadcast with the model's, {tuple(batch)}.")
+    kept = [i + 1 for i, size in enumerate(full) if size != 1]
+    loose = [i + 1 for i, size in enumerate(full) if size == 1]
+    order = (*kept, 0, *loose, x.dim() - 2, x.dim() - 1)
+    rows = (*(x.shape[i] for i in loose), x.shape[-2])
 
-    def unfold(self, values: Tensor) -> Tensor:
-        """From `(*B, S, rows, T)` to `(S, ..., N, T)`."""
-        return values.reshape(*self.kept, values.shape[-3], *self.rows, values.shape[-1]).permute(self.back)
+    def unfold(values: Tensor) -> Tensor:
+        values = values.reshape(*[size for size in batch if size != 1], values.shape[-3], *rows, values.shape[-1])
+        return values.permute([order.index(i) for i in range(len(order))])
+
+    members = [a if b != 1 else 1 for a, b in zip(given[len(given) - len(batch) :], batch)]
+    return x.permute(order).reshape(*members, x.shape[0], math.prod(rows), x.shape[-1]), unfold

@@ -18,30 +18,40 @@ from torch import Tensor, nn
 from .. import ops
 from ..utils import private
 from ..utils.modules import replicate
-from .attributes import plain_attributes
-from .stored import STORED
+from .attributes import plain_attributes, stored_attributes
+from .bases import ModuleBasis
+from .covariances import CalledKernel
+from .formula import Formula, stored_function, tag_of
+from .stored import STORED, StoredModule
+from .transforms import BatchToOutputs, MapInputs
 
-# The tag of each class of format 1. What else changed is in `_Migration.module`.
+# The tag of each class of format 1. What else changed is in `_modernised`.
 _TAGS = {
     **{"GaussianPaths": "gaussian paths", "Stack": "stack", "Difference": "difference", "DeepPaths": "deep paths"},
     **{"_Known": "deterministic member", "Encoder": "encoder", "Traced": "traced forward"},
-    **{"Scalar": "drop outputs", "NewBatch": "new batch", "BatchToOutputs": "batch to outputs", "Mix": "mix outputs"},
-    **{"TaskRows": "task rows", "AffineInputs": "affine inputs", "AffineOutputs": "affine outputs"},
+    **{"Scalar": "drop outputs", "NewBatch": "new batch", "BatchToOutputs": "batch to outputs"},
+    **{"TaskRows": "task rows", "AffineOutputs": "affine outputs"},
     **{"MapInputs": "map inputs", "MapOutputs": "map outputs", "Outcome": "outcome transform"},
     **{"Weighted": "term", "LocationScale": "location scale", "KernelUpdate": "posterior covariance"},
-    **{"Fourier": "fourier", "Monomials": "monomials", "Indicators": "indicators", "Mapped": "module basis"},
-    **{"TensorProduct": "tensor product", "Stencilled": "local basis", "CubicGrid": "cubic grid"},
+    **{"Fourier": "fourier", "Mapped": "module basis", "TensorProduct": "tensor product"},
     **{"Sections": "canonical basis", "_RadialSections": "canonical basis", "InterleavedBasis": "interleaved basis"},
-    **{"Radial": "radial", "RationalQuadratic": "rational quadratic", "RadialWithGradient": "radial with gradient"},
     **{"Called": "called kernel", "Native": "with operator", "Scaled": "scaled", "Product": "product", "Sum": "sum"},
-    **{"Kronecker": "kronecker", "Periodic": "periodic", "Finite": "finite rank", "Interleaved": "interleaved"},
+    **{"Radial": "radial", "Kronecker": "kronecker", "Finite": "finite rank", "Interleaved": "interleaved"},
     **{"DiagonalRoot": "diagonal root", "DenseRoot": "dense root", "CirculantRoot": "circulant root"},
-    **{"KroneckerRoot": "kronecker root", "GalerkinRoot": "galerkin root", "Galerkin": "galerkin"},
-    **{"_Downsampled": "downsampled", "_Decay": "exponential decay", "_Bias": "fidelity bias"},
-    **{"_OnColumns": "on columns", "_Eigenfunctions": "eigenfunctions", "Hats": "hat functions"},
-    **{"Pencil": "pencil", "SparseMatrix": "sparse matrix", "BoxWaves": "box waves", "Harmonics": "harmonics"},
-    **{"NodeValues": "node values", "VertexValues": "vertex values"},
+    **{"KroneckerRoot": "kronecker root", "Galerkin": "galerkin", "Stencilled": "local basis"},
+    **{"Pencil": "pencil", "SparseMatrix": "sparse matrix", "Hats": "hat functions"},
+    **{"Mix": "mix", "GalerkinRoot": "galerkin root", "_OnColumns": "on columns"},  # these have no class any more
 }
+# The classes that are now a `Formula`, and the tags of their functions.
+_FORMULAS = {
+    **{"RationalQuadratic": "rational quadratic", "RadialWithGradient": "radial with gradient", "Periodic": "periodic"},
+    **{"_Downsampled": "downsampled", "_Decay": "exponential decay", "_Bias": "fidelity bias"},
+    **{"_Eigenfunctions": "eigenfunctions", "Indicators": "indicators", "CubicGrid": "cubic grid"},
+    **{"BoxWaves": "box waves", "Harmonics": "harmonics", "NodeValues": "node values", "VertexValues": "vertex values"},
+    **{"Monomials": "monomials", "AffineInputs": "affine inputs"},
+}
+_TAGS.update(_FORMULAS)
+_WITHOUT_A_CLASS = ("mix", "galerkin root", "on columns", *_FORMULAS.values())
 _RENAMED = {
     **{"rates": "inverse_lengthscales", "spread": "scale_tril", "anchors": "train_inputs", "widths": "num_inputs"},
     **{"steps": "transforms", "covariance": "kernel", "prior_draw": "prior_terms"},
@@ -143,7 +153,8 @@ class _Migration:
         if name in ("ModuleList", "FeatureDraw"):
             return nn.ModuleList([self.module(f"{path}{child}.") for child in self.children(path)])
         tag = _TAGS[name]
-        new = self.made[path] = object.__new__(stored_class(tag))
+        new: Any = object.__new__(StoredModule if tag in _WITHOUT_A_CLASS else stored_class(tag))
+        self.made[path] = new
         nn.Module.__init__(new)
         new.training = False
         for key, value in self.attributes(path).items():
@@ -181,10 +192,11 @@ class _Migration:
             raise needs_model(name)
         modules = [found for module in self.receiver.modules() for found in (module, vars(module).get("_source"))]
         owners = [module for module in modules if getattr(type(module), "tag", None) == tag]
-        owners = [owner for owner in owners if kind in (tag, type(getattr(owner, _BORROWED[tag])).__name__)]
-        if len(owners) < self.borrowed[kind]:
+        held = [getattr(owner, _BORROWED[tag]) for owner in owners]
+        held = [module for module in held if kind in (tag, type(module).__name__) and not _was_a_class(module)]
+        if len(held) < self.borrowed[kind]:
             raise another_model([f"it holds {name}, and these draws do not"])
-        root = replicate(getattr(owners[self.borrowed[kind] - 1], _BORROWED[tag]))
+        root = replicate(held[self.borrowed[kind] - 1])
         self.fill(root, path)
         return root
 
@@ -210,10 +222,43 @@ class _Migration:
                 self.fill(child, f"{path}{key}.")
 
 
+def _was_a_class(held: nn.Module) -> bool:
+    """Whether the kernel, transform or basis around `held` was a class of its own in format 1, and so lends nothing."""
+    if isinstance(held, nn.ModuleList):
+        return isinstance(held[0], Formula) and tag_of(held[0].function) in ("indicators", "monomials")
+    return isinstance(held, Formula)
+
+
+def _as_formula(tag: str, module: nn.Module) -> nn.Module:
+    """The `Formula` for `module`, inside a kernel, basis or transform if `module` was one."""
+    parameters = {**private.tables(module)[1], **private.tables(module)[2], **stored_attributes(module)}
+    columns, outputs = parameters.pop("columns", parameters.pop("column", None)), parameters.pop("outputs", 1)
+    function = Formula(stored_function(tag), **parameters)
+    if tag == "indicators":
+        return ModuleBasis([function], columns, parameters["count"])
+    if tag == "monomials":
+        return ModuleBasis([function], None, len(parameters["powers"]))
+    if tag == "affine inputs":
+        return MapInputs(function)
+    return function if columns is None else CalledKernel(function, columns, outputs)
+
+
 def _modernised(tag: str, module: Any) -> Any:
     """Finish a module whose layout, and not only whose names, has changed."""
     buffers, children = private.tables(module)[1:]
-    if tag == "fourier":
+    if tag in _FORMULAS.values():
+        return _as_formula(tag, module)
+    if tag == "on columns":
+        return CalledKernel(module.base, module.columns)
+    if tag == "galerkin root":
+        return module.equation.at(module.lengthscale)
+    if tag == "mix":
+        return BatchToOutputs(module.dim, [module.coefficients.squeeze(-2).movedim(module.dim - 1, -1)])
+    if tag == "batch to outputs":
+        module.num_factors = 0
+    elif tag == "encoder":
+        module.register_module("mean_module", None)
+    elif tag == "fourier":
         module.origin = module.origin.unsqueeze(0)
     elif tag == "module basis":
         module.count = buffers.pop("shape").shape[1]
@@ -223,6 +268,7 @@ def _modernised(tag: str, module: Any) -> Any:
         module.outputs = 1
     elif tag == "traced forward":
         module.shares_inputs = False
+        module.register_module("mean_module", None)
     elif tag == "term":
         weights, basis = module.weights.transpose(-3, -1), module.basis  # it was (*B, F, T, S)
         if basis.tag == "interleaved basis":

@@ -1,6 +1,7 @@
 """Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +13,11 @@ from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact
 from ..utils.memory import require_memory
 from ..utils.random import Randomness
 from .base import Paths
-from .bases import Basis, Term
-from .folding import Folding, pad_batch
+from .bases import Basis, weighted_sum
+from .folding import fold, pad_batch
 from .fourier import Fourier
 from .local import LocalBasis
-from .transforms import Encoder, MixOutputs, Transform, with_num_inputs
+from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
 
 
 class GaussianPaths(Paths, tag="gaussian paths"):
@@ -76,12 +77,11 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             seen.append(x)
             x = transform.inputs(x)
         x = pad_batch(x if paired else x.unsqueeze(0), len(batch), True)
-        folding = Folding(x.shape, batch) if x.dim() > 3 else None
-        x = x if folding is None else folding.fold(x)
+        x, unfold = fold(x, batch) if x.dim() > 3 else (x, None)
         count = 2 * self.sample_shape.numel() * self.gp_shape.numel() * x.shape[-2]
         require_memory(count, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
         values = self.gp_values(x)[1]
-        values = values if folding is None else folding.unfold(values)
+        values = values if unfold is None else unfold(values)
         if self.function is not None:
             values = values + self.to_gp(given, self.function._evaluate(given, paired), None)[1]
         for transform, x in zip(transforms[::-1], seen[::-1]):
@@ -94,25 +94,25 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         values = values if self.function is None else None
         terms = self._merged_terms() if self.sample_shape.numel() and x.shape[-2] != 0 else []
         for term in terms:
-            values = _plus(term.forward(z), values)
+            values = _plus(term(z), values)
         if terms and self.function is None and values is not None:
             return z, values
         shape = (*self.gp_shape[:-1], self.sample_shape.numel(), x.shape[-2], self.gp_shape[-1])
         zeros = x.new_zeros(shape) + x[..., :0].sum(-1, keepdim=True)  # stays in the graph of x
         return z, zeros if values is None else zeros + values
 
-    def _merged_terms(self) -> list[Any]:
+    def _merged_terms(self) -> list[Callable[[Tensor], Tensor]]:
         """All terms. Where the update of a finite-rank kernel has the prior's basis, that is evaluated once."""
-        terms: list[Any] = list(self.prior_terms)
+        terms: list[Callable[[Tensor], Tensor]] = []
         updates: list[Any] = list(self.update_terms)
-        for update in updates:
-            for i, term in enumerate(terms):
-                if getattr(term, "basis", None) is update.basis and not isinstance(update.basis, LocalBasis):
-                    terms[i] = _Summed(term, update)
-                    break
+        for term in self.prior_terms:
+            same = [update for update in updates if update.basis is getattr(term, "basis", None)]
+            if same and not isinstance(same[0].basis, LocalBasis):
+                terms.append(partial(weighted_sum, same[0].basis, term.weights + same[0].weights))
+                updates = [update for update in updates if update is not same[0]]
             else:
-                terms.append(update)
-        return terms
+                terms.append(term.forward)
+        return terms + [update.forward for update in updates]
 
     def to_gp(self, x: Tensor, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
         """Take inputs, values `(S, ..., N[, outputs])` and their variances inwards through the transforms."""
@@ -142,14 +142,14 @@ class GaussianPaths(Paths, tag="gaussian paths"):
                 missing, inputs = transform.restore(missing, inputs), transform.inputs(inputs)
         x, y, noise = self.to_gp(x, y, noise)
         x = pad_batch(x.unsqueeze(0), len(batch), True)
-        folding = Folding(x.shape, batch)
-        if folding.repeats > 1 or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
+        folded = fold(x, batch)[0]
+        if folded.shape[-2] > x.shape[-2] or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
             raise ValueError(
                 f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "
                 "further batch dimensions. For fantasies, give y one value per draw."
             )
-        z, values = self.gp_values(folding.fold(x))
-        mix = next((t for t in self._transforms() if isinstance(t, MixOutputs)), None)
+        z, values = self.gp_values(folded)
+        mix = next((t for t in self._transforms() if isinstance(t, BatchToOutputs) and t.mixes), None)
         if mix is not None:
             values = (values * mix.coefficients.unsqueeze(-2)).sum(mix.dim - 3, keepdim=True)
         columns = values.flatten(-2).mT
@@ -202,12 +202,3 @@ def _plus(fresh: Tensor, other: Tensor | None) -> Tensor:
     if fresh.requires_grad or other.requires_grad or private.transforms_active() or fresh.numel() < 2**20:
         return fresh + other
     return fresh.add_(other) if broadcast_shapes(fresh.shape, other.shape) == fresh.shape else fresh + other
-
-
-class _Summed:
-    """Two terms on one basis. It is no module, since it is made in the middle of a call."""
-
-    def __init__(self, first: Any, second: Term) -> None:
-        self.basis, self.weights = second.basis, first.weights + second.weights
-
-    forward = Term.forward

@@ -1,12 +1,14 @@
 """Bases of which few functions are non-zero at any point."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from ..utils.checks import describe_row, require
 from ..utils.linalg import broadcast_shapes
 from .bases import Basis
-from .stored import StoredModule
+from .formula import Formula, formula
 
 
 class LocalBasis(Basis, tag="local basis"):
@@ -53,37 +55,34 @@ class LocalBasis(Basis, tag="local basis"):
         return total
 
 
-class CubicGrid(StoredModule, tag="cubic grid"):
-    """Keys' cubic interpolation on a regular grid, and the nearest node in its outermost cells."""
+def cubic_grid(axes: list[Tensor], columns: Tensor) -> LocalBasis:
+    """Keys' cubic interpolation on the regular grid of `axes`, and the nearest node in its outermost cells."""
+    start, spacing = torch.stack([axis[0] for axis in axes]), torch.stack([axis[1] - axis[0] for axis in axes])
+    sizes = tuple(len(axis) for axis in axes)
+    stencil = Formula(_cubic_stencil, start=start, spacing=spacing, sizes=sizes)
+    return LocalBasis(stencil, columns, math.prod(sizes), 4 ** len(axes))
 
-    start: Tensor
-    spacing: Tensor
 
-    def __init__(self, axes: list[Tensor]) -> None:
-        super().__init__()
-        self.sizes = tuple(len(axis) for axis in axes)
-        self.register_buffer("start", torch.stack([axis[0] for axis in axes]))
-        self.register_buffer("spacing", torch.stack([axis[1] - axis[0] for axis in axes]))
-
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Indices and weights, both `(..., N, 4 ** d)`, of the nodes around `x`."""
-        values = x.new_ones(*x.shape[:-1], 1)
-        index = torch.zeros_like(values, dtype=torch.long)
-        for position, size in zip(((x - self.start) / self.spacing).split(1, -1), self.sizes):
-            require(
-                ((position > -1e-3) & (position < size - 1 + 1e-3)).squeeze(-1),
-                lambda at: (
-                    f"X holds the point {describe_row(x, at)}, outside the model's grid. "
-                    "Give it grid_bounds that cover every input."
-                ),
-            )
-            first = position.detach().floor() - 1
-            inside = first.clamp(0, size - 4)
-            nodes = inside + torch.arange(4, device=x.device)
-            gap = (position - nodes).abs()
-            near, far = (1.5 * gap - 2.5) * gap * gap + 1, ((2.5 - 0.5 * gap) * gap - 4) * gap + 2
-            nearest = (nodes == position.detach().round()).to(x.dtype)
-            share = torch.where(first == inside, torch.where(gap < 1, near, far), nearest)
-            index = (index.unsqueeze(-1) * size + nodes.long().unsqueeze(-2)).flatten(-2)
-            values = (values.unsqueeze(-1) * share.unsqueeze(-2)).flatten(-2)
-        return index, values
+@formula("cubic grid")
+def _cubic_stencil(x: Tensor, start: Tensor, spacing: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Indices and weights, both `(..., N, 4 ** d)`, of the nodes around `x`."""
+    values = x.new_ones(*x.shape[:-1], 1)
+    index = torch.zeros_like(values, dtype=torch.long)
+    for position, size in zip(((x - start) / spacing).split(1, -1), sizes):
+        require(
+            ((position > -1e-3) & (position < size - 1 + 1e-3)).squeeze(-1),
+            lambda at: (
+                f"X holds the point {describe_row(x, at)}, outside the model's grid. "
+                "Give it grid_bounds that cover every input."
+            ),
+        )
+        first = position.detach().floor() - 1
+        inside = first.clamp(0, size - 4)
+        nodes = inside + torch.arange(4, device=x.device)
+        gap = (position - nodes).abs()
+        near, far = (1.5 * gap - 2.5) * gap * gap + 1, ((2.5 - 0.5 * gap) * gap - 4) * gap + 2
+        nearest = (nodes == position.detach().round()).to(x.dtype)
+        share = torch.where(first == inside, torch.where(gap < 1, near, far), nearest)
+        index = (index.unsqueeze(-1) * size + nodes.long().unsqueeze(-2)).flatten(-2)
+        values = (values.unsqueeze(-1) * share.unsqueeze(-2)).flatten(-2)
+    return index, values

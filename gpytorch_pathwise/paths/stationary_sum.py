@@ -11,25 +11,32 @@ from torch import Tensor
 from ..utils.linalg import distinct_rows
 from ..utils.modules import replicate
 from .bases import Basis
-from .covariances import CalledKernel, CanonicalBasis, Covariance, Periodic, Product, Scaled, Sum, WithOperator
-from .radial import Radial, RadialBasis, RationalQuadratic
+from .closed_forms import periodic, rational_quadratic
+from .covariances import CalledKernel, CanonicalBasis, Covariance, Product, Scaled, Sum, WithOperator
+from .radial import Radial, RadialBasis
 
 MOST_INPUTS = 3
 
 
-def inverse_lengthscales(kernel: Covariance, width: int) -> Tensor | None:
+def _is_formula(kernel: Covariance, function: Any) -> bool:
+    return isinstance(kernel, CalledKernel) and getattr(kernel.kernel, "function", None) is function
+
+
+def inverse_lengthscales(kernel: Any, width: int) -> Tensor | None:
     """For a smooth stationary kernel, how fast it changes along each of `width` input columns. Else None."""
     if isinstance(kernel, Scaled | WithOperator):
         return inverse_lengthscales(kernel.base, width)
     if isinstance(kernel, Product | Sum):
-        parts = [inverse_lengthscales(part, width) for part in kernel.parts]  # type: ignore[arg-type]
+        parts = [inverse_lengthscales(part, width) for part in kernel.parts]
         return None if any(part is None for part in parts) else functools.reduce(torch.maximum, parts)  # type: ignore
     if isinstance(kernel, Radial) and kernel.profile.envelope == "compact":
         return None  # the edge of its support is a kink that could lie in any box
-    if isinstance(kernel, Radial | RationalQuadratic):
+    if isinstance(kernel, Radial):
         rates = kernel.inverse_lengthscales
-    elif isinstance(kernel, Periodic):
-        rates = 2 * math.pi / kernel.period
+    elif _is_formula(kernel, rational_quadratic):
+        rates = kernel.kernel.inverse_lengthscales
+    elif _is_formula(kernel, periodic):
+        rates = 2 * math.pi / kernel.kernel.period
     elif isinstance(kernel, CalledKernel) and type(kernel.kernel) is SpectralMixtureKernel:
         mixture: Any = kernel.kernel
         rates = 2 * math.pi * (mixture.mixture_means + mixture.mixture_scales)
@@ -55,7 +62,7 @@ class StationarySum:
         centres, self.scales = centres.detach()[:, self.active].double(), scales[self.active].double()
         self.origin = centres.mean(0)
         self.centres, self.groups = distinct_rows(centres - self.origin)
-        self.is_monotone = isinstance(kernel, Radial | RationalQuadratic)
+        self.is_monotone = isinstance(kernel, Radial) or _is_formula(kernel, rational_quadratic)
 
     def coordinates(self, x: Tensor) -> Tensor:
         """From the basis's inputs `(N, d)` to `(N, k)`."""

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from ..utils import private
 from ..utils.modules import full_name, is_library_code, ordinary_tensors, replicate
 from . import format1
-from .attributes import NotPlain, decode, encode, plain_attributes, stored_attributes
+from .attributes import decode, encode, plain_attributes, stored_attributes
 from .stored import STORED, StoredModule, with_own_memory
 
 FORMAT = 2
@@ -48,7 +48,7 @@ def _record(module: nn.Module, path: str, seen: dict[int, str], tensors: dict[st
             attributes = {name: encode(value, children) for name, value in stored_attributes(module).items()}
             record = {"tag": tag} if tag else {"library": full_name(cls)}
             record["attributes"] = attributes
-        except NotPlain:
+        except TypeError:  # it holds code
             pass
     record["buffers"] = {name: None if tensor is None else list(tensor.shape) for name, tensor in buffers.items()}
     record["children"] = {

@@ -1,16 +1,17 @@
 """The transforms between a user's inputs and outputs and those of a batch of GPs."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.checks import describe_row, require, require_finite
 from ..utils.linalg import kron
+from .formula import formula
 from .stored import StoredModule
 
 Observed = tuple[Tensor, Tensor | None]
@@ -21,6 +22,8 @@ class Transform(StoredModule):
 
     #: Whether `outputs` is affine, so that Gaussian values stay Gaussian.
     affine = True
+    #: Whether an output depends on several GPs of the batch.
+    mixes = False
 
     def inputs(self, x: Tensor) -> Tensor:
         """Map `(..., N, d)` to the inputs of the next transform."""
@@ -56,43 +59,6 @@ class NewBatch(Transform, tag="new batch"):
         return x.unsqueeze(-3)
 
 
-class BatchToOutputs(Transform, tag="batch to outputs"):
-    """Turn the batch dimension `dim`, counted from the last, into outputs."""
-
-    def __init__(self, dim: int = -1) -> None:
-        super().__init__()
-        self.dim = dim
-
-    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        return values.squeeze(-1).movedim(self.dim - 1, -1)
-
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
-        return values.movedim(-1, self.dim - 1).unsqueeze(-1)
-
-
-class MixOutputs(Transform, tag="mix outputs"):
-    """Outputs that mix the processes along batch dimension `dim`, by `coefficients` of shape `(*B, T)`.
-
-    There is no inverse: `restore` only makes room for `dim`, and the update then couples the processes.
-    """
-
-    coefficients: Tensor
-
-    def __init__(self, coefficients: Tensor, dim: int) -> None:
-        super().__init__(coefficients=coefficients.unsqueeze(-2))
-        self.dim = dim
-
-    def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        return (values * self.coefficients).sum(self.dim - 2)
-
-    def variances(self, variances: Tensor) -> Tensor:
-        """`outputs`, for the variances of independent processes."""
-        return (variances * self.coefficients.square()).sum(self.dim - 2)
-
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
-        return values.unsqueeze(self.dim - 2)
-
-
 def kronecker_times(factors: list[Tensor], rows: Tensor) -> Tensor:
     """`rows @ kron(*factors).mT`, one factor at a time, for `rows` `(*B, N, K)` and `factors` `(*B, T_i, K_i)`."""
     count = rows.shape[-2]
@@ -103,26 +69,39 @@ def kronecker_times(factors: list[Tensor], rows: Tensor) -> Tensor:
     return rows
 
 
-class KroneckerMix(MixOutputs, tag="kronecker mix"):
-    """Outputs that mix the last batch dimension by the Kronecker product of `factors`, each `(*B, T_i, K_i)`."""
+class BatchToOutputs(Transform, tag="batch to outputs"):
+    """Turn the GPs along the batch dimension `dim`, counted from the last, into outputs.
 
-    def __init__(self, factors: list[Tensor]) -> None:
-        Transform.__init__(self, **{f"factor_{i}": factor for i, factor in enumerate(factors)})
-        self.dim, self.count = -1, len(factors)
+    With `factors`, each `(*B, T_i, K_i)`, the outputs mix the GPs by their Kronecker product. That has no inverse:
+    `restore` then only makes room for `dim`, and the update couples the GPs.
+    """
+
+    def __init__(self, dim: int = -1, factors: Sequence[Tensor] = ()) -> None:
+        super().__init__(**{f"factor_{i}": factor for i, factor in enumerate(factors)})
+        self.dim, self.num_factors = dim, len(factors)
 
     def _factors(self) -> list[Tensor]:
-        return [getattr(self, f"factor_{i}") for i in range(self.count)]
+        return [getattr(self, f"factor_{i}") for i in range(self.num_factors)]
 
     @property
-    def coefficients(self) -> Tensor:  # type: ignore[override]
-        """The whole product, which only `condition` needs."""
-        return functools.reduce(kron, self._factors()).mT.unsqueeze(-2)
+    def mixes(self) -> bool:  # type: ignore[override]
+        return self.num_factors > 0
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The whole product, `(*B, 1, T)` with the GPs along `dim`. Only `condition` needs it."""
+        return functools.reduce(kron, self._factors()).movedim(-1, self.dim - 1).unsqueeze(-2)
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        return kronecker_times(self._factors(), values.squeeze(-1).mT)
+        return kronecker_times(self._factors(), values.squeeze(-1).movedim(self.dim - 1, -1))
 
     def variances(self, variances: Tensor) -> Tensor:
-        return kronecker_times([factor.square() for factor in self._factors()], variances.squeeze(-1).mT)
+        """`outputs`, for the variances of independent GPs."""
+        squares = [factor.square() for factor in self._factors()]
+        return kronecker_times(squares, variances.squeeze(-1).movedim(self.dim - 1, -1))
+
+    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+        return values.unsqueeze(self.dim - 2) if self.mixes else values.movedim(-1, self.dim - 1).unsqueeze(-1)
 
 
 class TaskRows(Transform, tag="task rows"):
@@ -168,19 +147,6 @@ def with_num_inputs(x: Tensor, count: int, transforms: Iterable[Any]) -> Tensor:
     return x if x.shape[-1] == count else x.new_zeros(0, count)
 
 
-class AffineInputs(Transform, tag="affine inputs"):
-    """`(x - offset) / coefficient`."""
-
-    offset: Tensor
-    coefficient: Tensor
-
-    def __init__(self, offset: Tensor, coefficient: Tensor) -> None:
-        super().__init__(offset=offset, coefficient=coefficient)
-
-    def inputs(self, x: Tensor) -> Tensor:
-        return (x - self.offset) / self.coefficient
-
-
 class AffineOutputs(Transform, tag="affine outputs"):
     """`shift + scale * values`."""
 
@@ -206,6 +172,12 @@ class MapInputs(Transform, tag="map inputs"):
 
     def inputs(self, x: Tensor) -> Tensor:
         return self.transform(x)
+
+
+@formula("affine inputs")
+def normalize(x: Tensor, offset: Tensor, coefficient: Tensor) -> Tensor:
+    """What BoTorch's affine input transforms do, without their checks."""
+    return (x - offset) / coefficient
 
 
 class MapOutputs(Transform, tag="map outputs"):
@@ -253,13 +225,20 @@ class OutcomeTransform(Transform, tag="outcome transform"):
 
 
 class Encoder(StoredModule, tag="encoder"):
-    """From a GP's inputs to what its kernel sees, and its prior mean. Here, the inputs and a constant."""
+    """From a GP's inputs to what its kernel sees, and its prior mean.
+
+    Here the kernel sees the inputs, and the mean is `constant`, `(*B, 1, 1, T)`, times any `mean_module`.
+    """
 
     constant: Tensor | None
+    mean_module: nn.Module | None
 
-    def __init__(self, constant: Tensor | None = None) -> None:
+    def __init__(self, constant: Tensor | None = None, mean_module: nn.Module | None = None) -> None:
         super().__init__(constant=constant)
+        self.register_module("mean_module", mean_module)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Map `(*B, P, N, d)` to the kernel's inputs and a mean that broadcasts to `(*B, P, N, T)`, or None."""
-        return x, self.constant
+        if self.mean_module is None:
+            return x, self.constant
+        return x, self.mean_module(x.flatten(-3, -2)).unflatten(-1, x.shape[-3:-1]).unsqueeze(-1) * self.constant

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..models.observations import Observations
 from ..paths.bases import Term
 from ..paths.stored import StoredModule
-from ..paths.transforms import MixOutputs
+from ..paths.transforms import BatchToOutputs
 from ..solvers import Cholesky, Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
 from ..solvers.operator import KernelOperator
@@ -19,7 +19,7 @@ from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, k
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
-from ..utils.random import Randomness, Replay
+from ..utils.random import Randomness, replayed
 from .matheron import matheron_weights
 
 Fitted = tuple["PosteriorCovariance", list[Term]]
@@ -100,7 +100,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         return bool((round_off <= 0.5 * floor).all())
 
     def condition(
-        self, z: Tensor, targets: Tensor, values: Tensor, variances: Tensor, mix: MixOutputs | None, rng: Randomness
+        self, z: Tensor, targets: Tensor, values: Tensor, variances: Tensor, mix: BatchToOutputs | None, rng: Randomness
     ) -> Fitted:
         """The covariance given new data, and the terms to add to the draws. They cover all centres, old and new.
 
@@ -116,55 +116,38 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
             centres, noise = join([new.centres, z.to(rng.dtype)], -2), variances.to(rng.dtype)
             is_plain = mix is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
             if is_plain and self._factor is None and self.centres.shape[-2]:
-                system: Factorization = _Enlarged(new, centres, noise)
+                system = new._refactorize(centres, noise)
             else:
-                system = _Extended(new, centres, noise, mix)
+                system = new._extend(centres, noise, mix)
             weights = matheron_weights(system, targets.to(rng.dtype), values.to(rng.dtype), rng)
-            new.weight_sizes = pad(
-                new.weight_sizes, (0, weights.shape[-2] - new.weight_sizes.shape[-1])
-            ) + self.sizes_of(weights)
+            earlier = pad(new.weight_sizes, (0, weights.shape[-2] - new.weight_sizes.shape[-1]))
+            new.weight_sizes = earlier + self.sizes_of(weights)
             return new, system.accelerate(new.kernel.expand(centres, weights))
 
         return with_enough_digits(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
 
+    # Both ways to move on to more `centres` give a system that takes the residuals of the new rows, and gives weights
+    # on all centres.
 
-class _Enlarged(Factorization):
-    """Moves `covariance` on to `centres` by factorising all of them with its solver.
+    def _refactorize(self, centres: Tensor, variances: Tensor) -> Factorization:
+        """Solve with all centres anew. The residuals of the old rows are zero, so this is a warm start."""
+        blocks, block_size = self.noise.shape[-3], self.noise.shape[-1]
+        noise = Noise(join([self.noise, Noise.independent(variances, block_size).blocks], -3, 3))
+        whole, old_rows = self._solver.factorize(KernelOperator(centres, self.kernel), noise), blocks * block_size
+        self.centres, self.noise = centres, whole.noise.blocks
+        self.extension = self.scale_tril = centres.new_zeros(old_rows + variances.shape[-1], 0)
+        if whole.direct:
+            self._system(lambda: whole)
+        new_noise = Noise(self.noise[..., blocks:, :, :])
+        return Factorization(new_noise, lambda rhs: whole.solve(pad(rhs, (0, 0, old_rows, 0))), inner=whole)
 
-    `solve` takes the residuals of the new rows. Those of the old rows are zero, so this is a warm start.
-    """
+    def _extend(self, centres: Tensor, variances: Tensor, mix: BatchToOutputs | None) -> Factorization:
+        """Add columns to the inverse Cholesky factor, in O(n^2) for each."""
 
-    def __init__(self, covariance: PosteriorCovariance, centres: Tensor, variances: Tensor) -> None:
-        old = covariance.noise
-        noise = Noise(join([old, Noise.independent(variances, old.shape[-1]).blocks], -3, 3))
-        self.whole = covariance._solver.factorize(KernelOperator(centres, covariance.kernel), noise)
-        super().__init__(Noise(self.whole.noise.blocks[..., old.shape[-3] :, :, :]))
-        self.old_rows = old.shape[-3] * old.shape[-1]
-        covariance.centres, covariance.noise = centres, self.whole.noise.blocks
-        covariance.extension = covariance.scale_tril = centres.new_zeros(self.old_rows + variances.shape[-1], 0)
-        if self.whole.direct:
-            covariance._system(lambda: self.whole)
-
-    def accelerate(self, terms: list[Term]) -> list[Term]:
-        return self.whole.accelerate(terms)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return self.whole.solve(pad(rhs, (0, 0, self.old_rows, 0)))
-
-
-class _Extended(Factorization):
-    """Moves `covariance` on to `centres` by new columns of its inverse Cholesky factor, in O(n^2) for each.
-
-    `solve` takes the residuals of the new rows, and gives weights on all centres.
-    """
-
-    def __init__(
-        self, covariance: PosteriorCovariance, centres: Tensor, variances: Tensor, mix: MixOutputs | None
-    ) -> None:
         def total(tensor: Tensor) -> Tensor:
             return tensor if mix is None else tensor.sum(mix.dim - 2, keepdim=True)
 
-        cross = covariance.kernel.matrix(centres, centres[..., covariance.centres.shape[-2] :, :])
+        cross = self.kernel.matrix(centres, centres[..., self.centres.shape[-2] :, :])
         rows, added = cross.shape[-2:]
         if mix is not None:
             entries, what = 4 * cross.numel() * mix.coefficients.shape[-1], "Conditioning so many coupled outputs"
@@ -173,30 +156,28 @@ class _Extended(Factorization):
         if mix is not None:
             observe = kron(observe, mix.coefficients.to(cross.dtype))
             cross = cross @ observe
-        known, regressed = pad(covariance.extension, (0, 0, 0, added)), self._regress(covariance, cross)
+        known, regressed = pad(self.extension, (0, 0, 0, added)), self._regress(cross)
         # k(., centres) @ direction is the present covariance with the new observations.
         direction = pad(observe, (0, 0, rows - added, 0)) - pad(regressed, (0, 0, 0, rows - regressed.shape[-2]))
         direction = direction - known @ total(known.mT @ cross)
         schur = total(cross.mT @ direction)
         prior = diagonal(total(observe.mT @ cross[..., -added:, :])) + variances
         noise = Noise.independent(variances)
-        self.factor, jitter = jittered_cholesky(noise.add_to((schur + schur.mT) / 2), prior)
-        super().__init__(noise.plus(jitter))
-        self.columns = torch.linalg.solve_triangular(self.factor.mT, direction, upper=True, left=False)
-        covariance.centres, covariance.extension = centres, join([known, self.columns], -1)
+        factor, jitter = jittered_cholesky(noise.add_to((schur + schur.mT) / 2), prior)
+        columns = torch.linalg.solve_triangular(factor.mT, direction, upper=True, left=False)
+        self.centres, self.extension = centres, join([known, columns], -1)
+        return Factorization(
+            noise.plus(jitter), lambda rhs: columns @ torch.linalg.solve_triangular(factor, rhs, upper=False)
+        )
 
-    @staticmethod
-    def _regress(covariance: PosteriorCovariance, cross: Tensor) -> Tensor:
+    def _regress(self, cross: Tensor) -> Tensor:
         """`A @ cross` without the extension, on the rows of the model's own centres."""
-        size, root = covariance.noise.shape[-3] * covariance.noise.shape[-1], covariance.scale_tril
+        size, root = self.noise.shape[-3] * self.noise.shape[-1], self.scale_tril
         if not size:
             return cross[..., :0, :]
-        solve = covariance._system().solve
+        solve = self._system().solve
         solved = solve(cross[..., :size, :])
         return solved - solve(root @ (root.mT @ solved)) if root.shape[-1] else solved
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return self.columns @ torch.linalg.solve_triangular(self.factor, rhs, upper=False)
 
 
 def with_enough_digits(attempt: Callable[[Randomness], Fitted], rng: Randomness, noise: Tensor | None = None) -> Fitted:
@@ -208,7 +189,7 @@ def with_enough_digits(attempt: Callable[[Randomness], Fitted], rng: Randomness,
     if fitted[0].float32_suffices(noise):
         return fitted
     try:
-        return attempt(Replay(fitted[0].centres.new_empty(0, dtype=torch.float64), record))
+        return attempt(replayed(fitted[0].centres.new_empty(0, dtype=torch.float64), lambda _: record.pop(0)))
     except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
         warnings.warn(
             "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "

@@ -14,7 +14,7 @@ from ..paths import Paths, storage
 from ..paths.bases import sum_as_columns
 from ..paths.combined import GivenFunction
 from ..paths.gaussian import GaussianPaths
-from ..paths.transforms import AffineInputs, AffineOutputs, MapInputs, MixOutputs, OutcomeTransform
+from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform
 from ..utils.modules import replicate
 from .online import PosteriorCovariance
 
@@ -84,16 +84,12 @@ def _around_function(function: Any, gp: GaussianProcess) -> GaussianPaths:
     x, centres = gp.train_inputs, gp.data.train_inputs
     z = gp.kernel_inputs(x) if len(x) else centres[..., :0, :]
     is_known = z.shape[-2:] == centres.shape[-2:] and len(x) and torch.allclose(z, centres, 1e-4, 1e-6)
-    if (
-        not is_known
-        or len(gp.layout.num_inputs) > 1
-        or any(isinstance(transform, MixOutputs) for transform in gp.layout.transforms)
-    ):
+    if not is_known or len(gp.layout.num_inputs) > 1 or any(transform.mixes for transform in gp.layout.transforms):
         raise UnsupportedError(
             "prior cannot be evaluated where this model has its data or inducing points, since those are not one set "
             "of its own inputs. Use sample_prior(model), with a feature map of your own as its prior= if need be."
         )
-    units = (AffineInputs, AffineOutputs, MapInputs, OutcomeTransform)
+    units = (AffineOutputs, MapInputs, OutcomeTransform)
     is_bare = isinstance(function, GaussianPaths) and not any(isinstance(t, units) for t in function.transforms)
     if is_bare and any(isinstance(transform, units) for transform in gp.layout.transforms):
         warnings.warn(

@@ -42,6 +42,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def select_columns(x: Tensor, columns: Tensor | None) -> Tensor:
+    """Some columns of `(..., d)`, or all for None."""
+    return x if columns is None else x.index_select(-1, columns)
+
+
 def compact(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. That method, like indexing, cannot run on fake CUDA tensors in a CPU build."""
     return tensor if tensor.is_contiguous() else tensor.clone(memory_format=torch.contiguous_format)

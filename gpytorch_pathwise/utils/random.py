@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 import torch
@@ -23,17 +23,22 @@ class Randomness:
         generator: The user's generator, if any.
         like: Gives the device, and the dtype of `weights`.
         share: Applied to every tensor, so that several processes can agree on it.
+        given: A function of the shape that stands in for the normals of `weights`.
     """
 
     def __init__(
-        self, generator: torch.Generator | None, like: Tensor, share: Callable[[Tensor], Tensor] | None = None
+        self,
+        generator: torch.Generator | None,
+        like: Tensor,
+        share: Callable[[Tensor], Tensor] | None = None,
+        given: Callable[[tuple[int, ...]], Tensor] | None = None,
     ) -> None:
         if generator is not None and not isinstance(generator, torch.Generator):
             raise TypeError(
                 f"generator must be a torch.Generator, but is {generator!r}. "
                 "For a seed, pass torch.Generator().manual_seed(seed)."
             )
-        self.generator, self.share = generator, share
+        self.generator, self.share, self.given = generator, share, given
         self.device, self.dtype = like.device, like.dtype
         self.record: list[Tensor] | None = None  # if a list, it collects what `weights` gives
 
@@ -53,13 +58,10 @@ class Randomness:
 
     def weights(self, *shape: int) -> Tensor:
         """Standard normals `(*batch, count, draws)`. Given its basis, a draw is affine in these."""
-        values = self._next_weights(shape)
+        values = self._make(torch.randn, shape, self.dtype) if self.given is None else self.given(shape).to(self.dtype)
         if self.record is not None:
             self.record.append(values)
         return values
-
-    def _next_weights(self, shape: tuple[int, ...]) -> Tensor:
-        return self._make(torch.randn, shape, self.dtype)
 
     def seed(self) -> int:
         """A seed for a stream of its own."""
@@ -70,16 +72,6 @@ class Randomness:
         return torch.Generator(self.device).manual_seed(self.seed())
 
 
-class Replay(Randomness):
-    """Gives the tensors `given` in place of `weights`. Without any, it gives zeros, which autograd may follow."""
-
-    def __init__(self, like: Tensor, given: Iterable[Tensor] | None = None, tracked: bool = False) -> None:
-        super().__init__(torch.Generator("cpu"), like)  # other numbers leave the global stream alone
-        self.given = None if given is None else iter(given)
-        self.tracked, self.zeros = tracked, list[Tensor]()
-
-    def _next_weights(self, shape: tuple[int, ...]) -> Tensor:
-        if self.given is not None:
-            return next(self.given).to(self.dtype)
-        self.zeros.append(torch.zeros(shape, dtype=self.dtype, device=self.device, requires_grad=self.tracked))
-        return self.zeros[-1]
+def replayed(like: Tensor, weights: Callable[[tuple[int, ...]], Tensor]) -> Randomness:
+    """A source whose standard normals come from `weights(shape)`. Its other numbers leave the global stream alone."""
+    return Randomness(torch.Generator("cpu"), like, given=weights)
