@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 from botorch.models.transforms import Normalize, Standardize
-from common import fixed_gp, header, parser, row, smooth_data, sparse_pair, start, timed
+from common import fixed_gp, header, parser, row, smooth_data, sparse_pair, start, timed, with_interval
 
 import gpytorch_pathwise as pw
 
@@ -109,7 +109,7 @@ def serve(device):
             work, current = CASES[name]({"dtype": getattr(torch, dtype), "device": device}), line
             work()
         times = [timed(work)[0]]
-        while sum(times) < 0.3:
+        while sum(times) < 0.1:
             times.append(timed(work)[0])
         print(statistics.median(times), flush=True)
 
@@ -133,7 +133,7 @@ if __name__ == "__main__":
     arguments.add_argument("folder", type=Path, help="a checkout of the earlier version")
     arguments.add_argument("--only", nargs="+", default=[""], help="words in the names of the cases")
     arguments.add_argument("--dtypes", nargs="+", choices=["float64", "float32"], default=["float64", "float32"])
-    arguments.add_argument("--rounds", type=int, default=7)
+    arguments.add_argument("--rounds", type=int, default=21)
     arguments.add_argument("--serve", action="store_true", help="be one of the two processes")
     args = start(arguments)
     if not (args.folder / "gpytorch_pathwise").is_dir():
@@ -142,11 +142,12 @@ if __name__ == "__main__":
         serve(args.device)
         sys.exit()
     with worker(args.folder.resolve()) as earlier, worker(Path(__file__).resolve().parents[1]) as present:
-        header("ms", *(f"{dtype}, {column}" for dtype in args.dtypes for column in ("earlier", "now")))
+        header("", *(cell for dtype in args.dtypes for cell in (f"{dtype}, ms then / now", "times as fast")))
         for name in [name for name in CASES if any(word in name for word in args.only)]:
             cells = []
             for dtype in args.dtypes:
                 rounds = [[milliseconds(each, dtype, name) for each in (earlier, present)] for _ in range(args.rounds)]
                 before, now = map(statistics.median, zip(*rounds))
-                cells += [f"{before:.4g}", f"{now:.4g} ({before / now:.2f}x)"]
+                gains = torch.tensor([first / second for first, second in rounds])
+                cells += [f"{before:.4g} / {now:.4g}", with_interval(gains, ".2f")]
             row(name, *cells)

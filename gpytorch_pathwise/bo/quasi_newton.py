@@ -156,7 +156,7 @@ def ascend(
             if stage == "finish" and isinstance(curvature, _InverseHessian) and iteration % (2 * heat) == 0:
                 curvature.measure(gradients_around, x, gradient, free)
             direction = curvature.times(gradient * free, free)
-            direction = direction.flatten(0, 1).renorm(torch.inf, 0, 1).view_as(x)  # no longer than the cube is wide
+            direction = direction.flatten(0, 1).renorm(torch.inf, 0, 1).view_as(x)  # a step is at most the cube's width
             if (iteration > 1 and (iteration - 1) % heat == 0) or iteration == max_iterations:
                 best.scatter_(1, slot.unsqueeze(-1).expand_as(current), current)
                 hope = _dot(gradient, direction)

@@ -14,7 +14,7 @@ from ..paths import Paths
 from ..paths.stored import with_own_memory
 from ..sampler import PriorSampler
 from ..solvers import Cholesky
-from ..updates import SparseUpdate
+from ..updates.gaussian import SparseUpdate, inducing_variables
 from ..utils.checks import Shape, as_count, as_shape, as_tensor, require_finite
 from ..utils.linalg import diagonal
 from ..utils.random import Randomness, replayed
@@ -106,9 +106,7 @@ class _PatchGP(nn.Module):
     def _draw(self, shape: torch.Size, generator: torch.Generator | None, mean_only: bool = False) -> ConvolutionDraw:
         """Draws, which are differentiable in grad mode. The mean is the draw whose weights are all zero."""
         mean, root = self._by_group(self.whitened_mean), self._by_group(self.whitened_root.tril())
-        update = SparseUpdate.from_tensors(
-            self.kernel, self.inducing_patches, mean, root, whitened=True, solver=Cholesky()
-        )
+        update = SparseUpdate(inducing_variables(self.kernel, self.inducing_patches, mean, root, True), Cholesky())
         gp = update._describe(torch.is_grad_enabled())
         assert isinstance(gp, GaussianProcess)
         if gp.expansion.missing or gp.layout.outputs:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.modules import is_botorch_model, is_instance
+from ..utils.modules import ATOMS, is_botorch_model, is_instance
 from ..utils.random import GLOBAL_STATE
 
 KRONECKER = "botorch.models.multitask.KroneckerMultiTaskGP"
@@ -76,7 +76,10 @@ def left_as_it_was(model: nn.Module) -> Iterator[list[warnings.WarningMessage]]:
         with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for state, before in saved:
-                state.update({name: _stand_in(value) for name, value in before.items() if name not in private.KEPT})
+                for name, value in before.items():
+                    is_plain = type(value) in ATOMS or (isinstance(value, dict) and not value)
+                    if not is_plain and name not in private.KEPT:
+                        state[name] = _stand_in(value)
                 private.drop_caches(state)
             model.eval()
             yield caught

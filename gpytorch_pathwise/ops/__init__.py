@@ -5,7 +5,17 @@
 """
 
 from . import plain
-from .dispatch import cosine_sum, prepare, radial_matrix, radial_sum
+from .dispatch import cosine_sum, matrix_is_fused, prepare, radial_matrix, radial_sum
 from .profiles import RBF, Profile, matern
 
-__all__ = ["RBF", "Profile", "cosine_sum", "matern", "plain", "prepare", "radial_matrix", "radial_sum"]
+__all__ = [
+    "RBF",
+    "Profile",
+    "cosine_sum",
+    "matern",
+    "matrix_is_fused",
+    "plain",
+    "prepare",
+    "radial_matrix",
+    "radial_sum",
+]

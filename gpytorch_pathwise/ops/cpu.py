@@ -18,6 +18,7 @@ from .profiles import Profile, fused_constants
 
 _CPU = torch.device("cpu")
 _FEW_COLUMNS = 6  # of weights; more go through BLAS
+_NARROW = 48  # columns, below which MKL's float32 product can be three times as quick with the points as its rows
 _MANY_INPUTS = 24  # from here on, phases and distances come from BLAS
 _CENTRES_IN_A_TILE = 1024
 _WORK_FOR_A_THREAD = 2**13  # basis values, below which waking another thread costs more than it saves
@@ -158,6 +159,7 @@ def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profi
         return _sum_in_loops(task, weights, None)
     # Weights that come as a solver's columns give sums of that layout, which is also the quicker product.
     by_point = weights.stride(-1) > 1
+    is_narrow = not by_point and x.dtype == torch.float32 and task.layout.columns < _NARROW
     memory, result = task.layout.new_values(task.x, weights.shape[-2], by_point)
     sums, room = memory.view(-1, task.layout.columns, task.points), x.new_empty(0)
     for number, (block, shares) in enumerate(_blocks(vectors, weights, profile)):
@@ -167,7 +169,10 @@ def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profi
             members, points, rows = tile
             functions = room.resize_(members.stop - members.start, points.stop - points.start, task.functions)
             task.run_tile(tile, values=functions)
-            if len(functions) == 1:
+            if len(functions) == 1 and is_narrow:
+                part, place = (functions[0] @ shares[members.start].mT).mT, sums[members.start, :, points]
+                place.add_(part) if number else place.copy_(part)
+            elif len(functions) == 1:
                 sums[members.start, :, points].addmm_(shares[members.start], functions[0].mT, beta=min(number, 1))
             elif by_point:
                 sums[members].mT.baddbmm_(functions, shares[members].mT, beta=min(number, 1))

@@ -32,9 +32,16 @@ def radial_sum(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, weights
 def radial_matrix(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> Tensor:
     """The kernel matrix `(..., N, M)` that `radial_sum` weighs."""
     inputs = (x, centres, inverse_lengthscales)
-    if private.transforms_active() or _tracked(*inputs):
-        return plain.basis(*inputs, profile)
-    return _version(profile, *inputs).basis(*inputs, profile)
+    return _matrix_version(profile, *inputs).basis(*inputs, profile)
+
+
+def matrix_is_fused(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> bool:
+    """Whether `radial_matrix` is outside autograd and takes no memory beyond its result."""
+    return _matrix_version(profile, x, centres, inverse_lengthscales) is not plain
+
+
+def _matrix_version(profile: Profile, *inputs: Tensor) -> Any:
+    return plain if private.transforms_active() or _tracked(*inputs) else _version(profile, *inputs)
 
 
 def prepare(like: Tensor) -> None:

@@ -10,6 +10,7 @@ Leading dimensions broadcast, those of `x` `(..., N, d)` and of `weights` `(...,
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,10 +18,12 @@ from torch import Tensor
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
 from ..utils.memory import slices, tile_entries
+from ..utils.precision import FullPrecision
 from .profiles import FAR_AWAY, Profile
 
 _MOST_PASSES = 16  # over the distances, when they are summed from differences
-_FEW_INPUTS = 8  # up to here, differences in float32 are as quick as a product in float64
+_FEW_INPUTS = 8  # roughly where, on a CPU, differences in float32 become slower than a product in float64
+_MANY_INPUTS = 64  # from here on, passes over the inputs cost about as much as those over the distances
 
 
 def finite(x: Tensor) -> Tensor:
@@ -37,17 +40,43 @@ def distance_factors(x: Tensor, centres: Tensor, scale: Tensor) -> tuple[Tensor,
     return left, torch.cat([-2 * b, torch.ones_like(b_squared), b_squared], -2)
 
 
-def _by_products(x: Tensor) -> bool:
-    """Whether distances come from the expanded square, which needs float64. Most GPUs are slow at that."""
+def _by_products(x: Tensor, has_kink: bool) -> bool:
+    """Whether distances come from the expanded square. That needs float64, at which most GPUs are slow."""
     if x.dtype == torch.float64:
-        return x.shape[-1] > 2
-    return x.shape[-1] > _FEW_INPUTS and x.is_cpu and not private.transforms_active()
+        return x.shape[-1] > 2 and not has_kink
+    return x.shape[-1] > _FEW_INPUTS and not has_kink and x.is_cpu and not private.transforms_active()
 
 
-def squared_distances(x: Tensor, centres: Tensor, scale: Tensor, by_differences: bool = False) -> Tensor:
-    """`|(x - centre) * scale| ** 2`, `(..., N, M)`. Differences keep the digits that float32 cannot spare."""
-    x, width = finite(x), x.shape[-1]
-    if _by_products(x) and not by_differences:
+class _WideDistances(torch.autograd.Function):
+    """The expanded square of wide inputs, such as image patches, which autograd would copy a dozen times."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, centres: Tensor, scale: Tensor) -> Tensor:
+        ctx.save_for_backward(x, centres, scale)
+        origin, weights = centres.double().mean(-1, keepdim=True), scale.double().square().mT
+        a, b = finite(x).double() - origin.mT, centres - origin
+        products = a @ (-2 * weights * b)
+        return (products + a.square_() @ weights + weights.mT @ b.square()).to(x.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, centres, scale = ctx.saved_tensors
+        origin = centres.detach().mean(-1, keepdim=True)
+        a, b = finite(x) - origin.mT, centres - origin
+        with FullPrecision(grad):  # the sums of grad * (x - centre) over the centres, and of its negative over x
+            of_a = torch.addcmul(grad @ -b.mT, a, grad.sum(-1, keepdim=True))
+            of_b = torch.addcmul(a.mT @ -grad, b, grad.sum(-2, keepdim=True))
+        of_scale = (a * of_a).sum(-2, keepdim=True) + (b * of_b).sum(-1, keepdim=True).mT
+        return of_a * (2 * scale.square()), of_b * (2 * scale.square().mT), of_scale * (2 * scale)
+
+
+def squared_distances(x: Tensor, centres: Tensor, scale: Tensor, has_kink: bool = False) -> Tensor:
+    """`|(x - centre) * scale| ** 2`, `(..., N, M)`. Differences keep the digits that float32 or a kink cannot spare."""
+    width, by_products = x.shape[-1], _by_products(x, has_kink)
+    if by_products and width >= _MANY_INPUTS and not private.transforms_active():
+        return _WideDistances.apply(x, centres, scale)
+    x = finite(x)
+    if by_products:
         left, right = distance_factors(x.double(), centres.double(), scale.double())
         return (left @ right).to(x.dtype)
     step, squares = -(-width // _MOST_PASSES), None
@@ -85,7 +114,7 @@ def weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor,
 def point_tiles(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> list[slice]:
     """Slices of the points, for each of which the basis functions take bounded memory."""
     batch = broadcast_shapes(x.shape[:-2], vectors.shape[:-2], per_input.shape[:-2]).numel()
-    holds_no_differences = x.is_cpu and _by_products(x) and not (profile and profile.has_kink)
+    holds_no_differences = x.is_cpu and _by_products(x, profile is not None and profile.has_kink)
     depth = 1 if holds_no_differences else -(-x.shape[-1] // _MOST_PASSES)
     per_point = max(batch * weights.shape[-1] * depth, 1)
     entries = tile_entries(x.device)

@@ -40,10 +40,14 @@ class Covariance(StoredModule):
         """The functions `k(., centres)`."""
         return CanonicalBasis(self, centres)
 
+    def is_fused(self, x1: Tensor, x2: Tensor) -> bool:
+        """Whether `forward` gives a fresh matrix, outside autograd, with no temporaries."""
+        return False
+
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The same as `forward`, but with temporaries no larger than a tile."""
         tiles = slices(x1.shape[-2], max(32, tile_entries(x1.device) // max(x2.shape[-2], 1)))
-        if len(tiles) == 1:
+        if len(tiles) == 1 or self.is_fused(x1, x2):
             return self.forward(x1, x2)
         first = self.forward(x1[..., tiles[0], :], x2)
         if first.requires_grad:
@@ -136,6 +140,8 @@ class Scaled(Covariance, tag="scaled"):
         return self.base.forward(x1, x2) * self.scale
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        if self.scale.dim() == 2 and not self.scale.requires_grad and self.base.is_fused(x1, x2):
+            return self.base.forward(x1, x2).mul_(self.scale)
         return self.base.matrix(x1, x2) * self.scale if self.structured else super().matrix(x1, x2)
 
     def variances(self, x: Tensor) -> Tensor:

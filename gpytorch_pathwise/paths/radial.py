@@ -30,6 +30,9 @@ class Radial(Covariance, tag="radial"):
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         return ops.radial_matrix(self.select(x1), self.select(x2).mT, self.inverse_lengthscales, self.profile)
 
+    def is_fused(self, x1: Tensor, x2: Tensor) -> bool:
+        return ops.matrix_is_fused(x1, x2.mT, self.inverse_lengthscales, self.profile)
+
     def variances(self, x: Tensor) -> Tensor:
         return torch.ones_like(x[..., 0] * self.inverse_lengthscales[..., 0])
 

@@ -47,6 +47,7 @@ class LowRank:
         self.factor, self.left = room[..., :0], prior
         self.pivots, self.triangle = own.new_zeros(*self.batch, 0), prior.new_zeros(*self.batch, 0, 0)
         ridge = 100 * torch.finfo(prior.dtype).eps * prior.amax(-1, keepdim=True) + 1e-2 * noise.amin(-1, keepdim=True)
+        negligible = torch.finfo(prior.dtype).eps ** 1.5 * prior.amax(-1)[..., None, None].sqrt()
         while (used := self.factor.shape[-1]) < rank and bool(ranks.share(((self.left / noise).sum(-1) > 1).any())):
             odds = (self.left / noise).clamp_min(1e-30).reshape(-1, size)
             odds = (odds / odds.sum(-1, keepdim=True)).sum(0)
@@ -57,7 +58,10 @@ class LowRank:
             if not used and least_gain and self._gain(pivots, corner, prior) < least_gain:
                 break
             columns = self.submatrix(pivots, own).mT - self.factor @ known.mT
-            fresh = torch.linalg.solve_triangular(corner.mT, columns, upper=True, left=False)
+            # Far from a pivot, float32 would reach its denormals, which make some CPUs many times slower.
+            fresh = torch.linalg.solve_triangular(corner.mT.double(), columns.double(), upper=True, left=False)
+            fresh = fresh.to(prior.dtype)
+            fresh.masked_fill_(fresh.abs() < negligible, 0)
             gains = torch.zeros_like(prior)
             gains[..., ranks.own] = torch.linalg.vector_norm(fresh, dim=-1).square()
             gains = ranks.total(gains)

@@ -52,7 +52,14 @@ class SparseUpdate(GaussianUpdate):
             whitened: Whether they describe `L^-1 u`, for the Cholesky factor `L` of `K + jitter`.
             jitter: Added to the diagonal of `K`. By default GPyTorch's: 1e-6 in float64 and 1e-4 in float32.
         """
-        if jitter is None and isinstance(kernel, Kernel):
-            jitter = 1e-6 if floating_like(kernel, inducing_points).dtype == torch.float64 else 1e-4
-        names = ("inducing_points", "mean", "jitter")
-        return cls(KernelWithData(kernel, names, inducing_points, mean, jitter, scale_tril, whitened), solver)
+        return cls(inducing_variables(kernel, inducing_points, mean, scale_tril, whitened, jitter), solver)._validated()
+
+
+def inducing_variables(
+    kernel: Kernel, inducing_points: Any, mean: Any, scale_tril: Any, whitened: bool, jitter: float | None = None
+) -> KernelWithData:
+    """What stands for the model in `SparseUpdate.from_tensors`."""
+    if jitter is None and isinstance(kernel, Kernel):
+        jitter = 1e-6 if floating_like(kernel, inducing_points).dtype == torch.float64 else 1e-4
+    names = ("inducing_points", "mean", "jitter")
+    return KernelWithData(kernel, names, inducing_points, mean, jitter, scale_tril, whitened)

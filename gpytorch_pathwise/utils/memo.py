@@ -24,6 +24,8 @@ def held_values(root: Any) -> Iterator[Any]:
         value, depth = stack.pop()
         if type(value) in ATOMS or isinstance(value, (Tensor, np.generic, bytes, complex)):
             yield value
+        elif isinstance(value, dict) and not value:  # most of a module is empty tables
+            yield dict
         elif isinstance(value, np.ndarray):
             yield value.shape, value.tobytes()
         elif id(value) not in seen:

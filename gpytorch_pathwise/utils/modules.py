@@ -108,20 +108,27 @@ def replicate(
     def visit_module(old: nn.Module) -> nn.Module:
         cls: Any = type(old)
         attributes = vars(old)
-        loose = [name for name, value in attributes.items() if as_buffers and isinstance(value, Tensor)]
-        loose = [name for name in loose if id(attributes[name]) not in (swaps or ()) and name not in private.CACHES]
+        # Most of a module is flags and empty tables of hooks, which need no visit.
+        fresh, rest = {}, []
+        for name, value in attributes.items():
+            if name in private.NOT_COPIED:
+                fresh.update(private.emptied(name, value))
+            elif type(value) is OrderedDict and not value:
+                fresh[name] = OrderedDict()
+            else:
+                fresh[name] = value
+                if type(value) not in ATOMS:
+                    rest.append(name)
+        loose = [name for name in rest if as_buffers and isinstance(fresh[name], Tensor)]
+        loose = [name for name in loose if id(fresh[name]) not in (swaps or ())]
         hidden = tuple(name for name in loose if hasattr(cls, name))
         if hidden or id(old) in (mixins or ()):
             cls = subclass(cls, (mixins[id(old)],) if mixins and id(old) in mixins else (), hidden)
         new = memo[id(old)] = object.__new__(cls)
         state = vars(new)
-        for name, value in attributes.items():
-            if name in private.NOT_COPIED:
-                state.update(private.emptied(name, value))
-            elif type(value) is OrderedDict and not value:  # most of a module is empty tables of hooks
-                state[name] = OrderedDict()
-            else:
-                state[name] = visit(value)
+        state.update(fresh)
+        for name in rest:
+            state[name] = visit(fresh[name])
         if as_buffers:
             parameters, buffers, children = private.tables(new)
             buffers.update(parameters, **{name: state.pop(name) for name in loose})
@@ -131,7 +138,10 @@ def replicate(
                 private.drop_children(new, tuple(key for key, child in children.items() if isinstance(child, Prior)))
         return new
 
-    return visit(module)
+    try:
+        return visit(module)
+    finally:  # the closures above refer to each other, and would keep the copy alive until the garbage collector runs
+        memo.clear()
 
 
 def snapshot(module: M) -> M:

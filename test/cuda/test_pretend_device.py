@@ -8,7 +8,8 @@ import zoo
 from botorch.models import SingleTaskGP
 from counting import Counts
 from helpers import close, data, seeded, simple
-from pretend import pretend_cuda
+from pretend import pretend_cuda, tensors_in
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.ops import cuda
@@ -125,3 +126,22 @@ def test_the_host_seldom_waits_for_a_draw():
         sampler.sample(4)
     assert 1 <= counted(lambda: sampler.sample(4)).reads <= 2
     assert counted(lambda: pw.sample_posterior(sampler.model, 4)).reads <= 10
+
+
+@pytest.mark.parametrize("d", [3, 20, 70])
+def test_float32_draws_are_evaluated_without_float64(d):
+    dtypes = set()
+
+    class Recording(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            with torch._C.DisableTorchFunction():
+                result = operator(*args, **(kwargs or {}))
+            dtypes.update(tensor.dtype for tensor in tensors_in(result))
+            return result
+
+    with pretend_cuda() as device:
+        paths = pw.sample_posterior(simple(d=d, noise=0.1, lengthscale=d**0.5).float().to(device), 4)
+        X = torch.rand(9, d, dtype=torch.float32, device=device, requires_grad=True)
+        with Recording():
+            torch.autograd.grad(paths(X).sum(), X)
+    assert torch.float32 in dtypes and torch.float64 not in dtypes

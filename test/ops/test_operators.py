@@ -100,6 +100,32 @@ def test_derivatives_in_every_argument_from_recomputed_tiles(profile, monkeypatc
     assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("batches", [((), (), (), ()), ((2, 1), (3,), (), ()), ((), (), (2,), ())])
+def test_distances_between_wide_inputs_and_their_derivatives(batches):
+    inputs = [t.requires_grad_() for t in operands(ops.RBF, batches, d=70)[:3]]
+    by_differences = plain.squared_distances(*inputs, has_kink=True)
+    assert "Wide" in (distances := plain.squared_distances(*inputs)).grad_fn.name()
+    close(distances, by_differences)
+    assert torch.autograd.gradcheck(plain.squared_distances, inputs, fast_mode=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(plain.squared_distances, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("odd", [0.0, math.inf, math.nan])
+@pytest.mark.parametrize("profile", [ops.RBF, ops.matern(2.5)])
+def test_wide_inputs_far_from_the_origin_keep_their_digits_in_float32(profile, odd):
+    x, centres, scale, _ = operands(profile, d=70, dtype=torch.float32)
+    x[-1, -1] += odd
+    results = []
+    for dtype, width in ((torch.float32, 64), (torch.float64, 99)):
+        inputs = [t.to(dtype).requires_grad_() for t in (x + 1e3, centres + 1e3, scale.clone())]
+        with mock.patch.object(plain, "_MANY_INPUTS", width):
+            values = plain.basis(*inputs, profile)
+        gradients = torch.autograd.grad(values.sum(), inputs)
+        results.append([t.float() for t in (values[:-1], gradients[0][:-1], values[-1].isnan(), *gradients[1:])])
+        assert bool(gradients[0][-1].isnan().any()) == math.isnan(odd)
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5, equal_nan=True)
+
+
 def test_a_tracer_sees_the_work():
     inputs, others = operands(None), operands(None)
     close(make_fx(ops.cosine_sum)(*inputs)(*others), ops.cosine_sum(*others))

@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 
@@ -78,6 +80,14 @@ def test_a_state_names_none_of_the_packages_classes():
     assert "fourier" in structure and not any(cls.__name__ in structure for cls in STORED.values())
 
 
+def test_a_new_process_rebuilds_draws_whose_formulas_it_has_not_imported():
+    script = (
+        "import sys, torch, gpytorch_pathwise as pw; stored = torch.load(sys.argv[1]); "
+        "torch.testing.assert_close(pw.Paths.from_state_dict(stored['state'])(stored['X']), stored['values'])"
+    )
+    subprocess.run([sys.executable, "-c", script, file_of("BoxMaternKernel", FORMAT)], check=True)
+
+
 def fresh(**changes):
     state = {**pw.sample_posterior(simple(), 2).state_dict(), **changes}
     return {key: value for key, value in state.items() if value is not None}
@@ -99,6 +109,7 @@ DAMAGED = [
     (lambda: fresh(extra=torch.zeros(1)), "damaged: extra"),
     (lambda: fresh(structure=fresh()["structure"][:-3]), "damaged.*checksum"),
     (lambda: with_structure(lambda record: {**record, "tag": "nothing"}), "damaged"),
+    (lambda: with_structure(lambda record: {**record, "attributes": {"f": {"function": "eval"}}}), "damaged.*eval"),
     (lambda: with_structure(lambda record: {"library": "collections.Counter"}), "damaged.*no module of torch"),
     (lambda: dict(list(load("ExactGP", 1)["state"].items())[:-1]), "damaged"),
     (lambda: simple().state_dict(), "does not come from"),

@@ -13,7 +13,9 @@ import gpytorch_pathwise as pw
 from gpytorch_pathwise.ops import matern
 from gpytorch_pathwise.paths.radial import Radial
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic, preconditioners, products
+from gpytorch_pathwise.solvers.low_rank import LowRank
 from gpytorch_pathwise.solvers.operator import KernelOperator
+from gpytorch_pathwise.solvers.ranks import Ranks
 
 VARIANTS = {
     "default": {},
@@ -139,6 +141,43 @@ def test_gradients_pass_through_the_solve(budget):
         value = pw.PathSampler(model, 32, solver, seeded()).rsample(3)(T).sin().sum()
         gradients.append(torch.autograd.grad(value, list(model.parameters())))
     close(*gradients, 1e-5)
+
+
+def test_a_second_derivative_through_the_iteration_is_refused():
+    model = simple()
+    value = pw.PathSampler(model, 32, ConjugateGradients()).rsample(3)(torch.rand(2, 2)).sin().sum()
+    (slope,) = torch.autograd.grad(value, model.likelihood.raw_noise, create_graph=True)
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        slope.sum().backward()
+
+
+def test_a_factorization_is_a_function_or_a_subclass():
+    class ByInverse(pw.solvers.Factorization):
+        def __init__(self, kernel, noise):
+            super().__init__(noise)
+            self.inverse = noise.add_to(kernel.to_dense()).inverse()
+
+        def solve(self, rhs):
+            return self.inverse @ rhs
+
+    def values(factorize):
+        solver = type("Own", (pw.solvers.Solver,), {"factorize": staticmethod(factorize)})()
+        return pw.sample_posterior(model, 3, 16, solver, seeded())(T)
+
+    model, T = simple(), torch.rand(4, 2)
+    expected = values(Cholesky().factorize)
+    close(values(ByInverse), expected)
+    close(values(lambda kernel, noise: pw.solvers.Factorization(noise, ByInverse(kernel, noise).solve)), expected)
+    with pytest.raises(NotImplementedError, match="must be given solve"):
+        values(lambda kernel, noise: pw.solvers.Factorization(noise))
+
+
+def test_the_low_rank_factor_of_a_local_kernel_has_no_denormal_products():
+    x, rates = torch.rand(600, 1, dtype=torch.float32), torch.full((1, 1), 200.0, dtype=torch.float32)
+    kernel, ones = KernelOperator(x, Radial(None, rates, matern(1.5))), torch.ones(600, dtype=torch.float32)
+    factor = LowRank(kernel.entries, ones, ones / 100, 200, 0.0, Ranks(), seeded()).factor
+    assert factor[factor != 0].square().min() > torch.finfo(torch.float32).tiny
+    assert (factor @ factor.mT - kernel.to_dense()).abs().mean() < 0.1 * kernel.to_dense().mean()
 
 
 def test_the_cached_inverse_and_warm_starts_save_iterations():
