@@ -106,7 +106,9 @@ class _PatchGP(nn.Module):
     def _draw(self, shape: torch.Size, generator: torch.Generator | None, mean_only: bool = False) -> ConvolutionDraw:
         """Draws, which are differentiable in grad mode. The mean is the draw whose weights are all zero."""
         mean, root = self._by_group(self.whitened_mean), self._by_group(self.whitened_root.tril())
-        update = SparseUpdate(inducing_variables(self.kernel, self.inducing_patches, mean, root, True), Cholesky())
+        data = inducing_variables(self.kernel, self.inducing_patches, mean, root, whitened=True)
+        data.is_known_to_be_valid = True
+        update = SparseUpdate(data, Cholesky())
         gp = update._describe(torch.is_grad_enabled())
         assert isinstance(gp, GaussianProcess)
         if gp.expansion.missing or gp.layout.outputs:

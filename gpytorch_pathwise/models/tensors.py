@@ -57,6 +57,7 @@ class KernelWithData(nn.Module):
     y: Tensor
     noise: Tensor
     scale_tril: Tensor | None
+    is_known_to_be_valid = False  # if so, an update need not read it before its first use
 
     def __init__(
         self, kernel: Kernel, names: tuple[str, ...], X: Any, y: Any, noise: Any, scale_tril: Any, whitened: bool

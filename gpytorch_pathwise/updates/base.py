@@ -52,12 +52,8 @@ class Update(nn.Module):
         super().__init__()
         self.solver, self.num_inputs = checked_arguments(model, solver, num_inputs)
         self.model, self._frozen = model, Memo[Description]()
-        if not isinstance(model, KernelWithData):  # which has no prediction to check against
+        if not (isinstance(model, KernelWithData) and model.is_known_to_be_valid):
             self._describe(differentiable=False)
-
-    def _validated(self) -> Self:
-        self._describe(differentiable=False)
-        return self
 
     @classmethod
     def from_tensors(cls, kernel: Kernel, X: Any, y: Any, noise: Any, *, solver: Solver | None = None) -> Self:
@@ -68,7 +64,7 @@ class Update(nn.Module):
             y: `(..., n)`, or `(..., n, T)` for a kernel with `T` outputs.
             noise: The noise variance: a number, or one for each entry of `y`. It may be zero.
         """
-        return cls(KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, None, False), solver)._validated()
+        return cls(KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, None, False), solver)
 
     def weights(self, data: Observations, prior_values: Tensor, rng: Randomness) -> Tensor:
         """The weights `(*B, n * T, S)` of `S` draws on the canonical basis at `data.train_inputs`.

@@ -52,7 +52,7 @@ class SparseUpdate(GaussianUpdate):
             whitened: Whether they describe `L^-1 u`, for the Cholesky factor `L` of `K + jitter`.
             jitter: Added to the diagonal of `K`. By default GPyTorch's: 1e-6 in float64 and 1e-4 in float32.
         """
-        return cls(inducing_variables(kernel, inducing_points, mean, scale_tril, whitened, jitter), solver)._validated()
+        return cls(inducing_variables(kernel, inducing_points, mean, scale_tril, whitened, jitter), solver)
 
 
 def inducing_variables(

@@ -17,8 +17,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
         before=GLOBAL_STATE.acquire, after_in_parent=GLOBAL_STATE.release, after_in_child=GLOBAL_STATE.release
     )
 
-
-_MANY_NORMALS = 2**13
+_MANY_NORMALS = 2**13  # below this, the cost of several operations outweighs their speed
 
 
 def _normals(shape: tuple[int, ...], **options: Any) -> Tensor:
