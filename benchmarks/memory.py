@@ -28,6 +28,7 @@ def measure(draws, points, gradient, device):
     model = model_of(1024, torch.float64, device).requires_grad_(gradient == "model")
     X = torch.rand(points, 4, dtype=torch.float64, device=device, requires_grad=gradient == "X")
     frozen = pw.sample_posterior(model, draws)
+    frozen.compile()  # loading the CPU loops takes time and memory, once in a process
 
     def work(X):
         values = (pw.PathSampler(model).rsample(draws) if gradient == "model" else frozen)(X)
