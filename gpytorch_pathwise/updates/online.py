@@ -56,7 +56,9 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     @staticmethod
     def sizes_of(weights: Tensor) -> Tensor:
         """From `(*B, n * T, S)` to `(*B, n * T)`."""
-        return weights.detach().abs().amax(-1) if weights.shape[-1] else weights.new_zeros(weights.shape[:-1])
+        if not weights.shape[-1]:
+            return weights.new_zeros(weights.shape[:-1])
+        return torch.maximum(weights.amax(-1), -weights.amin(-1)).detach()  # abs would copy them all
 
     def without_data(self) -> "PosteriorCovariance":
         """That of the prior draws."""

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
+from . import private
 
 #: The noise variance of a missing observation. Dropping its row would break up batches and Kronecker products.
 UNOBSERVED = 2.0**80
+_MANY_ROWS = 256  # of a matrix, from which on transposing it leaves the cache
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
@@ -90,6 +92,15 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 
+def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`cholesky_ex`. On a CPU that can spend half its time transposing for LAPACK, which symmetry makes needless."""
+    is_traced = matrix.requires_grad or private.transforms_active()
+    if is_traced or not matrix.is_cpu or matrix.shape[-1] < _MANY_ROWS:
+        return torch.linalg.cholesky_ex(matrix)
+    factor = matrix.clone(memory_format=torch.contiguous_format).mT
+    return torch.linalg.cholesky_ex(factor, out=(factor, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)))
+
+
 def jittered_cholesky(
     matrix: Tensor,
     scale: Tensor | None = None,
@@ -118,7 +129,7 @@ def jittered_cholesky(
     scale = scale.maximum(torch.where(peak > 0, eps * peak, 1.0))
     level = 8 * eps
     while True:
-        factor, info = torch.linalg.cholesky_ex(matrix)
+        factor, info = _cholesky(matrix)
         failed = (info > 0) | ~(diagonal(factor).detach().square() >= 4 * eps * scale).all(-1)
         if not bool(failed.any()):
             if report is not None and level > 8 * eps:
