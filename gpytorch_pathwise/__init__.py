@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import deep, diagnostics, features, solvers, updates
+from . import deep, diagnostics, features, kernels, old_names, solvers, updates
 from .bo.pareto import pareto_front
 from .bo.search import maximize
 from .bo.thompson import thompson_sample
@@ -16,7 +16,7 @@ from .paths import Paths
 from .sampler import PathSampler, sample_posterior, sample_prior
 
 if TYPE_CHECKING:
-    from . import compat, kernels
+    from . import compat
     from .bo.acquisition import ThompsonSampling
     from .bo.model import PathModel
 
@@ -47,8 +47,10 @@ __all__ = [
     "compat",
 ]
 
-# These need BoTorch or SciPy's sparse solvers, which take seconds to import, so they load on first use.
-_LAZY = {"compat": ".compat", "kernels": ".kernels", "ThompsonSampling": ".bo.acquisition", "PathModel": ".bo.model"}
+old_names.install()
+
+# These need BoTorch, which takes seconds to import, so they load on first use.
+_LAZY = {"compat": ".compat", "ThompsonSampling": ".bo.acquisition", "PathModel": ".bo.model"}
 
 
 def __getattr__(name: str) -> Any:

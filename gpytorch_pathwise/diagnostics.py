@@ -83,7 +83,7 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
         return zeros[-1]
 
     paths = draw(torch.Size(), like.new_zeros)
-    x = paths._inputs(X).detach()
+    x = paths.as_inputs(X).detach()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"X must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
     mean, event = paths(x), -1 if paths.num_outputs is None else -1 - (len(paths.output_shape) or 1)

@@ -92,6 +92,6 @@ def rollout(
             )
         x = torch.add(x, paths(seen.unsqueeze(-2), paired=True).view(x.shape), alpha=step_size)
         if diffusion is not None:
-            x = x + rng.weights(*shape, len(diffusion)) @ diffusion
+            x = x + rng.randn(*shape, len(diffusion)) @ diffusion
         states.append(x)
     return torch.stack(states, -2)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .bases.finite_rank import FiniteRank
+from .bases.stored import with_own_memory
 from .errors import MissingFeaturesError
 from .features.expansion import FeatureOptions, KernelInputs, module_features
 from .features.landmarks import landmark_features
@@ -16,9 +18,7 @@ from .models.description import Description, GaussianProcess, assemble, processe
 from .models.reader import read
 from .models.tensors import KernelWithData
 from .paths import Paths
-from .paths.finite_rank import FiniteRank
 from .paths.gaussian import GaussianPaths
-from .paths.stored import with_own_memory
 from .solvers import Solver
 from .updates import GaussianUpdate, Update, WeightSpaceUpdate
 from .updates.base import checked_arguments
@@ -111,7 +111,7 @@ class PriorSampler(nn.Module):
         elif given.num_inputs != like.shape[-1]:
             raise ValueError(f"prior has {given.num_inputs} inputs, but the model's kernel gets {like.shape[-1]}.")
         else:
-            parts = [with_own_memory(part).to(like) for part in given._parts()]
+            parts = [with_own_memory(part).to(like) for part in given.summand_features()]
         shape = parts[0].features(points.flatten(0, -2)[:1]).shape
         if (
             shape[-2] != outputs
@@ -155,7 +155,7 @@ class PriorSampler(nn.Module):
             if self.is_exact:
                 terms = [LocationScale(gp.data.kernel, gp.origin, gp.batch, draws, rng.seed())]
             else:
-                terms = [part.term(rng.weights(*gp.batch, part.root.rank, draws)) for part in parts]
+                terms = [part.term(rng.randn(*gp.batch, part.root.rank, draws)) for part in parts]
             found.append(prior_paths(gp, terms, sample_shape))
             if parts and not self.independent_bases:
                 found[-1].features = nn.ModuleList(parts)

@@ -15,8 +15,8 @@ import gpytorch_pathwise as pw
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "utils", "ops", "paths", "solvers", "kernels", "features", "models", "updates", "sampler"),
-    *("bo", "compat", "ax", "deep", "dynamics", "diagnostics", "__init__"),
+    *("errors", "utils", "ops", "bases", "tree", "solvers", "kernels", "features", "paths", "models", "updates"),
+    *("sampler", "bo", "compat", "ax", "deep", "dynamics", "diagnostics", "old_names", "__init__"),
 ]
 
 

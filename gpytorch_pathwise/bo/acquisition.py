@@ -96,7 +96,7 @@ class ThompsonSampling(AcquisitionFunction):
         scores, limits = self._scores(functions, rows)
         if self.constraints:
             with torch.no_grad():  # the units in which to weigh a violation: how much each varies over the data
-                near = functions.paths._train_inputs(X.shape[-1])[:256].to(X.dtype)
+                near = functions.paths.data_inputs(X.shape[-1])[:256].to(X.dtype)
                 near = (
                     near if len(near) > 1 else torch.eye(X.shape[-1] + 1, X.shape[-1], dtype=X.dtype, device=X.device)
                 )

@@ -44,13 +44,13 @@ class Domain:
         require_finite(bounds, "bounds")
         require(bounds[0] <= bounds[1], lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.")
         self.num_inputs, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
-        train_inputs = paths._train_inputs(self.num_inputs)
+        train_inputs = paths.data_inputs(self.num_inputs)
         fixed = {self._column(key, "fixed_features"): value for key, value in (fixed_features or {}).items()}
         for column, value in fixed.items():
             self.lower[column] = self.upper[column] = as_tensor(value, "fixed_features", bounds)
         require_finite(self.lower, "fixed_features")
         given = categorical if isinstance(categorical, Mapping) else dict.fromkeys(categorical or ())
-        wanted = dict.fromkeys(paths._label_columns(self.num_inputs))
+        wanted = dict.fromkeys(paths.categorical_columns(self.num_inputs))
         wanted.update((self._column(key, "categorical"), values) for key, values in given.items())
         self.levels = {c: self._levels(c, v, train_inputs[:, c]) for c, v in wanted.items() if c not in fixed}
         self.span = self.upper - self.lower

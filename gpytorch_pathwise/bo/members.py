@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bases.base import Term
+from ..bases.formula import Formula, tag_of
 from ..paths import Paths
-from ..paths.bases import Term
-from ..paths.formula import Formula, tag_of
 from ..paths.gaussian import GaussianPaths
 from ..utils import private
 from ..utils.modules import replicate

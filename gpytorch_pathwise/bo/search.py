@@ -121,10 +121,10 @@ def candidate_rows(paths: Paths, candidates: Any, compact: bool = False) -> Tens
     if compact and isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biu" and candidates.itemsize == 1:
         candidates = torch.from_numpy(np.require(candidates, requirements=["C", "W"])).to(paths.like.device)
     if compact and isinstance(candidates, Tensor) and candidates.dim() == 2 and len(candidates):
-        paths._inputs(candidates[:1], name="candidates")
+        paths.as_inputs(candidates[:1], name="candidates")
         if not candidates.is_floating_point():
             return candidates
-    x = paths._inputs(candidates, name="candidates")
+    x = paths.as_inputs(candidates, name="candidates")
     if x.dim() != 2 or not len(x):
         raise ValueError(f"candidates must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
     require_finite(x, "candidates")

@@ -135,9 +135,9 @@ def thompson_sample(
         if ref_point is None:
             return search(scores, *local, infeasible, rng)[0]
         x = screening_points(*local, rng)
-    known = paths._train_inputs(x.shape[-1]).unique(dim=0)
+    known = paths.data_inputs(x.shape[-1]).unique(dim=0)
     if X_pending is not None:
-        pending = paths._inputs(X_pending, name="X_pending").detach().flatten(0, -2)
+        pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
         require_finite(pending, "X_pending")
         known = torch.cat([known, pending])
     return hypervolume_batch(scores, ref_point, known, x, local, replacement, infeasible, rng)

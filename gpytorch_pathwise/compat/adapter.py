@@ -45,7 +45,7 @@ class BroadcastPath(SamplePath):
 
     def forward(self, x: Tensor) -> Tensor:
         paths = self.paths
-        x = paths._inputs(x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x)
+        x = paths.as_inputs(x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x)
         outputs = (paths.num_outputs or 1) if x.shape[-1] == paths.num_inputs[0] else 1  # else X names the task
         shape = (*paths.sample_shape, *paths.batch_shape, *[outputs] * (outputs > 1))
         x = x.reshape(*[1] * (len(shape) + 2 - x.dim()), *x.shape)
@@ -76,6 +76,6 @@ class BroadcastPath(SamplePath):
             else x.reshape(rest)
         )
         with FullPrecision(x):
-            values = paths._evaluate(x, paired)
+            values = paths.evaluate_flat(x, paired)
         values = values if paths._cast_to != torch.float32 else values.float()
         return values.reshape(*sizes[: len(dims)], *values.shape[1:]).movedim(front, dims)

@@ -51,13 +51,13 @@ def _split_off_outcome_transform(model: Any, paths: Paths) -> nn.Module | None:
 def _members(model: Any, paths: Paths, adapt: Callable[[Any, Paths], SamplePath], join: Any = None) -> Any:
     if not isinstance(model, ModelList):
         return adapt(model, paths)
-    return PathList([_members(member, part, adapt) for member, part in zip(model.models, paths._parts())], join=join)
+    return PathList([_members(member, part, adapt) for member, part in zip(model.models, paths.members())], join=join)
 
 
 def _as_matheron_path(model: Any, paths: Paths) -> MatheronPath:
     output_transform = _split_off_outcome_transform(model, paths)
     prior, is_plain = replicate(paths), output_transform is not None or not hasattr(model, "outcome_transform")
-    prior._drop_update()
+    prior.drop_update()
     if is_plain and isinstance(paths, GaussianPaths):  # each term is then evaluated once
         paths.prior_terms = nn.ModuleList()
         if type(paths.encoder) is Encoder:

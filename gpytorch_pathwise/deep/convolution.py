@@ -8,10 +8,10 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from ..bases.stored import with_own_memory
 from ..errors import UnsupportedError
 from ..models.description import GaussianProcess
 from ..paths import Paths
-from ..paths.stored import with_own_memory
 from ..sampler import PriorSampler
 from ..solvers import Cholesky
 from ..updates.gaussian import SparseUpdate, inducing_variables

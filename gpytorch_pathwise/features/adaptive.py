@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..paths.covariances import Covariance
-from ..paths.fourier import Fourier
+from ..bases.covariances import Covariance
+from ..bases.fourier import Fourier
 from ..utils.linalg import broadcast_shapes, diagonal, join, running_total
 from ..utils.random import Randomness
 from .spectra import Spectrum

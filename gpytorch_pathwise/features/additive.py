@@ -11,8 +11,8 @@ import torch
 from gpytorch import kernels
 from torch import Tensor, nn
 
-from ..paths.covariances import CalledKernel, Covariance
-from ..paths.formula import Formula, formula
+from ..bases.covariances import CalledKernel, Covariance
+from ..bases.formula import Formula, formula
 from ..utils import private
 from ..utils.checks import describe_row, require
 from ..utils.modules import replicate

@@ -8,7 +8,7 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..paths.covariances import Kronecker, Product, Scaled, Sum
+from ..bases.covariances import Kronecker, Product, Scaled, Sum
 from ..utils.linalg import collapse, jittered_cholesky
 from .expansion import KernelExpansion, KernelInputs, Summand, expand_kernel, rule, without_features
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..paths.finite_rank import DenseRoot, FiniteRank, KroneckerRoot
-from ..paths.fourier import Fourier
+from ..bases.finite_rank import DenseRoot, FiniteRank, KroneckerRoot
+from ..bases.fourier import Fourier
 from ..utils import private
 from ..utils.linalg import jittered_cholesky
 from .algebra import added

@@ -8,10 +8,10 @@ import torch
 from gpytorch import kernels
 from linear_operator import to_dense
 
+from ..bases.base import ModuleBasis, monomials
+from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank
+from ..bases.formula import Formula, formula
 from ..errors import UnsupportedError
-from ..paths.bases import ModuleBasis, monomials
-from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank
-from ..paths.formula import Formula, formula
 from ..utils.checks import describe_row, require
 from ..utils.linalg import jittered_cholesky
 from .expansion import KernelExpansion, KernelInputs, called_kernel, rule, without_features

@@ -10,9 +10,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..paths.bases import Basis, ModuleBasis
-from ..paths.covariances import CalledKernel, Covariance
-from ..paths.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..bases.base import Basis, ModuleBasis
+from ..bases.covariances import CalledKernel, Covariance
+from ..bases.finite_rank import DiagonalRoot, FiniteRank, Root
 from ..utils import private
 from ..utils.modules import find_rule, replicate
 from ..utils.random import Randomness

@@ -6,10 +6,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..paths.bases import ModuleBasis
-from ..paths.covariances import CalledKernel
-from ..paths.finite_rank import DiagonalRoot, FiniteRank
-from ..paths.formula import Formula, formula
+from ..bases.base import ModuleBasis
+from ..bases.covariances import CalledKernel
+from ..bases.finite_rank import DiagonalRoot, FiniteRank
+from ..bases.formula import Formula, formula
 from ..utils.checks import describe_row, require
 from .algebra import added, multiplied
 from .expansion import KernelExpansion, KernelInputs, called_kernel, expand_kernel, rule, without_features

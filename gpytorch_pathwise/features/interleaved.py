@@ -5,9 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..paths.bases import Basis, Term
-from ..paths.covariances import Covariance
-from ..paths.finite_rank import FiniteRank, Root
+from ..bases.base import Basis, Term
+from ..bases.covariances import Covariance
+from ..bases.finite_rank import FiniteRank, Root
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .prior import summand_features
 

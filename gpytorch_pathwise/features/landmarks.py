@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..bases.covariances import Covariance
+from ..bases.finite_rank import DenseRoot, FiniteRank
 from ..errors import UnsupportedError
-from ..paths.covariances import Covariance
-from ..paths.finite_rank import DenseRoot, FiniteRank
 from ..utils.memory import require_memory
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..bases.covariances import Covariance
+from ..bases.stored import StoredModule
 from ..errors import UnsupportedError
-from ..paths.covariances import Covariance
-from ..paths.stored import StoredModule
 from ..solvers import Noise
 from ..utils.linalg import diagonal, jittered_cholesky, join, pad
 from ..utils.memory import require_memory

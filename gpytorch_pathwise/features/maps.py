@@ -6,10 +6,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from ..bases.finite_rank import FiniteRank
 from ..errors import MissingFeaturesError
-from ..paths.arguments import as_inputs
-from ..paths.finite_rank import FiniteRank
-from ..utils.checks import as_choice, as_count, as_tensor, require_finite
+from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_finite
 from ..utils.linalg import join
 from ..utils.memo import Memo
 from ..utils.modules import floating_like, held_tensors, ordinary_tensors, snapshot
@@ -38,7 +37,7 @@ class FeatureMap(nn.Module):
     def _expansion(self, points: Tensor) -> KernelExpansion:
         return expand_kernel(snapshot(self.kernel).eval(), KernelInputs.of(points))
 
-    def _parts(self) -> list[FiniteRank]:
+    def summand_features(self) -> list[FiniteRank]:
         """The features of each summand of the kernel as it is now."""
         with ordinary_tensors(), FullPrecision(floating_like(self)):
             if torch.is_grad_enabled() and any(t.requires_grad for t in held_tensors(self)):
@@ -49,7 +48,7 @@ class FeatureMap(nn.Module):
         """Map `(..., N, d)` to `(..., N, F)`; to `(..., N * T, F)` for a kernel with `T` outputs."""
         x = as_inputs(X, (), floating_like(self), (self.num_inputs,), 0)
         with FullPrecision(x):
-            return join([part.features(x) for part in self._parts()], -1)
+            return join([part.features(x) for part in self.summand_features()], -1)
 
 
 class FourierFeatures(FeatureMap):
@@ -84,7 +83,7 @@ class FourierFeatures(FeatureMap):
         like = floating_like(kernel)
         self.register_buffer("seed", torch.tensor(Randomness(generator, like).seed(), device=like.device))
         with torch.no_grad():
-            self._parts()
+            self.summand_features()
 
     def _build(self) -> list[FiniteRank]:
         origin = floating_like(self).new_zeros(1, self.num_inputs)
@@ -121,7 +120,7 @@ class KarhunenLoeveFeatures(FeatureMap):
         self.register_buffer("landmarks", points)
         self.num_inputs, self.rank = points.shape[-1], None if rank is None else as_count(rank, "rank")
         with torch.no_grad():
-            self._parts()
+            self.summand_features()
 
     def _build(self) -> list[FiniteRank]:
         return [landmark_features(self._expansion(self.landmarks).covariance, self.landmarks.clone(), self.rank)]

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..paths.bases import TensorProduct, monomials
-from ..paths.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
-from ..paths.fourier import Fourier
+from ..bases.base import TensorProduct, monomials
+from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
+from ..bases.fourier import Fourier
 from .adaptive import measured_shares, tails_by_share
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, convolve, stratified_tails

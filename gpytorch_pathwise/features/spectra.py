@@ -15,7 +15,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..paths.finite_rank import FiniteRank
+from ..bases.finite_rank import FiniteRank
 from ..utils import private
 from ..utils.linalg import eye, join, running_total
 from ..utils.random import Randomness

@@ -11,12 +11,12 @@ from gpytorch import kernels
 from gpytorch.kernels import keops
 from torch import Tensor
 
+from ..bases import closed_forms, radial
+from ..bases.covariances import CalledKernel, WithOperator
+from ..bases.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..bases.formula import Formula
+from ..bases.fourier import DIGITS, Fourier
 from ..ops import RBF, Profile, matern
-from ..paths import closed_forms, radial
-from ..paths.covariances import CalledKernel, WithOperator
-from ..paths.finite_rank import DiagonalRoot, FiniteRank, Root
-from ..paths.formula import Formula
-from ..paths.fourier import DIGITS, Fourier
 from ..utils.linalg import collapse
 from ..utils.random import Randomness
 from . import spectra, wendland

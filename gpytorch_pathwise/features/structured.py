@@ -8,10 +8,10 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator, ToeplitzLinearOperator
 from torch import Tensor
 
+from ..bases.covariances import WithOperator
+from ..bases.finite_rank import CirculantRoot, DenseRoot, KroneckerRoot, Root
+from ..bases.local import cubic_grid
 from ..errors import UnsupportedError
-from ..paths.covariances import WithOperator
-from ..paths.finite_rank import CirculantRoot, DenseRoot, KroneckerRoot, Root
-from ..paths.local import cubic_grid
 from ..utils import private
 from ..utils.linalg import jittered_cholesky
 from ..utils.memory import require_memory

@@ -8,8 +8,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..paths.bases import Basis
-from ..paths.finite_rank import DiagonalRoot, FiniteRank
+from ..bases.base import Basis
+from ..bases.finite_rank import DiagonalRoot, FiniteRank
 from ..utils.checks import require
 from ..utils.memory import slices, tile_entries
 from ..utils.random import Randomness

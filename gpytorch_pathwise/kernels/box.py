@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..paths.formula import Formula, formula
+from ..bases.formula import Formula, formula
 from ..utils.checks import as_choice, as_count, describe_row, require
 from .spectral import SpectralKernel, as_array
 

@@ -1,14 +1,16 @@
 """Piecewise linear finite elements on a mesh of triangles, or of segments or tetrahedra."""
 
+from __future__ import annotations  # SciPy loads a submodule, slowly, when it is first named
+
 import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
+import scipy
 import torch
 from torch import Tensor
 
-from ..paths.stored import StoredModule
+from ..bases.stored import StoredModule
 from ..utils.checks import as_choice, describe_row, require
 from .spectral import as_array
 
@@ -58,12 +60,12 @@ class Mesh:
         )
         return sides[first[counts == 1]]
 
-    def _assemble(self, blocks: np.ndarray) -> sparse.csr_matrix:
+    def _assemble(self, blocks: np.ndarray) -> scipy.sparse.csr_matrix:
         rows, columns = np.broadcast_arrays(self.faces[:, :, None], self.faces[:, None, :])
-        matrix = sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2)
+        matrix = scipy.sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (len(self.vertices),) * 2)
         return matrix[self.free][:, self.free]
 
-    def stiffness(self) -> sparse.csr_matrix:
+    def stiffness(self) -> scipy.sparse.csr_matrix:
         """The inner products of the hat functions' gradients."""
         gradients = np.concatenate([-self.duals.sum(1, keepdims=True), self.duals], 1)
         return self._assemble(self.sizes[:, None, None] * (gradients @ gradients.transpose(0, 2, 1)))
@@ -72,19 +74,19 @@ class Mesh:
         """A face's block of the mass matrix is its share times `I + 11'`."""
         return weights * self.sizes / ((self.dimension + 1) * (self.dimension + 2))
 
-    def mass(self, weights: np.ndarray | float = 1.0) -> sparse.csr_matrix:
+    def mass(self, weights: np.ndarray | float = 1.0) -> scipy.sparse.csr_matrix:
         """The inner products of the hat functions, under a weight for each face."""
         return self._assemble(self.shares(weights)[:, None, None] * (np.eye(self.dimension + 1) + 1))
 
-    def mass_root(self, weights: np.ndarray) -> sparse.csr_matrix:
+    def mass_root(self, weights: np.ndarray) -> scipy.sparse.csr_matrix:
         """A sparse `R` with `R R' = mass(weights)`: a column for each vertex and for each face."""
         owners = np.repeat(np.arange(len(self.faces)), self.dimension + 1)
         shape = (len(self.vertices), len(self.faces))
-        by_face = sparse.csr_matrix((np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape)[
+        by_face = scipy.sparse.csr_matrix((np.sqrt(self.shares(weights))[owners], (self.faces.ravel(), owners)), shape)[
             self.free
         ]
-        by_vertex = sparse.diags(np.sqrt(np.asarray(by_face.power(2).sum(1)).ravel()))
-        return sparse.hstack([by_vertex, by_face]).tocsr()
+        by_vertex = scipy.sparse.diags(np.sqrt(np.asarray(by_face.power(2).sum(1)).ravel()))
+        return scipy.sparse.hstack([by_vertex, by_face]).tocsr()
 
 
 class Hats(StoredModule, tag="hat functions"):

@@ -1,14 +1,15 @@
 """The Matern kernel on a graph."""
 
+from __future__ import annotations  # SciPy loads a submodule, slowly, when it is first named
+
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
+import scipy
 import torch
-from scipy.sparse.csgraph import laplacian
 from torch import Tensor
 
-from ..paths.formula import Formula, formula
+from ..bases.formula import Formula, formula
 from ..utils.checks import as_count, describe_row, require
 from .spectral import SpectralKernel, as_array, lowest_eigenpairs
 
@@ -25,15 +26,15 @@ def _node_values(x: Tensor, table: Tensor) -> Tensor:
     return torch.nn.functional.embedding(x.squeeze(-1).long(), table).to(x.dtype)
 
 
-def _as_sparse(adjacency: Any) -> sparse.csr_matrix:
+def _as_sparse(adjacency: Any) -> scipy.sparse.csr_matrix:
     if isinstance(adjacency, Tensor) and adjacency.layout != torch.strided and adjacency.dim() == 2:
         entries = adjacency.detach().cpu().to_sparse_coo().coalesce()
-        adjacency = sparse.coo_matrix((entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape))
-    if not sparse.issparse(adjacency):
+        adjacency = scipy.sparse.coo_matrix((entries.values().numpy(), entries.indices().numpy()), tuple(entries.shape))
+    if not scipy.sparse.issparse(adjacency):
         adjacency = as_array(adjacency, "adjacency")
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
         raise ValueError(f"adjacency must be a square matrix, but has shape {adjacency.shape}.")
-    matrix = sparse.coo_matrix(adjacency, dtype=np.float64)
+    matrix = scipy.sparse.coo_matrix(adjacency, dtype=np.float64)
     if (bad := ~(np.isfinite(matrix.data) & (matrix.data >= 0))).any():
         i, j, weight = matrix.row[bad][0], matrix.col[bad][0], matrix.data[bad][0]
         raise ValueError(f"adjacency[{i}, {j}] is {weight}, but weights must be finite and not negative.")
@@ -75,6 +76,8 @@ class GraphMaternKernel(SpectralKernel):
         size = matrix.shape[0]
         default = size if size <= _ALL_EIGENPAIRS else _SOME_EIGENPAIRS
         count = default if num_eigenpairs is None else as_count(num_eigenpairs, "num_eigenpairs")
-        values, table = lowest_eigenpairs(laplacian(matrix, normed=normalized_laplacian), sparse.identity(size), count)
+        values, table = lowest_eigenpairs(
+            scipy.sparse.csgraph.laplacian(matrix, normed=normalized_laplacian), scipy.sparse.identity(size), count
+        )
         self._set_eigenpairs(values, Formula(_node_values, table=torch.from_numpy(table)), 0, float(size))
         self._follow(adjacency)

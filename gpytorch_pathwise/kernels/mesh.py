@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..paths.formula import Formula, formula
+from ..bases.formula import Formula, formula
 from ..utils.checks import as_count
 from .elements import Hats, Mesh
 from .spectral import SpectralKernel, lowest_eigenpairs

@@ -1,16 +1,17 @@
 """SciPy's sparse products and solves, inside autograd. They run on the host."""
 
+from __future__ import annotations  # SciPy loads a submodule, slowly, when it is first named
+
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
+import scipy
 import torch
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
-from ..paths.stored import StoredModule
+from ..bases.stored import StoredModule
 from ..utils.memo import Memo
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -45,57 +46,64 @@ class SparseMatrix(StoredModule, tag="sparse matrix"):
     columns: Tensor
     entries: Tensor
 
-    def __init__(self, matrix: sparse.csr_matrix) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_matrix) -> None:
         arrays = {"starts": matrix.indptr, "columns": matrix.indices, "entries": matrix.data}
         super().__init__(**{name: torch.from_numpy(array) for name, array in arrays.items()})
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
 
-    def scipy(self) -> sparse.csr_matrix:
+    def to_scipy(self) -> scipy.sparse.csr_matrix:
         """The matrix, on the host."""
-        return sparse.csr_matrix(
+        return scipy.sparse.csr_matrix(
             tuple(t.cpu().numpy() for t in (self.entries.double(), self.columns, self.starts)), self.shape
         )
 
     def forward(self, values: Tensor, transpose: bool = False) -> Tensor:
-        matrix = self.scipy().T if transpose else self.scipy()
+        matrix = self.to_scipy().T if transpose else self.to_scipy()
         return _Linear.apply(values, matrix.dot, matrix.T.dot)
 
 
 class Pencil(StoredModule, tag="pencil"):
     """Solves with `stiffness + shift * mass`, keeping the factors of the last `most` shifts."""
 
-    _solvers: Memo[Callable[[float], SuperLU]] | None = None
+    _solvers: Memo[Callable[[float], scipy.sparse.linalg.SuperLU]] | None = None
 
-    def __init__(self, stiffness: sparse.csr_matrix, mass: sparse.csr_matrix, most: int) -> None:
+    def __init__(self, stiffness: scipy.sparse.csr_matrix, mass: scipy.sparse.csr_matrix, most: int) -> None:
         super().__init__()
         self.stiffness, self.mass, self.most = SparseMatrix(stiffness), SparseMatrix(mass), most
 
-    def _solver_by_shift(self) -> Callable[[float], SuperLU]:
-        stiffness, mass = self.stiffness.scipy(), self.mass.scipy()
+    def _solver_by_shift(self) -> Callable[[float], scipy.sparse.linalg.SuperLU]:
+        stiffness, mass = self.stiffness.to_scipy(), self.mass.to_scipy()
 
         @lru_cache(maxsize=self.most)
-        def solver(shift: float) -> SuperLU:
-            return splu((stiffness + shift * mass).tocsc(), "MMD_AT_PLUS_A", **_NO_PIVOTING)
+        def solver(shift: float) -> scipy.sparse.linalg.SuperLU:
+            return scipy.sparse.linalg.splu((stiffness + shift * mass).tocsc(), "MMD_AT_PLUS_A", **_NO_PIVOTING)
 
         return solver
 
-    def _solver(self, shift: Tensor) -> SuperLU:
+    def _solver(self, shift: Tensor) -> scipy.sparse.linalg.SuperLU:
         self._solvers = self._solvers or Memo()
         return self._solvers.get(list(self.buffers()), self._solver_by_shift)(float(shift.detach()))
 
-    def sandwich(self, shift: Tensor, middle: sparse.csr_matrix, rows: sparse.csr_matrix) -> np.ndarray:
+    def sandwich(self, shift: Tensor, middle: scipy.sparse.csr_matrix, rows: scipy.sparse.csr_matrix) -> np.ndarray:
         """`rows A^-1 middle A^-1 rows'`, with `A = stiffness + shift * mass`, by one sparse factorisation and no solve.
 
         `A^-1 middle A^-1` is minus the derivative of `(A + t middle)^-1` at zero, which a tiny imaginary `t` gives to
         round-off. And `rows` times that inverse times `rows'` is what is left of a bordered matrix once `A` has been
         eliminated from it.
         """
-        matrix, order = self.stiffness.scipy() + float(shift) * self.mass.scipy(), self._solver(shift).perm_c.argsort()
+        matrix, order = (
+            self.stiffness.to_scipy() + float(shift) * self.mass.to_scipy(),
+            self._solver(shift).perm_c.argsort(),
+        )
         step, count = 1e-30 * matrix.diagonal().mean() / middle.diagonal().mean(), rows.shape[0]
-        corner = -sparse.identity(count) / matrix.diagonal().mean()  # real, and keeps repeated rows from a zero pivot
+        corner = (
+            -scipy.sparse.identity(count) / matrix.diagonal().mean()
+        )  # real, and keeps repeated rows from a zero pivot
         inner, border = (matrix + 1j * step * middle)[order][:, order], rows[:, order]
-        factors = splu(sparse.bmat([[inner, border.T], [border, corner]], "csc"), "NATURAL", **_NO_PIVOTING)
-        places = factors.perm_c[-count:]  # SuperLU may reorder the independent parts of a mesh
+        factors = scipy.sparse.linalg.splu(
+            scipy.sparse.bmat([[inner, border.T], [border, corner]], "csc"), "NATURAL", **_NO_PIVOTING
+        )
+        places = factors.perm_c[-count:]  # scipy.sparse.linalg.SuperLU may reorder the independent parts of a mesh
         last = np.sort(places)
         left = (factors.L[:, last][last].toarray() @ factors.U[:, last][last].toarray()).imag / step
         return left[np.ix_(*[np.searchsorted(last, places)] * 2)]

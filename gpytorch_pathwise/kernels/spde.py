@@ -5,14 +5,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
+import scipy
 import torch
-from scipy.optimize import least_squares
 from torch import Tensor
 
+from ..bases.finite_rank import FiniteRank, Root
+from ..bases.local import LocalBasis
 from ..errors import UnsupportedError
-from ..paths.finite_rank import FiniteRank, Root
-from ..paths.local import LocalBasis
 from ..utils import private
 from ..utils.modules import replicate
 from .elements import Hats, Mesh
@@ -35,7 +34,7 @@ def partial_fractions(power: float) -> tuple[tuple[float, float], ...]:
         return (ratio - 1) * x[:, 0] ** -0.15  # most of the variance is at small x
 
     poles = np.log(np.geomspace(0.3, 1e4, _POLES))
-    logs = least_squares(errors, np.r_[(1 - power) * poles - 1, poles], bounds=(-30, 30)).x
+    logs = scipy.optimize.least_squares(errors, np.r_[(1 - power) * poles - 1, poles], bounds=(-30, 30)).x
     return tuple(zip(np.exp(logs[:_POLES]).tolist(), np.exp(logs[_POLES:]).tolist()))
 
 
@@ -80,8 +79,8 @@ class Galerkin(Root, tag="galerkin"):
             return None
         starts = np.arange(0, index.numel() + 1, index.shape[-1])
         entries = private.as_numpy(values).ravel(), index.cpu().numpy().ravel(), starts
-        rows = sparse.csr_matrix(entries, (len(index), self.size))[:, self.free.cpu().numpy()]
-        forcing = self.forcing.scipy()
+        rows = scipy.sparse.csr_matrix(entries, (len(index), self.size))[:, self.free.cpu().numpy()]
+        forcing = self.forcing.to_scipy()
         matrix = torch.from_numpy(self.pencil.sandwich(self.lengthscale.detach() ** -2, forcing @ forcing.T, rows))
         return (matrix + matrix.mT).to(values) * (self._gain().square() / 2)
 

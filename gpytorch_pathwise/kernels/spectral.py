@@ -5,12 +5,9 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sparse
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import eigsh
 from torch import Tensor, nn
 
 from ..errors import UnsupportedError
@@ -113,8 +110,8 @@ def lowest_eigenpairs(stiffness: Any, mass: Any, count: int) -> tuple[np.ndarray
 
     Connected components are solved apart, since Lanczos iteration misses copies of a repeated eigenvalue.
     """
-    stiffness, mass = sparse.csr_matrix(stiffness), sparse.csr_matrix(mass)
-    labels = connected_components(abs(stiffness) + abs(mass), directed=False)[1]
+    stiffness, mass = scipy.sparse.csr_matrix(stiffness), scipy.sparse.csr_matrix(mass)
+    labels = scipy.sparse.csgraph.connected_components(abs(stiffness) + abs(mass), directed=False)[1]
     found = []
     for nodes in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
         a, m, wanted = stiffness[nodes][:, nodes], mass[nodes][:, nodes], min(count, len(nodes))
@@ -122,7 +119,9 @@ def lowest_eigenpairs(stiffness: Any, mass: Any, count: int) -> tuple[np.ndarray
             values, vectors = (part[..., :wanted] for part in scipy.linalg.eigh(a.toarray(), m.toarray()))
         else:
             shift = -1e-6 * a.diagonal().mean() / m.diagonal().mean()
-            values, vectors = eigsh(a, wanted, m, sigma=shift, v0=np.random.default_rng(0).random(len(nodes)))
+            values, vectors = scipy.sparse.linalg.eigsh(
+                a, wanted, m, sigma=shift, v0=np.random.default_rng(0).random(len(nodes))
+            )
         found += [(value, nodes, vector) for value, vector in zip(values, vectors.T)]
     found = sorted(found, key=lambda pair: pair[0])[:count]
     table = np.zeros((stiffness.shape[0], len(found)))

@@ -13,13 +13,13 @@ from ..errors import UnsupportedError
 from ..paths import Paths
 from ..paths.combined import DeterministicMember, Stack
 from ..paths.transforms import BatchToOutputs, NewBatch, TaskRows
+from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.linalg import diagonal, inverse_root
 from ..utils.modules import full_name, held_tensors, is_instance, replicate
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
 from .exact import added_jitter, read_exact, require_unchanged
 from .kronecker import read_higher_order, read_latent_kronecker
-from .observations import Observations
 from .prediction import HIGHER_ORDER, LATENT_KRONECKER
 from .tracing import accepted_num_inputs, differs, pairwise_prior, read_prior
 from .transforms import input_transforms, outcome_transforms
@@ -89,8 +89,8 @@ def _kronecker_tasks(model: Any, options: ReadOptions) -> GaussianProcess:
 
 def _approximate(model: Any, options: ReadOptions) -> GaussianProcess:
     gp = _core(model.model, options, model.likelihood)
-    if model.num_outputs > 1 and gp.layout.input_rank > len(gp.layout.batch):
-        gp = gp.wrapped(NewBatch(), input_rank=gp.layout.input_rank - 1)
+    if model.num_outputs > 1 and gp.layout.input_batch_dims > len(gp.layout.batch):
+        gp = gp.wrapped(NewBatch(), input_batch_dims=gp.layout.input_batch_dims - 1)
     return _transformed(model, gp)
 
 
@@ -98,7 +98,9 @@ def _batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
     gp = _core(model, options)
     if model.num_outputs > 1:
         batch = gp.batch[:-1]
-        gp = gp.wrapped(NewBatch(), BatchToOutputs(), batch=batch, input_rank=len(batch), outputs=model.num_outputs)
+        gp = gp.wrapped(
+            NewBatch(), BatchToOutputs(), batch=batch, input_batch_dims=len(batch), outputs=model.num_outputs
+        )
     return _transformed(model, gp)
 
 
@@ -134,7 +136,7 @@ def _ensemble(read: Callable[[Any, ReadOptions], GaussianProcess]) -> Callable[[
         if getattr(model, "covar_module", None) is None:
             raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
         gp = read(model, options)
-        return gp.wrapped(NewBatch(), input_rank=max(gp.layout.input_rank - 1, 0), ensemble=True)
+        return gp.wrapped(NewBatch(), input_batch_dims=max(gp.layout.input_batch_dims - 1, 0), ensemble=True)
 
     return read_members
 

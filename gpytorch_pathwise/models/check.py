@@ -22,7 +22,7 @@ from ..utils.linalg import diagonal, jittered_cholesky
 from ..utils.modules import is_instance
 from .check_parts import check_cache, check_parts, inner_gp, mismatch
 from .description import GaussianProcess
-from .prediction import KRONECKER, left_as_it_was, on_device, predict
+from .prediction import KRONECKER, on_device, predict, restore_model_state
 
 # The model's own prediction is a Cholesky factor. From this many observations on, it is too dear.
 LARGEST = 1000
@@ -186,8 +186,8 @@ def _compare(model: Any, gp: GaussianProcess, posterior: bool, kernel_error: flo
         except (ValueError, RuntimeError, IndexError):
             ours = None
         try:
-            with left_as_it_was(model) as caught, on_device(x):
-                batch = gp.layout.batch if gp.layout.input_rank == len(gp.layout.batch) and not posterior else ()
+            with restore_model_state(model) as caught, on_device(x):
+                batch = gp.layout.batch if gp.layout.input_batch_dims == len(gp.layout.batch) and not posterior else ()
                 theirs = _theirs(model, x.expand(*batch, -1, -1), posterior)
         except Exception:
             continue

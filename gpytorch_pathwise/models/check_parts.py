@@ -18,7 +18,7 @@ from ..utils import private
 from ..utils.linalg import diagonal, eye, join
 from ..utils.modules import is_botorch_model
 from .description import GaussianProcess
-from .prediction import left_as_it_was, on_device
+from .prediction import on_device, restore_model_state
 from .tracing import differs
 
 _ROWS = 8
@@ -140,7 +140,7 @@ def _check_input_transform(model: Any, gp: GaussianProcess) -> None:
 def check_parts(model: Any, gp: GaussianProcess, posterior: bool) -> float:
     """Compare the input transform, mean, kernel, targets and noise. Returns the round-off in the model's kernel."""
     traced = gp.traced
-    with left_as_it_was(model):
+    with restore_model_state(model):
         if is_botorch_model(model):
             _check_input_transform(model, gp)
         own = inner_gp(model)

@@ -54,7 +54,7 @@ class _Drawn(DeepGPLayer):
         x = inputs.mean if isinstance(inputs, MultivariateNormal) else inputs
         x = x.unsqueeze(0) if x.dim() == 2 else x
         count = self.draws.sample_shape.numel()
-        values = self.draws._evaluate(x.unflatten(-2, (count, x.shape[-2] // max(count, 1))).movedim(-3, 0), True)
+        values = self.draws.evaluate_flat(x.unflatten(-2, (count, x.shape[-2] // max(count, 1))).movedim(-3, 0), True)
         if self.output_dims is None:
             values = values.movedim(0, -2).flatten(-2)
             return _Value(values, DiagLinearOperator(torch.zeros_like(values)))
@@ -70,7 +70,7 @@ class DeepPaths(Paths, tag="deep paths"):
         self.network = network
 
         def accepts(count: int) -> bool:
-            values = self._evaluate(self.like.new_zeros(2, count), False)
+            values = self.evaluate_flat(self.like.new_zeros(2, count), False)
             self.num_inputs, self.num_outputs = (count,), values.shape[-1] if values.dim() > 2 else None
             return True
 
@@ -85,7 +85,7 @@ class DeepPaths(Paths, tag="deep paths"):
         """The draws of each layer, in the order in which the model defines them."""
         return [module.draws for module in self.network.modules() if isinstance(module, _Drawn)]
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         x = x if paired else x.expand(self.sample_shape.numel(), *x.shape)
         if not x.numel():
             return x[..., 0] if self.num_outputs is None else x[..., :1].expand(*x.shape[:-1], self.num_outputs)

@@ -13,7 +13,7 @@ from ..features.expansion import KernelExpansion
 from ..features.prior import adapted_shares
 from ..paths import Paths
 from ..paths.transforms import Encoder, Transform
-from .observations import Observations
+from ..solvers.observations import Observations
 
 
 class Layout(NamedTuple):
@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     Attributes:
         num_inputs: The numbers of input columns that it accepts.
         batch: The batch shape of its values.
-        input_rank: How many of the inputs' batch dimensions line up with the model's.
+        input_batch_dims: How many of the inputs' batch dimensions line up with the model's.
         outputs: The size of the values' last dimension, or None if they have no such dimension.
         transforms: Its wrapping, from the outside in.
         ensemble: Whether the last batch dimension runs over the members of an ensemble.
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
     num_inputs: tuple[int, ...]
     batch: torch.Size
-    input_rank: int
+    input_batch_dims: int
     outputs: int | None = None
     transforms: tuple[Transform, ...] = ()
     ensemble: bool = False

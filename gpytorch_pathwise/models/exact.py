@@ -12,13 +12,13 @@ from ..errors import UnsupportedError
 from ..features.interleaved import interleaved
 from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
+from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.checks import checks_together, require, require_finite
 from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root, join
 from ..utils.modules import floating_like, full_name
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import training_noise, uniform_noise
-from .observations import Observations
 from .tensors import made_up_inputs
 from .tracing import TracedPrior, read_prior
 

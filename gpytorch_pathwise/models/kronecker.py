@@ -13,11 +13,11 @@ from ..features.expansion import KernelInputs, expand_kernel
 from ..features.landmarks import eigen_weights
 from ..paths.transforms import BatchToOutputs, Encoder, NewBatch, kronecker_times
 from ..solvers import Noise
+from ..solvers.observations import Observations
 from ..utils.checks import require_finite
 from ..utils.modules import replicate
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
-from .observations import Observations
 
 
 def _data(model: Any) -> tuple[Tensor, Tensor, Tensor]:

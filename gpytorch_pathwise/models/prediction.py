@@ -65,7 +65,7 @@ def _stand_in(value: Any) -> Any:
 
 
 @contextmanager
-def left_as_it_was(model: nn.Module) -> Iterator[list[warnings.WarningMessage]]:
+def restore_model_state(model: nn.Module) -> Iterator[list[warnings.WarningMessage]]:
     """Lend out the user's own object, in eval mode and without caches. It yields the warnings, which stay unseen.
 
     No copy is sure to behave as the original does, so the original is called. For that time its tensors and containers
@@ -124,7 +124,7 @@ def predict(model: Any, x: Tensor, joint: bool = False) -> Any:
 
 def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, shaped like a sample, and the covariance `(..., N * T, N * T)` ordered by point first."""
-    with exact_settings(x.device), left_as_it_was(model):
+    with exact_settings(x.device), restore_model_state(model):
         posterior = predict(model, x, joint=True)
         normal = getattr(posterior, "distribution", posterior)
         if not isinstance(normal, MultivariateNormal):

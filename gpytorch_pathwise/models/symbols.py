@@ -8,8 +8,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..bases.stored import StoredModule
 from ..features.batches import members
-from ..paths.stored import StoredModule
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
 

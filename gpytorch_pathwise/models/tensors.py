@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.transforms import Encoder
 from ..solvers import Noise
+from ..solvers.observations import Observations
 from ..utils.checks import as_tensor, require, require_finite
 from ..utils.linalg import broadcast_shapes
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
-from .observations import Observations
 
 
 def made_up_inputs(module: nn.Module, num_inputs: int | None) -> Tensor:

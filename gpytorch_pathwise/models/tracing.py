@@ -12,14 +12,14 @@ from linear_operator.operators import BlockInterleavedLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
+from ..bases.covariances import Covariance
+from ..bases.finite_rank import DenseRoot
+from ..bases.formula import Formula, formula
 from ..errors import UnsupportedError
 from ..features.additive import interactions
 from ..features.algebra import added, multiplied, scaled
 from ..features.batches import kernel_member
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
-from ..paths.covariances import Covariance
-from ..paths.finite_rank import DenseRoot
-from ..paths.formula import Formula, formula
 from ..paths.transforms import Encoder
 from ..utils import private
 from ..utils.checks import require

@@ -5,7 +5,7 @@ from typing import Any
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome
 
-from ..paths.formula import Formula
+from ..bases.formula import Formula
 from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform, Transform, normalize
 from ..utils.modules import full_name
 

@@ -8,19 +8,19 @@ from gpytorch import variational
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from ..bases.finite_rank import DenseRoot
+from ..bases.local import cubic_grid
 from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs
-from ..paths.finite_rank import DenseRoot
-from ..paths.local import cubic_grid
 from ..paths.transforms import BatchToOutputs, Encoder, NewBatch
 from ..solvers import Noise
+from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.checks import require_finite
 from ..utils.linalg import broadcast_shapes, eye, join, pad
 from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
-from .observations import Observations
 from .pseudo_data import PseudoDataStrategy
 from .tracing import TracedPrior, read_prior
 

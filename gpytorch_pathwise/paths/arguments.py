@@ -6,27 +6,6 @@ import torch
 from torch import Tensor
 
 from ..utils.checks import as_tensor, require, require_finite
-from ..utils.linalg import join
-
-
-def as_inputs(
-    X: Any, more: tuple[Any, ...], like: Tensor, num_inputs: tuple[int, ...], rank: int, name: str = "X"
-) -> Tensor:
-    """`X` and `more` as one tensor `(..., N, d)`, where they have `rank` leading dimensions for draws."""
-    x = as_tensor(X, name, like)
-    if more:
-        if any(isinstance(value, bool) for value in more):
-            raise TypeError("paired must be given by name: paths(X, paired=True).")
-        parts = [x, *(as_tensor(value, name, like) for value in more)]
-        x = join([part.unsqueeze(-1) if part.dim() == rank + 1 else part for part in parts], -1)
-    elif 1 in num_inputs and x.dim() == rank + 1:
-        x = x.unsqueeze(-1)
-    if x.dim() < 2 or x.shape[-1] not in num_inputs:
-        raise ValueError(
-            f"{name} must have shape (..., N, d) with d = {' or '.join(map(str, num_inputs))} input columns, "
-            f"like the model's inputs, but has shape {tuple(x.shape)}."
-        )
-    return x
 
 
 def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:

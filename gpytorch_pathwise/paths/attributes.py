@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bases.formula import FUNCTIONS, stored_function, tag_of
+from ..bases.stored import StoredModule
 from ..ops import Profile
 from ..utils import private
-from .formula import FUNCTIONS, stored_function, tag_of
-from .stored import StoredModule
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "size": torch.Size}
 _BLANK = vars(nn.Module())

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..bases.stored import StoredModule, with_own_memory
 from ..errors import UnsupportedError
-from ..utils.checks import as_choice, require_finite
+from ..utils.checks import as_choice, as_inputs, require_finite
 from ..utils.modules import ordinary_tensors, replicate
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from . import arguments, storage
-from .stored import StoredModule, with_own_memory
 
 
 class Paths(StoredModule):
@@ -60,9 +60,9 @@ class Paths(StoredModule):
             have one. The dtype is that of the paths.
         """
         shape = self.sample_shape
-        x = arguments.as_inputs(X, more, self.like, self.num_inputs, len(shape) if paired else 0)
+        x = as_inputs(X, more, self.like, self.num_inputs, len(shape) if paired else 0)
         with FullPrecision(x):
-            values = self._evaluate(arguments.one_row_of_draws(x, shape) if paired else x, paired)
+            values = self.evaluate_flat(arguments.one_row_of_draws(x, shape) if paired else x, paired)
         if (dtype := self._cast_to) is not None and (dtype == torch.float32 or getattr(X, "dtype", None) == dtype):
             values = values.to(dtype)
         if self.output_shape:
@@ -73,7 +73,7 @@ class Paths(StoredModule):
     def prior(self) -> "Paths":
         """The prior draws, mean included, that these draws were made from."""
         prior = replicate(self)
-        prior._drop_update()
+        prior.drop_update()
         return with_own_memory(prior)
 
     @property
@@ -128,7 +128,7 @@ class Paths(StoredModule):
         Returns:
             New paths. These are left as they are.
         """
-        x = self._inputs(X[0], X[1:]) if isinstance(X, tuple) else self._inputs(X)
+        x = self.as_inputs(X[0], X[1:]) if isinstance(X, tuple) else self.as_inputs(X)
         require_finite(x, "X")
         with torch.no_grad():
             shape = self.forward(x).shape
@@ -139,7 +139,7 @@ class Paths(StoredModule):
         moved = replicate(self)
         if x.shape[-2]:
             with FullPrecision(x):
-                moved._condition(x, y, noise, Randomness(generator, x))
+                moved.condition_in_place(x, y, noise, Randomness(generator, x))
         return with_own_memory(moved)
 
     @staticmethod
@@ -157,39 +157,39 @@ class Paths(StoredModule):
 
     # What each kind of draw defines
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         """Values with one leading dimension for all draws. If `paired`, `x` has that dimension too."""
         raise NotImplementedError
 
-    def _condition(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         """Condition this fresh copy in place. `y` and `noise` are `(1 or S, *one draw's shape)`."""
         raise UnsupportedError(
             "These draws are not Gaussian and cannot be conditioned. Give the data to the model and draw again."
         )
 
-    def _parts(self) -> list["Paths"]:
+    def members(self) -> list["Paths"]:
         """The draws that these are made of."""
         return _paths_below(self)
 
-    def _drop_update(self) -> None:
+    def drop_update(self) -> None:
         """Forget the data."""
-        for part in self._parts():
-            part._drop_update()
+        for part in self.members():
+            part.drop_update()
 
-    def _needs_float64(self) -> bool:
+    def needs_float64(self) -> bool:
         """Whether a cast of the buffers to float32 would spoil the draws."""
-        return any(part._needs_float64() for part in self._parts())
+        return any(part.needs_float64() for part in self.members())
 
-    def _train_inputs(self, num_inputs: int) -> Tensor:
+    def data_inputs(self, num_inputs: int) -> Tensor:
         """Inputs `(n, num_inputs)` near which the draws have been fitted to data. There may be none."""
         return self.like.new_zeros(0, num_inputs)
 
-    def _label_columns(self, num_inputs: int) -> list[int]:
+    def categorical_columns(self, num_inputs: int) -> list[int]:
         """Which of `num_inputs` input columns are known to hold categories or indices."""
         return []
 
-    def _inputs(self, X: Any, more: tuple[Any, ...] = (), name: str = "X") -> Tensor:
-        return arguments.as_inputs(X, more, self.like, self.num_inputs, 0, name)
+    def as_inputs(self, X: Any, more: tuple[Any, ...] = (), name: str = "X") -> Tensor:
+        return as_inputs(X, more, self.like, self.num_inputs, 0, name)
 
     # Life as a module
 
@@ -200,7 +200,7 @@ class Paths(StoredModule):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         target = fn(self.like.new_empty(0, dtype=self._cast_to))
-        narrow = target.dtype.itemsize < 4 or (target.dtype == torch.float32 and self._needs_float64())
+        narrow = target.dtype.itemsize < 4 or (target.dtype == torch.float32 and self.needs_float64())
         self._cast_to = target.dtype if narrow and target.dtype != self.like.dtype else None
         if narrow and fn(self.like.new_empty(0, dtype=torch.float64)).dtype != torch.float64:
             return super()._apply(lambda tensor: tensor.to(target.device), recurse)
@@ -238,5 +238,5 @@ class Difference(Paths, tag="difference"):
         if left.output_shape:
             self.output_shape = left.output_shape
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
-        return self.left._evaluate(x, paired) - self.right._evaluate(x, paired)
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
+        return self.left.evaluate_flat(x, paired) - self.right.evaluate_flat(x, paired)

@@ -28,28 +28,28 @@ class Stack(Paths, tag="stack"):
         super().__init__(first.like, first.sample_shape, num_inputs, batch, outputs, any(kinds))
         self.parts = nn.ModuleList(parts)
 
-    def _parts(self) -> list[Paths]:
+    def members(self) -> list[Paths]:
         return list(self.parts)  # type: ignore[arg-type]
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         x, values = pad_batch(x, len(self.batch_shape) - self.ensemble, paired), []
-        for part in self._parts():
-            own = part._evaluate(x, paired) if part.num_outputs else part._evaluate(x, paired).unsqueeze(-1)
+        for part in self.members():
+            own = part.evaluate_flat(x, paired) if part.num_outputs else part.evaluate_flat(x, paired).unsqueeze(-1)
             values.append(own.unsqueeze(-3) if self.ensemble and not part.ensemble else own)
         return join(values, -1) if self.batch_shape else torch.cat(values, -1)
 
-    def _train_inputs(self, num_inputs: int) -> Tensor:
-        return torch.cat([part._train_inputs(num_inputs) for part in self._parts()])
+    def data_inputs(self, num_inputs: int) -> Tensor:
+        return torch.cat([part.data_inputs(num_inputs) for part in self.members()])
 
-    def _label_columns(self, num_inputs: int) -> list[int]:
-        return [column for part in self._parts() for column in part._label_columns(num_inputs)]
+    def categorical_columns(self, num_inputs: int) -> list[int]:
+        return [column for part in self.members() for column in part.categorical_columns(num_inputs)]
 
-    def _condition(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         with torch.no_grad():
-            sizes = [part._evaluate(x, False).shape[-1] if part.num_outputs else 1 for part in self._parts()]
-        for i, part in enumerate(self._parts()):
+            sizes = [part.evaluate_flat(x, False).shape[-1] if part.num_outputs else 1 for part in self.members()]
+        for i, part in enumerate(self.members()):
             columns = slice(sum(sizes[:i]), sum(sizes[: i + 1])) if part.num_outputs else sum(sizes[:i])
-            part._condition(x, y[..., columns], None if noise is None else noise[..., columns], rng)
+            part.condition_in_place(x, y[..., columns], None if noise is None else noise[..., columns], rng)
 
 
 class PathList(Paths, tag="path list"):
@@ -67,12 +67,12 @@ class PathList(Paths, tag="path list"):
 
     @property
     def update(self) -> "PathList":
-        return PathList([part.update for part in self._parts()])
+        return PathList([part.update for part in self.members()])
 
     def _refuse(self, *arguments: Any, **options: Any) -> Any:
         raise UnsupportedError("The members of an IndependentModelList have inputs of their own. Use paths.parts[i].")
 
-    _evaluate = _inputs = _train_inputs = _refuse
+    evaluate_flat = as_inputs = data_inputs = _refuse
 
 
 class GivenFunction(Paths, tag="given function"):
@@ -93,7 +93,7 @@ class GivenFunction(Paths, tag="given function"):
         self.function, self.count = function, sample_shape.numel()
         self.register_buffer("chosen", torch.arange(self.count, device=like.device))
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         points = x.shape[int(paired) : -1]
         shape = (len(self.chosen), *points, *(() if self.num_outputs is None else (self.num_outputs,)))
         values = self.function(x.flatten(0, -2)).to(x.dtype)
@@ -110,9 +110,9 @@ class DeterministicMember(Paths, tag="deterministic member"):
         super().__init__(other.like, other.sample_shape, other.num_inputs, torch.Size(), model.num_outputs)
         self.model = model
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         values = self.model.posterior(x).mean
         return values if paired else values.expand(self.sample_shape.numel(), *values.shape)
 
-    def _condition(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         """Data teach it nothing."""

@@ -6,7 +6,6 @@ module that occurs twice under both paths, but its class under the first only.
 """
 
 import ast
-import importlib
 import json
 from collections import Counter
 from collections.abc import Mapping
@@ -16,13 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..bases.base import ModuleBasis
+from ..bases.covariances import CalledKernel
+from ..bases.formula import Formula, stored_function, tag_of
+from ..bases.stored import STORED, StoredModule
 from ..utils import private
 from ..utils.modules import replicate
 from .attributes import plain_attributes, stored_attributes
-from .bases import ModuleBasis
-from .covariances import CalledKernel
-from .formula import Formula, stored_function, tag_of
-from .stored import STORED, StoredModule
 from .transforms import BatchToOutputs, MapInputs
 
 # The tag of each class of format 1. What else changed is in `_modernised`.
@@ -69,8 +68,6 @@ _HEADER = ("format_version", "build", "sample_shape")
 
 def stored_class(tag: str) -> Any:
     """The class with this tag."""
-    if tag not in STORED:
-        importlib.import_module("gpytorch_pathwise.kernels")  # it loads on first use
     return STORED[tag]
 
 

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bases.base import Basis, weighted_sum
+from ..bases.fourier import Fourier
+from ..bases.local import LocalBasis
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact
 from ..utils.memory import require_memory
 from ..utils.random import Randomness
 from .base import Paths
-from .bases import Basis, weighted_sum
 from .folding import fold, pad_batch
-from .fourier import Fourier
-from .local import LocalBasis
 from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
 
 
@@ -57,7 +57,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         noise: Tensor | None,
     ) -> None:
         super().__init__(train_inputs, sample_shape, layout.num_inputs, layout.batch, layout.outputs, layout.ensemble)
-        self.input_rank, self.gp_shape = layout.input_rank, gp_shape
+        self.input_rank, self.gp_shape = layout.input_batch_dims, gp_shape
         if len(layout.output_shape) > 1:
             self.output_shape = layout.output_shape
         self.transforms, self.encoder = nn.ModuleList(layout.transforms), encoder
@@ -70,7 +70,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def _transforms(self) -> list[Transform]:
         return list(self.transforms)  # type: ignore[arg-type]
 
-    def _evaluate(self, x: Tensor, paired: bool) -> Tensor:
+    def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         given = x = pad_batch(x, self.input_rank, paired) if paired else x
         transforms, seen, batch = self._transforms(), [], self.gp_shape[:-1]
         for transform in transforms:
@@ -83,7 +83,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         values = self.gp_values(x)[1]
         values = values if unfold is None else unfold(values)
         if self.function is not None:
-            values = values + self.to_gp(given, self.function._evaluate(given, paired), None)[1]
+            values = values + self.to_gp(given, self.function.evaluate_flat(given, paired), None)[1]
         for transform, x in zip(transforms[::-1], seen[::-1]):
             values = transform.outputs(values, x)
         return compact(values)
@@ -127,7 +127,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         values = pad_batch(values, rank, True)
         return values.reshape(len(values), *values.shape[-2 - rank : -2], -1).movedim(0, -1)
 
-    def _condition(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
         if self.covariance is None:
             raise UnsupportedError("These weight-space draws were stored without their covariance. Draw them again.")
         if noise is None and self.noise is None:
@@ -137,7 +137,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         given, batch = x, self.gp_shape[:-1]
         missing = y[:1].isnan() if bool(y.isnan().any()) else None
         if missing is not None:  # any value that the transforms accept will do in their place
-            y, inputs = torch.where(missing, self._evaluate(x, False)[:1].detach(), y), x
+            y, inputs = torch.where(missing, self.evaluate_flat(x, False)[:1].detach(), y), x
             for transform in self._transforms():
                 missing, inputs = transform.restore(missing, inputs), transform.inputs(inputs)
         x, y, noise = self.to_gp(x, y, noise)
@@ -154,7 +154,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             values = (values * mix.coefficients.unsqueeze(-2)).sum(mix.dim - 3, keepdim=True)
         columns = values.flatten(-2).mT
         if self.function is not None:
-            columns = columns + self.as_columns(self.to_gp(given, self.function._evaluate(given, False), None)[1])
+            columns = columns + self.as_columns(self.to_gp(given, self.function.evaluate_flat(given, False), None)[1])
         if noise is not None:
             variances = self.as_columns(noise).squeeze(-1)
         else:
@@ -171,24 +171,24 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             step.weights = step.weights + nn.functional.pad(old.weights, (0, missing))
         self.update_terms, self.features = nn.ModuleList(steps), None
 
-    def _parts(self) -> list[Paths]:
+    def members(self) -> list[Paths]:
         return []
 
-    def _drop_update(self) -> None:
+    def drop_update(self) -> None:
         self.update_terms = nn.ModuleList()
         self.covariance = None if self.covariance is None else self.covariance.without_data()
 
-    def _needs_float64(self) -> bool:
+    def needs_float64(self) -> bool:
         if self.covariance is None or self.covariance.centres.dtype != torch.float64:
             return False
         fourier = [basis for basis in self.prior_terms.modules() if isinstance(basis, Fourier)]
         labels = self.covariance.centres[..., [column for basis in fourier for column in basis.label_columns()]]
         return bool((labels.float() != labels).any()) or not self.covariance.float32_suffices()
 
-    def _train_inputs(self, num_inputs: int) -> Tensor:
+    def data_inputs(self, num_inputs: int) -> Tensor:
         return with_num_inputs(self.train_inputs, num_inputs, self.transforms)
 
-    def _label_columns(self, num_inputs: int) -> list[int]:
+    def categorical_columns(self, num_inputs: int) -> list[int]:
         if self.covariance is not None and num_inputs != self.covariance.centres.shape[-1]:
             return []  # the kernel's columns are not the user's
         found = (basis.label_columns() for basis in self.prior_terms.modules() if isinstance(basis, Basis))

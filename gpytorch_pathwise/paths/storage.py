@@ -19,11 +19,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .. import kernels
+from ..bases.stored import STORED, StoredModule, with_own_memory
 from ..utils import private
 from ..utils.modules import full_name, is_library_code, ordinary_tensors, replicate
 from . import format1
 from .attributes import decode, encode, plain_attributes, stored_attributes
-from .stored import STORED, StoredModule, with_own_memory
 
 FORMAT = 2
 _LIBRARIES = ("torch.nn.modules.", "gpytorch.", "botorch.models.", "gpytorch_pathwise.kernels.")
@@ -77,8 +78,12 @@ def _class_of(record: dict[str, Any]) -> Any:
     if "tag" in record:
         return format1.stored_class(record["tag"])
     package, _, name = record["library"].rpartition(".")
-    package = "gpytorch_pathwise.kernels" if package.startswith("gpytorch_pathwise.") else package
-    cls = getattr(importlib.import_module(package), name) if record["library"].startswith(_LIBRARIES) else None
+    if package.startswith(kernels.__name__):
+        cls = getattr(kernels, name)
+    elif record["library"].startswith(_LIBRARIES):
+        cls = getattr(importlib.import_module(package), name)
+    else:
+        cls = None
     if not (isinstance(cls, type) and issubclass(cls, nn.Module) and is_library_code(cls)):
         raise _damaged(f"it names {record['library']}, which is no module of torch, GPyTorch or BoTorch")
     return cls

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bases.formula import formula
+from ..bases.stored import StoredModule
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.checks import describe_row, require, require_finite
 from ..utils.linalg import kron
-from .formula import formula
-from .stored import StoredModule
 
 Observed = tuple[Tensor, Tensor | None]
 

@@ -6,8 +6,8 @@ from functools import cached_property
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..bases.base import Term
 from ..errors import ConvergenceError
-from ..paths.bases import Term
 from ..utils.memory import free_bytes
 from .base import Factorization, Noise, Solver, least_noise
 from .cholesky import Cholesky, dense_entries

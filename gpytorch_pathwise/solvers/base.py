@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..paths.bases import Term
+from ..bases.base import Term
 from ..utils.linalg import UNOBSERVED, broadcast_shapes, diagonal, jittered_cholesky
 from ..utils.modules import Shared
 
@@ -50,11 +50,13 @@ class Noise:
             return self.blocks[..., 0] * values
         return (self.blocks @ values.unflatten(-2, self.blocks.shape[-3:-1])).flatten(-3, -2)
 
-    def colour(self, normals: Tensor) -> Tensor:
+    def root_matmul(self, normals: Tensor) -> Tensor:
         """Turn standard normals `(..., n, C)` into draws of the noise."""
         if self.blocks.shape[-1] == 1:
             return Noise(self.blocks.clamp_min(torch.finfo(normals.dtype).tiny).sqrt()) @ normals
         return Noise(jittered_cholesky(self.blocks.clone())[0]) @ normals
+
+    colour = root_matmul  # its name in 0.2.0
 
     def add_to(self, matrix: Tensor) -> Tensor:
         """`matrix + noise`, for a dense `(..., n, n)`, which this may overwrite."""

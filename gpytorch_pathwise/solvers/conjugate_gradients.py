@@ -10,9 +10,9 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .. import ops
+from ..bases.base import Term
 from ..errors import ConvergenceError, UnsupportedError
-from ..paths.bases import Term
-from ..paths.tree_basis import through_trees
+from ..tree.tree_basis import through_trees
 from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import require_memory

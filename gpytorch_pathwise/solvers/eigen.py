@@ -4,7 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..paths.covariances import Kronecker
+from ..bases.covariances import Kronecker
 from ..utils.linalg import collapse, eye
 from ..utils.memory import free_bytes
 from .base import Factorization, Noise, least_noise

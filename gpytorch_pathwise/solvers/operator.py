@@ -5,8 +5,8 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..paths.bases import sum_as_columns
-from ..paths.covariances import Covariance
+from ..bases.base import sum_as_columns
+from ..bases.covariances import Covariance
 from ..utils.linalg import broadcast_shapes
 from ..utils.modules import held_tensors
 

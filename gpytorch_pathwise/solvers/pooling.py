@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops.tree import kd_order
+from ..tree.boxes import kd_order
 from .low_rank import Entries
 from .preconditioners import Inverse, in_order
 from .ranks import Ranks

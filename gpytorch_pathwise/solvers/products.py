@@ -6,8 +6,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from ..paths.covariances import Product, Scaled, Sum
-from ..paths.radial import Radial
+from ..bases.covariances import Product, Scaled, Sum
+from ..bases.radial import Radial
 from ..utils.memory import free_bytes, slices, tile_entries
 from ..utils.modules import replicate
 from .operator import KernelOperator, entries

@@ -4,12 +4,12 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..paths.bases import Term
-from ..paths.covariances import CanonicalBasis
-from ..paths.radial import RadialBasis
-from ..paths.stationary_sum import StationarySum, read_basis
-from ..paths.tree_basis import as_term_values
-from ..paths.tree_sum import TreeSum, tree_pays
+from ..bases.base import Term
+from ..bases.covariances import CanonicalBasis
+from ..bases.radial import RadialBasis
+from ..tree.stationary_sum import StationarySum, read_basis
+from ..tree.tree_basis import as_term_values
+from ..tree.tree_sum import TreeSum, tree_pays
 from .operator import KernelOperator
 from .ranks import Ranks
 

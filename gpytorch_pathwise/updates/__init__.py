@@ -1,6 +1,6 @@
 """Update modules: a prior draw in, a posterior draw out."""
 
-from ..models.observations import Observations
+from ..solvers.observations import Observations
 from .base import Update
 from .gaussian import GaussianUpdate, SparseUpdate
 from .weight_space import WeightSpaceUpdate

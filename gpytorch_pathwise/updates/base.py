@@ -6,24 +6,24 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from ..bases.base import Term
+from ..bases.stored import with_own_memory
 from ..models.description import Description, GaussianProcess, assemble, processes
-from ..models.observations import Observations
 from ..models.prediction import meaningful_settings
 from ..models.reader import read
 from ..models.tensors import KernelWithData
 from ..models.variational import begin_training_step
 from ..paths import Paths
-from ..paths.bases import Term
 from ..paths.gaussian import GaussianPaths
-from ..paths.stored import with_own_memory
+from ..paths.posterior_covariance import Fitted, PosteriorCovariance, retry_in_float64
 from ..solvers import Solver
 from ..solvers.automatic import Automatic
+from ..solvers.observations import Observations
 from ..utils.checks import as_count
 from ..utils.memo import Memo
 from ..utils.modules import ordinary_tensors
 from ..utils.precision import FullPrecision
 from ..utils.random import GLOBAL_STATE, Randomness
-from .online import Fitted, PosteriorCovariance, with_enough_digits
 from .priors import split_prior, values_at_data
 
 
@@ -72,7 +72,7 @@ class Update(nn.Module):
         Args:
             data: The observations of one batch of GPs. `data.system.solve(r)` is `(K + noise)^-1 r`.
             prior_values: `(*B, n * T, S)`, the prior draws at `data.train_inputs`, less the prior mean.
-            rng: `rng.weights(*shape)` gives standard normals from the user's generator.
+            rng: `rng.randn(*shape)` gives standard normals from the user's generator.
         """
         raise NotImplementedError(f"{type(self).__name__} must define weights(data, prior_values, rng).")
 
@@ -126,7 +126,7 @@ class Update(nn.Module):
             data = gp.data if rng.dtype == values.dtype else gp.data.in_float64
             return self._fit(data, prior, values.to(rng.dtype), rng)
 
-        return with_enough_digits(attempt, rng)
+        return retry_in_float64(attempt, rng)
 
     def _fit(
         self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
@@ -140,4 +140,4 @@ class Update(nn.Module):
             )
         weights = weights.expand_as(prior_values)
         terms = data.kernel.expand(data.train_inputs, weights)
-        return PosteriorCovariance(data, weights), data.system.accelerate(terms) if "system" in vars(data) else terms
+        return PosteriorCovariance(data, weights), data.system.accelerate(terms) if data.is_factorized else terms

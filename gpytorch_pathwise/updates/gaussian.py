@@ -6,13 +6,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..models.observations import Observations
 from ..models.tensors import KernelWithData
 from ..solvers import Solver
+from ..solvers.matheron import matheron_weights
+from ..solvers.observations import Observations
 from ..utils.modules import floating_like
 from ..utils.random import Randomness
 from .base import Update
-from .matheron import matheron_weights
 
 
 class GaussianUpdate(Update):

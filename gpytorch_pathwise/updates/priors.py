@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..bases.base import sum_as_columns
 from ..errors import UnsupportedError
 from ..models.description import GaussianProcess
-from ..models.observations import Observations
 from ..paths import Paths, storage
-from ..paths.bases import sum_as_columns
 from ..paths.combined import GivenFunction
 from ..paths.gaussian import GaussianPaths
+from ..paths.posterior_covariance import PosteriorCovariance
 from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform
+from ..solvers.observations import Observations
 from ..utils.modules import replicate
-from .online import PosteriorCovariance
 
 
 def prior_paths(gp: GaussianProcess, terms: Iterable[nn.Module], sample_shape: torch.Size) -> GaussianPaths:
@@ -32,7 +32,7 @@ def values_at_data(gp: GaussianProcess, prior: GaussianPaths) -> Tensor:
     if prior.function is None:
         values = sum_as_columns(prior.prior_terms, gp.data.train_inputs)
     else:
-        x, y, _ = prior.to_gp(gp.train_inputs, prior.function._evaluate(gp.train_inputs, False), None)
+        x, y, _ = prior.to_gp(gp.train_inputs, prior.function.evaluate_flat(gp.train_inputs, False), None)
         mean = gp.encoder(x.reshape(*(1,) * (len(gp.batch) + 2 - x.dim()), *x.shape).unsqueeze(-3))[1]
         values = prior.as_columns(y)
         values = values if mean is None else values - mean.expand(*gp.batch, 1, *y.shape[-2:]).flatten(-2).mT
@@ -40,7 +40,7 @@ def values_at_data(gp: GaussianProcess, prior: GaussianPaths) -> Tensor:
 
 
 def _leaves(paths: Paths) -> list[Paths]:
-    return [paths] if isinstance(paths, GaussianPaths) else [p for part in paths._parts() for p in _leaves(part)]
+    return [paths] if isinstance(paths, GaussianPaths) else [p for part in paths.members() for p in _leaves(part)]
 
 
 def _wrapping(transforms: Iterable[nn.Module], encoder: nn.Module) -> tuple[Any, list[Tensor]]:

@@ -5,20 +5,20 @@ import dataclasses
 import torch
 from torch import Tensor, nn
 
+from ..bases.base import Term
+from ..bases.covariances import Sum
+from ..bases.finite_rank import FiniteRank
 from ..errors import UnsupportedError
-from ..models.observations import Observations
-from ..paths.bases import Term
-from ..paths.covariances import Sum
-from ..paths.finite_rank import FiniteRank
 from ..paths.gaussian import GaussianPaths
+from ..paths.posterior_covariance import PosteriorCovariance
 from ..solvers import Factorization, Noise, Solver
+from ..solvers.matheron import matheron_weights
+from ..solvers.observations import Observations
 from ..utils.linalg import inverse_root, jittered_cholesky, join
 from ..utils.memory import require_memory
 from ..utils.modules import replicate
 from ..utils.random import Randomness
 from .base import Update
-from .matheron import matheron_weights
-from .online import PosteriorCovariance
 
 
 def _linear_model(design: Tensor, noise: Noise) -> Factorization:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import private
+from .linalg import join
 
 Shape = int | Sequence[int]
 Message = Callable[[tuple[int, ...]], str | Exception]
@@ -65,6 +66,30 @@ def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")
     return value.to(like.dtype)
+
+
+def as_inputs(
+    X: Any, more: tuple[Any, ...], like: Tensor, num_inputs: tuple[int, ...], draw_dims: int = 0, name: str = "X"
+) -> Tensor:
+    """Return `X` and the further inputs `more` as one tensor `(..., N, d)`, with `d` among `num_inputs`.
+
+    `draw_dims` is the number of leading dimensions that run over draws.
+    """
+    x = as_tensor(X, name, like)
+    vector_dims = draw_dims + 1  # of an input that lacks its dimension for columns
+    if more:
+        if any(isinstance(value, bool) for value in more):
+            raise TypeError("paired must be given by name: paths(X, paired=True).")
+        parts = [x, *(as_tensor(value, name, like) for value in more)]
+        x = join([part.unsqueeze(-1) if part.dim() == vector_dims else part for part in parts], -1)
+    elif 1 in num_inputs and x.dim() == vector_dims:
+        x = x.unsqueeze(-1)
+    if x.dim() < 2 or x.shape[-1] not in num_inputs:
+        raise ValueError(
+            f"{name} must have shape (..., N, d) with d = {' or '.join(map(str, num_inputs))} input columns, "
+            f"like the model's inputs, but has shape {tuple(x.shape)}."
+        )
+    return x
 
 
 def require(ok: Tensor, message: Message, can_wait: bool = False) -> None:

@@ -43,7 +43,7 @@ def subclass(cls: type, mixins: tuple[type, ...] = (), buffers: tuple[str, ...] 
         return _blank, (cls, mixins, buffers), self.__getstate__()
 
     members = {"__reduce_ex__": reduce, "__module__": cls.__module__, "made_for_a_copy": True}
-    return type(cls.__name__, (cls, *mixins), {**members, **{name: private.quick_attribute(name) for name in buffers}})
+    return type(cls.__name__, (cls, *mixins), {**members, **{name: private.buffer_property(name) for name in buffers}})
 
 
 def _blank(*recipe: Any) -> Any:

@@ -99,17 +99,9 @@ def tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str,
     return module._parameters, module._buffers, module._modules
 
 
-def quick_attribute(name: str) -> property:
-    """Reads a buffer or child at once. `nn.Module` finds them only after a failed search, several times as slowly."""
-
-    def read(module: nn.Module) -> Any:
-        if name in module._buffers:
-            return module._buffers[name]
-        if name in module._modules:
-            return module._modules[name]
-        raise AttributeError(name)
-
-    return property(read)
+def buffer_property(name: str) -> property:
+    """A property that reads the buffer `name`, where a class attribute of that name would otherwise hide it."""
+    return property(lambda module: module._buffers[name])
 
 
 def emptied(name: str, old: Any) -> dict[str, Any]:

@@ -1,11 +1,9 @@
 """The one source of random numbers for a draw."""
 
-import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,21 +14,6 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
     os.register_at_fork(
         before=GLOBAL_STATE.acquire, after_in_parent=GLOBAL_STATE.release, after_in_child=GLOBAL_STATE.release
     )
-
-_MANY_NORMALS = 2**13  # below this, the cost of several operations outweighs their speed
-
-
-def _normals(shape: tuple[int, ...], **options: Any) -> Tensor:
-    """`torch.randn`. On a CPU that makes float64 numbers one by one, and Box and Muller's method is twice as quick."""
-    count = math.prod(shape)
-    if count < _MANY_NORMALS or options["dtype"] != torch.float64 or options["device"].type != "cpu":
-        return torch.randn(shape, **options)
-    pairs = torch.rand(2, -(-count // 2), **options)
-    radii, angles = pairs[0].neg_().log1p_().mul_(-2).sqrt_(), pairs[1].mul_(2 * math.pi)
-    sines = angles.sin()
-    angles.cos_().mul_(radii)
-    radii.mul_(sines)
-    return pairs.view(-1)[:count].view(shape)
 
 
 class Randomness:
@@ -71,19 +54,21 @@ class Randomness:
 
     def normal(self, *shape: int) -> Tensor:
         """Float64 standard normals, for building a basis."""
-        return self._make(_normals, shape, torch.float64)
+        return self._make(torch.randn, shape, torch.float64)
 
-    def weights(self, *shape: int) -> Tensor:
+    def randn(self, *shape: int) -> Tensor:
         """Standard normals `(*batch, count, draws)`. Given its basis, a draw is affine in these."""
         if self.given is not None:
             values = self.given(shape).to(self.dtype)
         elif len(shape) == 2:  # a draw's are neighbours in memory, which spares solves and terms a transposition
-            values = self._make(_normals, shape[::-1], self.dtype).mT
+            values = self._make(torch.randn, shape[::-1], self.dtype).mT
         else:
-            values = self._make(_normals, shape, self.dtype)
+            values = self._make(torch.randn, shape, self.dtype)
         if self.record is not None:
             self.record.append(values)
         return values
+
+    weights = randn  # its name in 0.2.0
 
     def seed(self) -> int:
         """A seed for a stream of its own."""

@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.ops import cuda
-from gpytorch_pathwise.paths import tree_sum
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients
+from gpytorch_pathwise.tree import tree_sum
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="tests that take `device` run on the real one")
 

@@ -14,8 +14,8 @@ from gpytorch import kernels
 from helpers import OLDEST, close, seeded, simple
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.bases.stored import STORED
 from gpytorch_pathwise.paths.storage import FORMAT
-from gpytorch_pathwise.paths.stored import STORED
 
 FOLDER = Path(__file__).parents[1] / "fixtures"
 KINDS = [*zoo.MODELS, *zoo.OTHER_PATHS, *zoo.NEWER_PATHS]

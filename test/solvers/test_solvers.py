@@ -10,8 +10,8 @@ from helpers import close, matmul_precision, seeded, simple
 from linear_operator.operators import DenseLinearOperator, KroneckerProductLinearOperator, ToeplitzLinearOperator
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.bases.radial import Radial
 from gpytorch_pathwise.ops import matern
-from gpytorch_pathwise.paths.radial import Radial
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic, preconditioners, products
 from gpytorch_pathwise.solvers.low_rank import LowRank
 from gpytorch_pathwise.solvers.operator import KernelOperator

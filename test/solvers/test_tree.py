@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.bases.radial import Radial
 from gpytorch_pathwise.ops import RBF, matern
-from gpytorch_pathwise.paths import tree_sum
-from gpytorch_pathwise.paths.radial import Radial
-from gpytorch_pathwise.paths.stationary_sum import StationarySum
-from gpytorch_pathwise.paths.tree_basis import TreeBasis
-from gpytorch_pathwise.paths.tree_sum import TreeSum
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, automatic, conjugate_gradients
+from gpytorch_pathwise.tree import tree_sum
+from gpytorch_pathwise.tree.stationary_sum import StationarySum
+from gpytorch_pathwise.tree.tree_basis import TreeBasis
+from gpytorch_pathwise.tree.tree_sum import TreeSum
 
 LAYOUTS = {
     "uniform": lambda n, d: torch.rand(n, d),

@@ -8,12 +8,12 @@ import torch
 from gpytorch.kernels import SpectralMixtureKernel
 from torch import Tensor
 
+from ..bases.base import Basis
+from ..bases.closed_forms import periodic, rational_quadratic
+from ..bases.covariances import CalledKernel, CanonicalBasis, Covariance, Product, Scaled, Sum, WithOperator
+from ..bases.radial import Radial, RadialBasis
 from ..utils.linalg import distinct_rows
 from ..utils.modules import replicate
-from .bases import Basis
-from .closed_forms import periodic, rational_quadratic
-from .covariances import CalledKernel, CanonicalBasis, Covariance, Product, Scaled, Sum, WithOperator
-from .radial import Radial, RadialBasis
 
 MOST_INPUTS = 3
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..utils.linalg import broadcast_shapes, diagonal, kron, select_columns
 from ..utils.memory import slices, tile_entries
-from .bases import Basis, Term
+from .base import Basis, Term
 from .stored import StoredModule
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import tile_entries
-from .bases import Basis, Term, sum_as_columns
+from .base import Basis, Term, sum_as_columns
 from .covariances import Covariance
 from .local import LocalBasis
 from .stored import StoredModule

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
-from ..ops.tree import Tree, grid
 from ..utils.memory import tile_entries
 from ..utils.progress import progress_bar
+from .boxes import Tree, grid
 from .stationary_sum import StationarySum
 
 #: By the number of inputs, about how many kernel entries a point or a centre costs, set-up included.

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..solvers import Factorization
 from ..utils.random import Randomness
+from . import Factorization
 
 
 def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tensor, rng: Randomness) -> Tensor:
@@ -11,5 +11,5 @@ def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tenso
 
     `targets` and `prior_values` are `(*B, n * T, 1 or S)` and `(*B, n * T, S)`.
     """
-    residual = targets - prior_values - system.noise.colour(rng.weights(*prior_values.shape))
+    residual = targets - prior_values - system.noise.root_matmul(rng.randn(*prior_values.shape))
     return system.solve(residual)

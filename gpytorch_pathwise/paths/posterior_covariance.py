@@ -8,19 +8,19 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..models.observations import Observations
-from ..paths.bases import Term
-from ..paths.stored import StoredModule
-from ..paths.transforms import BatchToOutputs
+from ..bases.base import Term
+from ..bases.stored import StoredModule
 from ..solvers import Cholesky, Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
+from ..solvers.matheron import matheron_weights
+from ..solvers.observations import Observations
 from ..solvers.operator import KernelOperator
 from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
 from ..utils.random import Randomness, replayed
-from .matheron import matheron_weights
+from .transforms import BatchToOutputs
 
 Fitted = tuple["PosteriorCovariance", list[Term]]
 
@@ -50,7 +50,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
             weight_sizes=self.sizes_of(data.targets[..., :0] if weights is None else weights),
         )
         self.kernel, self._solver = data.kernel, data.solver
-        if "system" in vars(data) and data.system.direct:
+        if data.is_factorized and data.system.direct:
             self._system(lambda: data.system)
 
     @staticmethod
@@ -126,7 +126,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
             new.weight_sizes = earlier + self.sizes_of(weights)
             return new, system.accelerate(new.kernel.expand(centres, weights))
 
-        return with_enough_digits(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
+        return retry_in_float64(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
 
     # Both ways to move on to more `centres` give a system that takes the residuals of the new rows, and gives weights
     # on all centres.
@@ -182,7 +182,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         return solved - solve(root @ (root.mT @ solved)) if root.shape[-1] else solved
 
 
-def with_enough_digits(attempt: Callable[[Randomness], Fitted], rng: Randomness, noise: Tensor | None = None) -> Fitted:
+def retry_in_float64(attempt: Callable[[Randomness], Fitted], rng: Randomness, noise: Tensor | None = None) -> Fitted:
     """`attempt(rng)`. If that is too coarse in float32, it runs again in float64, on the same random numbers."""
     if rng.dtype != torch.float32:
         return attempt(rng)

@@ -19,8 +19,6 @@ class StoredModule(nn.Module):
 
     A subclass names a tag, as in `class Fourier(Basis, tag="fourier")`. Stored states know it by that tag and by the
     names of its buffers, children and attributes. The class itself may be renamed or moved freely.
-
-    Buffers and children that the class annotates are quicker to read, which counts in calls on a few points.
     """
 
     tag: ClassVar[str | None] = None
@@ -30,9 +28,6 @@ class StoredModule(nn.Module):
     def __init_subclass__(cls, tag: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.tag = tag
-        for name in vars(cls).get("__annotations__", ()):
-            if not hasattr(cls, name):
-                setattr(cls, name, private.quick_attribute(name))
         if tag is not None and STORED.setdefault(tag, cls) is not cls:
             raise TypeError(f"The tag {tag!r} is taken by {STORED[tag].__name__}. Choose another.")
 

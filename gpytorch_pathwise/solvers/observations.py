@@ -7,13 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..paths.covariances import Covariance
-from ..solvers import Factorization, Noise, Solver
-from ..solvers.automatic import Automatic
-from ..solvers.operator import KernelOperator
+from ..bases.covariances import Covariance
 from ..utils.linalg import jittered_cholesky, symmetric_root
 from ..utils.modules import replicate
 from ..utils.random import Randomness
+from . import Factorization, Noise, Solver
+from .automatic import Automatic
+from .operator import KernelOperator
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,21 @@ class Observations:
         """`K + noise`, factorised by the update's solver at first use."""
         return self.solver.factorize(KernelOperator(self.train_inputs, self.kernel), self.noise)
 
+    @property
+    def is_factorized(self) -> bool:
+        """Whether `system` has been computed. An update that solves in its own way never asks for it."""
+        return "system" in self.__dict__
+
     def sample_targets(self, shape: torch.Size, rng: Randomness) -> Tensor:
         """The targets, or draws from q(u), for prior values of `shape`, `(*B, n * T, S)`."""
         if not (rank := self.scale_tril.shape[-1]):
             return self.targets
-        return self.targets + self.scale_tril @ rng.weights(*shape[:-2], rank, shape[-1])
+        return self.targets + self.scale_tril @ rng.randn(*shape[:-2], rank, shape[-1])
 
     @property
     def solved_noise(self) -> Noise:
         """The noise with the jitter that the solver has added, if it has run."""
-        return self.system.noise if "system" in vars(self) else self.noise
+        return self.system.noise if self.is_factorized else self.noise
 
     @cached_property
     def in_float64(self) -> "Observations":

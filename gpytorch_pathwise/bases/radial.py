@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import ops
 from ..ops import Profile
 from ..utils.linalg import select_columns
-from .bases import Basis
+from .base import Basis
 from .covariances import Covariance
 
 

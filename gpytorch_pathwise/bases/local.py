@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..utils.checks import describe_row, require
 from ..utils.linalg import broadcast_shapes
-from .bases import Basis
+from .base import Basis
 from .formula import Formula, formula
 
 

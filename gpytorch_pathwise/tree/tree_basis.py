@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..bases.base import Basis, Term
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
 from ..utils.modules import held_tensors, replicate
-from .bases import Basis, Term
 from .stationary_sum import StationarySum, read_basis
 from .tree_sum import ENTRIES_PER_POINT, TreeSum, tree_pays
 

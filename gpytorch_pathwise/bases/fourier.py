@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .bases import Basis
+from .base import Basis
 
 DIGITS = 16  # hexadecimal digits of a float64
 

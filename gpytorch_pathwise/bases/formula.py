@@ -1,6 +1,5 @@
 """A function with its parameters, as a module that can be stored."""
 
-import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,8 +39,6 @@ def formula(tag: str, takes_labels: bool = False) -> Callable[[F], F]:
 
 def stored_function(tag: str) -> Callable[..., Any]:
     """The function with this tag."""
-    if tag not in FUNCTIONS:
-        importlib.import_module("gpytorch_pathwise.kernels")  # it loads on first use
     return FUNCTIONS[tag]
 
 

@@ -1,0 +1,1 @@
+"""Kernel sums over many points in few dimensions, in near-linear time."""
