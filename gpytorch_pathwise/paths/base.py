@@ -13,61 +13,91 @@ from ..errors import UnsupportedError
 from ..utils.checks import as_choice, as_inputs, require_finite
 from ..utils.modules import ordinary_tensors, replicate
 from ..utils.precision import FullPrecision
-from ..utils.random import Randomness
 from . import arguments, storage
+
+_REQUIRED: Any = object()  # the default of an argument that must be given, but follows an optional one
 
 
 class Paths(StoredModule):
     """Functions drawn from a Gaussian process. Get them from `sample_prior`, `sample_posterior` or an update.
 
-    A draw depends on its input and its buffers, and on nothing else. It has no parameters, `train()` does not reach
-    the modules inside it, and a cast to a dtype that would spoil it changes only the dtype of its values.
+    A draw depends on its input and its buffers, and on nothing else. It has no parameters, and `train()` does not
+    reach the modules inside it. A cast to a dtype that would spoil it changes only the dtype of its values.
 
-    Attributes:
+    Args:
+        like: A tensor with the dtype and device in which the draws work.
         sample_shape: The shape of the array of draws.
+        num_inputs: The numbers of input columns that the model accepts. Most models accept only one.
         batch_shape: The model's batch shape, as it appears in the values.
         num_outputs: The size of the values' last dimension, or None if they have no dimension for outputs.
+        ensemble: Whether the last batch dimension runs over the members of an ensemble.
+        widths: Another name for `num_inputs`. Give only one of the two.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_pathwise as pw
+        >>> paths = pw.sample_prior(gpytorch.kernels.MaternKernel(), 8, num_inputs=2)
+        >>> X = torch.rand(100, 2)
+        >>> paths(X).shape
+        torch.Size([8, 100])
+        >>> paths[0](X).shape
+        torch.Size([100])
     """
 
-    like: Tensor  # empty; it has the dtype and device in which the draws work
+    like: Tensor  # empty
     output_shape: tuple[int, ...] = ()  # of the outputs, where they take several dimensions
-    _cast_to: torch.dtype | None = None  # a narrower dtype that was asked for
+    _cast_to: torch.dtype | None = None
+    _provenance: Any = None
 
     def __init__(
         self,
         like: Tensor,
         sample_shape: torch.Size,
-        num_inputs: tuple[int, ...],
-        batch_shape: torch.Size,
-        num_outputs: int | None,
+        num_inputs: tuple[int, ...] | None = None,
+        batch_shape: torch.Size = _REQUIRED,
+        num_outputs: int | None = _REQUIRED,
         ensemble: bool = False,
+        *,
+        widths: tuple[int, ...] | None = None,
     ) -> None:
         super().__init__(like=like.new_empty(0))
-        self.sample_shape, self.batch_shape, self.num_outputs = sample_shape, batch_shape, num_outputs
-        self.num_inputs = num_inputs  # the numbers of input columns that the model accepts
-        self.ensemble = ensemble  # whether the last batch dimension runs over the members of an ensemble
+        if num_inputs is not None and widths is not None:
+            raise TypeError("widths is another name for num_inputs. Give only one of the two.")
+        if num_inputs is None:
+            num_inputs = widths
+        if num_inputs is None or batch_shape is _REQUIRED or num_outputs is _REQUIRED:
+            raise TypeError("Paths needs num_inputs, batch_shape and num_outputs. Give all three.")
+        self.sample_shape = sample_shape
+        self.batch_shape = batch_shape
+        self.num_outputs = num_outputs
+        self.num_inputs = num_inputs
+        self.ensemble = ensemble
 
     def forward(self, X: Any, *more: Any, paired: bool = False) -> Tensor:
         """Evaluate the draws.
 
         Args:
             X: `(..., N, d)`, a tensor or array; `(N,)` will do if `d` is 1.
-            more: Further inputs, for a GPyTorch model that is called as `model(x, task)`.
+            *more: Further inputs, for a GPyTorch model that is called as `model(x, task)`.
             paired: If true, `X` is `(*sample_shape, ..., N, d)` and each draw gets its own inputs.
 
         Returns:
             `(*sample_shape, ..., N)`, with a last dimension for outputs where the model's own samples
             have one. The dtype is that of the paths.
         """
-        shape = self.sample_shape
-        x = as_inputs(X, more, self.like, self.num_inputs, len(shape) if paired else 0)
+        sample_shape = self.sample_shape
+        draw_dims = len(sample_shape) if paired else 0
+        x = as_inputs(X, more, self.like, self.num_inputs, draw_dims)
+        if paired:
+            x = arguments.one_row_of_draws(x, sample_shape)
         with FullPrecision(x):
-            values = self.evaluate_flat(arguments.one_row_of_draws(x, shape) if paired else x, paired)
-        if (dtype := self._cast_to) is not None and (dtype == torch.float32 or getattr(X, "dtype", None) == dtype):
-            values = values.to(dtype)
+            values = self.evaluate_flat(x, paired)
+        values = self.cast_values(values, X)
         if self.output_shape:
             values = values.unflatten(-1, self.output_shape)
-        return values if len(shape) == 1 else values.reshape(*shape, *values.shape[1:])
+        if len(sample_shape) == 1:
+            return values
+        return values.reshape(*sample_shape, *values.shape[1:])
 
     @property
     def prior(self) -> "Paths":
@@ -91,21 +121,31 @@ class Paths(StoredModule):
 
     @ordinary_tensors()
     def __getitem__(self, index: Any) -> Self:
-        """Some of the draws. `index` applies to `sample_shape` as it would to a tensor of that shape."""
-        parts = index if isinstance(index, tuple) else (index,)
-        index = tuple(part.cpu() if isinstance(part, Tensor) else part for part in parts)
-        chosen = torch.from_numpy(np.arange(self.sample_shape.numel())).view(self.sample_shape)[index]
-        subset, flat = replicate(self), chosen.reshape(-1).to(self.like.device)
-        for module in [module for module in subset.modules() if isinstance(module, StoredModule)]:
-            module.keep_draws(flat)
+        """Select some of the draws.
+
+        Args:
+            index: It applies to `sample_shape` as it would to a tensor of that shape.
+
+        Returns:
+            New paths that share no memory with these.
+        """
+        selected = _flat_indices(self.sample_shape, index)
+        flat_index = selected.reshape(-1).to(self.like.device)
+        subset = replicate(self)
+        for module in list(subset.modules()):
+            if isinstance(module, StoredModule):
+                module.keep_draws(flat_index)
             if isinstance(module, Paths):
-                module.sample_shape = chosen.shape
+                module.sample_shape = selected.shape
         return with_own_memory(subset)
 
     def compile(self, **options: Any) -> None:
         """Load the fused CPU loops now. This is never needed: they load by themselves once they would pay.
 
-        `options` are checked as those of `torch.compile`, and have no effect. `torch.compile(paths)` works too.
+        `torch.compile(paths)` works too.
+
+        Args:
+            **options: They are checked as options of `torch.compile`, and have no effect.
         """
         if options:
             torch.compile(torch.neg, **options)
@@ -115,7 +155,7 @@ class Paths(StoredModule):
     def condition(
         self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None, nan_policy: str = "raise"
     ) -> Self:
-        """The same draws, moved to fit more data, at a cost of O(n^2) for each new point.
+        """Move the same draws to fit more data, at a cost of O(n^2) for each new point.
 
         Args:
             X: `(N, d)`, or with the model's batch dimensions. A tuple, for a model of several inputs.
@@ -127,58 +167,78 @@ class Paths(StoredModule):
 
         Returns:
             New paths. These are left as they are.
+
+        Example:
+            >>> import gpytorch, torch
+            >>> import gpytorch_pathwise as pw
+            >>> prior = pw.sample_prior(gpytorch.kernels.MaternKernel(), 8, num_inputs=1)
+            >>> posterior = prior.condition([[0.5]], [2.0], noise=0.0)
+            >>> torch.allclose(posterior([[0.5]]), torch.tensor(2.0), atol=1e-3)
+            True
         """
         x = self.as_inputs(X[0], X[1:]) if isinstance(X, tuple) else self.as_inputs(X)
         require_finite(x, "X")
-        with torch.no_grad():
-            shape = self.forward(x).shape
-        omit = as_choice(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
-        y, noise = arguments.as_observations(y, noise, self.like, shape, len(self.sample_shape), self.num_outputs, omit)
-        if count := len(self.output_shape):
-            y, noise = y.flatten(-count), None if noise is None else noise.flatten(-count)
-        moved = replicate(self)
+        as_choice(nan_policy, "nan_policy", ("raise", "omit"))
+        y, noise = self._as_observations(x, y, noise, omit_nan=nan_policy == "omit")
+        posterior = replicate(self)
+        posterior.provenance = None
         if x.shape[-2]:
             with FullPrecision(x):
-                moved.condition_in_place(x, y, noise, Randomness(generator, x))
-        return with_own_memory(moved)
+                posterior.condition_in_place(x, y, noise, generator)
+        return with_own_memory(posterior)
+
+    def _as_observations(self, x: Tensor, y: Any, noise: Any, omit_nan: bool) -> tuple[Tensor, Tensor | None]:
+        """The user's `y` and `noise`, checked and laid out like the result of `evaluate_flat`."""
+        with torch.no_grad():
+            value_shape = self.forward(x).shape
+        draw_dims = len(self.sample_shape)
+        y, noise = arguments.as_observations(y, noise, self.like, value_shape, draw_dims, self.num_outputs, omit_nan)
+        if self.output_shape:
+            y = y.flatten(-len(self.output_shape))
+        if self.output_shape and noise is not None:
+            noise = noise.flatten(-len(self.output_shape))
+        return y, noise
 
     @staticmethod
     def from_state_dict(state: Mapping[str, Any], prefix: str = "") -> "Paths":
         """Rebuild draws from their `state_dict()`, with no model. No stored code is run.
 
         Draws that hold a module of your own, such as a network before the kernel, cannot be rebuilt so. Draw again
-        from a model of the same build, and call `load_state_dict` on those draws.
+        from a model with the same classes and shapes, and call `load_state_dict` on those draws.
 
         Args:
             state: As `paths.state_dict()` gave it, in this release or any earlier one.
             prefix: Where the draws are in the state of a larger module, such as `"dynamics."`.
+
+        Returns:
+            Paths with the values of the stored ones.
         """
         return storage.rebuild(state, prefix)
 
-    # What each kind of draw defines
+    # What each kind of draw defines. The rest of the package calls these; they are no part of the public interface.
 
     def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         """Values with one leading dimension for all draws. If `paired`, `x` has that dimension too."""
         raise NotImplementedError
 
-    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
-        """Condition this fresh copy in place. `y` and `noise` are `(1 or S, *one draw's shape)`."""
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:
+        """Condition these paths, which must be a fresh copy. `y` and `noise` are `(1 or S, *one draw's shape)`."""
         raise UnsupportedError(
             "These draws are not Gaussian and cannot be conditioned. Give the data to the model and draw again."
         )
 
     def members(self) -> list["Paths"]:
-        """The draws that these are made of."""
-        return _paths_below(self)
+        """The draws that these are directly made of, such as those of each model in a list."""
+        return _nearest_paths_below(self)
 
     def drop_update(self) -> None:
-        """Forget the data."""
-        for part in self.members():
-            part.drop_update()
+        """Forget the data, in place."""
+        for member in self.members():
+            member.drop_update()
 
     def needs_float64(self) -> bool:
         """Whether a cast of the buffers to float32 would spoil the draws."""
-        return any(part.needs_float64() for part in self.members())
+        return any(member.needs_float64() for member in self.members())
 
     def data_inputs(self, num_inputs: int) -> Tensor:
         """Inputs `(n, num_inputs)` near which the draws have been fitted to data. There may be none."""
@@ -189,7 +249,42 @@ class Paths(StoredModule):
         return []
 
     def as_inputs(self, X: Any, more: tuple[Any, ...] = (), name: str = "X") -> Tensor:
+        """The user's argument `name` as checked inputs `(..., N, d)`, in the dtype of the draws."""
         return as_inputs(X, more, self.like, self.num_inputs, 0, name)
+
+    # Attributes that are not stored. Every public instance attribute would be.
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """Another name for `num_inputs`."""
+        return self.num_inputs
+
+    @property
+    def provenance(self) -> Any:
+        """For a prior draw, the `Provenance` that tells an update how it was made. Otherwise None."""
+        return self._provenance
+
+    @provenance.setter
+    def provenance(self, provenance: Any) -> None:
+        self._provenance = provenance
+
+    @property
+    def output_dtype(self) -> torch.dtype | None:
+        """The dtype that a cast asked for, if it was too narrow for the buffers. It applies to the values alone."""
+        return self._cast_to
+
+    @output_dtype.setter
+    def output_dtype(self, dtype: torch.dtype | None) -> None:
+        self._cast_to = dtype
+
+    def cast_values(self, values: Tensor, X: Any) -> Tensor:
+        """`values` in the `output_dtype`. They are rounded to half precision only if the inputs `X` are in it too."""
+        dtype = self._cast_to
+        if dtype is None:
+            return values
+        if dtype == torch.float32 or getattr(X, "dtype", None) == dtype:
+            return values.to(dtype)
+        return values
 
     # Life as a module
 
@@ -200,23 +295,34 @@ class Paths(StoredModule):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         target = fn(self.like.new_empty(0, dtype=self._cast_to))
-        narrow = target.dtype.itemsize < 4 or (target.dtype == torch.float32 and self.needs_float64())
-        self._cast_to = target.dtype if narrow and target.dtype != self.like.dtype else None
-        if narrow and fn(self.like.new_empty(0, dtype=torch.float64)).dtype != torch.float64:
-            return super()._apply(lambda tensor: tensor.to(target.device), recurse)
+        is_half = target.dtype.itemsize < torch.float32.itemsize
+        is_too_narrow = is_half or (target.dtype == torch.float32 and self.needs_float64())
+        self._cast_to = target.dtype if is_too_narrow and target.dtype != self.like.dtype else None
+        if is_too_narrow:
+            is_a_cast = fn(self.like.new_empty(0, dtype=torch.float64)).dtype != torch.float64
+            if is_a_cast:  # the buffers follow to the new device, but keep their dtype
+                return super()._apply(lambda tensor: tensor.to(target.device), recurse)
         return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_provenance", None)  # it refers to the model
+        return state
 
     def state_dict(self, *args: Any, destination: Any = None, prefix: str = "", keep_vars: bool = False) -> Any:
         """The buffers, and a record of how they fit together. All are contiguous tensors with memory of their own."""
         if args:  # torch still takes them by position
             return self.state_dict(**dict(zip(("destination", "prefix", "keep_vars"), args)))
-        destination = {} if destination is None else destination
-        destination.update((prefix + key, value) for key, value in storage.state_of(self, keep_vars).items())
+        if destination is None:
+            destination = {}
+        for key, value in storage.state_of(self, keep_vars).items():
+            destination[prefix + key] = value
         return destination
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         if any(key.startswith(prefix) for key in state):
             storage.load(self, state, prefix, assign=metadata.get("assign_to_params_buffers", False))
+            self.provenance = None
         else:  # torch reports the missing keys, and raises if it is strict
             super()._load_from_state_dict(state, prefix, metadata, *args)
 
@@ -224,17 +330,39 @@ class Paths(StoredModule):
         return f"sample_shape={tuple(self.sample_shape)}"
 
 
-def _paths_below(module: nn.Module) -> list[Paths]:
-    return [p for child in module.children() for p in ([child] if isinstance(child, Paths) else _paths_below(child))]
+def _flat_indices(sample_shape: torch.Size, index: Any) -> Tensor:
+    """The positions that `index` selects in a flattened array of `sample_shape`, in the shape of the selection."""
+    entries = index if isinstance(index, tuple) else (index,)
+    on_host = tuple(entry.cpu() if isinstance(entry, Tensor) else entry for entry in entries)
+    positions = torch.from_numpy(np.arange(sample_shape.numel()))  # on the host, whatever the default device is
+    return positions.view(sample_shape)[on_host]
+
+
+def _nearest_paths_below(module: nn.Module) -> list[Paths]:
+    nearest = []
+    for child in module.children():
+        if isinstance(child, Paths):
+            nearest.append(child)
+        else:
+            nearest.extend(_nearest_paths_below(child))
+    return nearest
 
 
 class Difference(Paths, tag="difference"):
     """`left(X) - right(X)`."""
 
     def __init__(self, left: Paths, right: Paths) -> None:
-        shapes = (left.sample_shape, left.num_inputs, left.batch_shape, left.num_outputs)
-        super().__init__(left.like, *shapes, left.ensemble)
-        self.left, self.right, self._cast_to = left, right, left._cast_to
+        super().__init__(
+            like=left.like,
+            sample_shape=left.sample_shape,
+            num_inputs=left.num_inputs,
+            batch_shape=left.batch_shape,
+            num_outputs=left.num_outputs,
+            ensemble=left.ensemble,
+        )
+        self.left = left
+        self.right = right
+        self.output_dtype = left.output_dtype
         if left.output_shape:
             self.output_shape = left.output_shape
 

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from ..errors import UnsupportedError
 from ..utils.linalg import broadcast_shapes, join
-from ..utils.random import Randomness
 from .base import Paths
 from .folding import pad_batch
 
@@ -44,12 +43,12 @@ class Stack(Paths, tag="stack"):
     def categorical_columns(self, num_inputs: int) -> list[int]:
         return [column for part in self.members() for column in part.categorical_columns(num_inputs)]
 
-    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:
         with torch.no_grad():
             sizes = [part.evaluate_flat(x, False).shape[-1] if part.num_outputs else 1 for part in self.members()]
         for i, part in enumerate(self.members()):
             columns = slice(sum(sizes[:i]), sum(sizes[: i + 1])) if part.num_outputs else sum(sizes[:i])
-            part.condition_in_place(x, y[..., columns], None if noise is None else noise[..., columns], rng)
+            part.condition_in_place(x, y[..., columns], None if noise is None else noise[..., columns], generator)
 
 
 class PathList(Paths, tag="path list"):
@@ -114,5 +113,5 @@ class DeterministicMember(Paths, tag="deterministic member"):
         values = self.model.posterior(x).mean
         return values if paired else values.expand(self.sample_shape.numel(), *values.shape)
 
-    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:
         """Data teach it nothing."""

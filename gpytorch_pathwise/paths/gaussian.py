@@ -1,23 +1,33 @@
-"""Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`."""
+"""Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`, where the kernel sees `z`."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..bases.base import Basis, weighted_sum
+from ..bases.base import Basis, Term, weighted_sum
 from ..bases.fourier import Fourier
 from ..bases.local import LocalBasis
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact
+from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact, pad
 from ..utils.memory import require_memory
-from ..utils.random import Randomness
 from .base import Paths
 from .folding import fold, pad_batch
+from .posterior_covariance import NewObservations, PosteriorCovariance
 from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
+
+_LARGE_TENSOR = 2**20  # entries, from which on a sum is worth doing in place
+
+
+class InnerValues(NamedTuple):
+    """Inputs `x`, values `y` and their variances `noise`, taken inwards through a model's transforms."""
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor | None
 
 
 class GaussianPaths(Paths, tag="gaussian paths"):
@@ -25,23 +35,22 @@ class GaussianPaths(Paths, tag="gaussian paths"):
 
     Args:
         layout: The `Layout` of the model.
-        gp_shape: The batch shape of the GPs, followed by the number of outputs of each.
+        sample_shape: The shape of the array of draws.
+        gp_shape: The batch shape `B` of the GPs, followed by the number of outputs `T` of each.
+        encoder: Gives the kernel's inputs and the prior mean.
+        prior_terms: Modules from the kernel's inputs `(*B, P, N, d)` to `(*B, S, N, T)`. Their sum is the prior draw.
+        covariance: The covariance of these draws, which `condition` needs.
         train_inputs: `(n, d)`, the user's inputs at the data, as far as they are known.
         noise: `(*B, 1, T)`, the noise variance of a new observation, if it is the same everywhere.
-        covariance: The `PosteriorCovariance` of these draws, which `condition` needs.
 
     Attributes:
-        prior_terms, update_terms: Modules from the kernel's inputs `(*B, P, N, d)` to `(*B, S, N, T)`.
+        update_terms: Like `prior_terms`. Their sum is the update.
         features: The `FiniteRank` features behind `prior_terms`, for as long as there has been no update.
         function: Paths in the user's units that stand in for the mean and `prior_terms`, if any.
     """
 
     train_inputs: Tensor
     noise: Tensor | None
-    transforms: nn.ModuleList
-    encoder: Encoder
-    prior_terms: nn.ModuleList
-    update_terms: nn.ModuleList
     function: Paths | None
     features: nn.ModuleList | None
 
@@ -52,138 +61,216 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         gp_shape: torch.Size,
         encoder: Encoder,
         prior_terms: Iterable[nn.Module],
-        covariance: Any,
+        covariance: PosteriorCovariance,
         train_inputs: Tensor,
         noise: Tensor | None,
     ) -> None:
         super().__init__(train_inputs, sample_shape, layout.num_inputs, layout.batch, layout.outputs, layout.ensemble)
-        self.input_rank, self.gp_shape = layout.input_batch_dims, gp_shape
+        self.input_batch_dims = layout.input_batch_dims
+        self.gp_shape = gp_shape
         if len(layout.output_shape) > 1:
             self.output_shape = layout.output_shape
-        self.transforms, self.encoder = nn.ModuleList(layout.transforms), encoder
-        self.prior_terms, self.covariance, self.update_terms = nn.ModuleList(prior_terms), covariance, nn.ModuleList()
+        self.transforms: Any = nn.ModuleList(layout.transforms)
+        self.encoder = encoder
+        self.prior_terms = nn.ModuleList(prior_terms)
+        self.covariance: PosteriorCovariance | None = covariance  # format 1 has none for weight-space draws
+        self.update_terms = nn.ModuleList()
         self.register_module("features", None)
         self.register_module("function", None)
         self.register_buffer("train_inputs", train_inputs)
         self.register_buffer("noise", noise)
 
-    def _transforms(self) -> list[Transform]:
-        return list(self.transforms)  # type: ignore[arg-type]
+    @property
+    def input_batch_dims(self) -> int:
+        """How many of the inputs' batch dimensions line up with the model's."""
+        return self.input_rank  # the name under which it is stored
+
+    @input_batch_dims.setter
+    def input_batch_dims(self, count: int) -> None:
+        self.input_rank = count
+
+    # Evaluating
 
     def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
-        given = x = pad_batch(x, self.input_rank, paired) if paired else x
-        transforms, seen, batch = self._transforms(), [], self.gp_shape[:-1]
-        for transform in transforms:
-            seen.append(x)
-            x = transform.inputs(x)
-        x = pad_batch(x if paired else x.unsqueeze(0), len(batch), True)
-        x, unfold = fold(x, batch) if x.dim() > 3 else (x, None)
-        count = 2 * self.sample_shape.numel() * self.gp_shape.numel() * x.shape[-2]
-        require_memory(count, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
-        values = self.gp_values(x)[1]
-        values = values if unfold is None else unfold(values)
+        if paired:
+            x = pad_batch(x, self.input_batch_dims, paired)
+        inner_x = x
+        stages: list[tuple[Transform, Tensor]] = []  # each transform, with the inputs that it was given
+        for transform in self.transforms:
+            stages.append((transform, inner_x))
+            inner_x = transform.inputs(inner_x)
+
+        values = self._inner_values(inner_x if paired else inner_x.unsqueeze(0))
         if self.function is not None:
-            values = values + self.to_gp(given, self.function.evaluate_flat(given, paired), None)[1]
-        for transform, x in zip(transforms[::-1], seen[::-1]):
-            values = transform.outputs(values, x)
+            values = values + self.function_values(x, paired)
+
+        for transform, stage_x in reversed(stages):
+            values = transform.outputs(values, stage_x)
         return compact(values)
 
-    def gp_values(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For the GPs' inputs `(*B, P, N, d)`, the kernel's inputs and the values `(*B, S, N, T)`."""
-        z, values = self.encoder.forward(x)
-        values = values if self.function is None else None
-        terms = self._merged_terms() if self.sample_shape.numel() and x.shape[-2] != 0 else []
+    def _inner_values(self, x: Tensor) -> Tensor:
+        """The values `(S, ..., N, T)` of the GPs at transformed inputs `(P, ..., N, d)`."""
+        gp_batch = self.gp_shape[:-1]
+        x = pad_batch(x, len(gp_batch), True)
+        unfold = None
+        if x.dim() > 3:
+            x, unfold = fold(x, gp_batch)
+        num_values = self.sample_shape.numel() * self.gp_shape.numel() * x.shape[-2]
+        require_memory(2 * num_values, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
+        _, values = self._sum_of_terms(x)
+        return values if unfold is None else unfold(values)
+
+    def _sum_of_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For the GPs' inputs `(*B, P, N, d)`: the kernel's inputs, and `mean + prior + update`, `(*B, S, N, T)`."""
+        z, mean = self.encoder.forward(x)
+        has_function = self.function is not None
+        total = None if has_function else mean  # a function brings its own mean
+        num_draws = self.sample_shape.numel()
+        terms = self._merged_terms() if num_draws and x.shape[-2] != 0 else []
         for term in terms:
-            values = _plus(term(z), values)
-        if terms and self.function is None and values is not None:
-            return z, values
-        shape = (*self.gp_shape[:-1], self.sample_shape.numel(), x.shape[-2], self.gp_shape[-1])
-        zeros = x.new_zeros(shape) + x[..., :0].sum(-1, keepdim=True)  # stays in the graph of x
-        return z, zeros if values is None else zeros + values
+            total = _add(term(z), total)
+        if terms and total is not None and not has_function:
+            return z, total
+
+        # Without the prior's terms, nothing is sure to have the whole shape or to keep the values in the graph of x.
+        zeros = x.new_zeros(*self.gp_shape[:-1], num_draws, x.shape[-2], self.gp_shape[-1])
+        zeros = zeros + x[..., :0].sum(-1, keepdim=True)
+        return z, zeros if total is None else zeros + total
 
     def _merged_terms(self) -> list[Callable[[Tensor], Tensor]]:
         """All terms. Where the update of a finite-rank kernel has the prior's basis, that is evaluated once."""
-        terms: list[Callable[[Tensor], Tensor]] = []
+        merged: list[Callable[[Tensor], Tensor]] = []
         updates: list[Any] = list(self.update_terms)
-        for term in self.prior_terms:
-            same = [update for update in updates if update.basis is getattr(term, "basis", None)]
-            if same and not isinstance(same[0].basis, LocalBasis):
-                terms.append(partial(weighted_sum, same[0].basis, term.weights + same[0].weights))
-                updates = [update for update in updates if update is not same[0]]
-            else:
-                terms.append(term.forward)
-        return terms + [update.forward for update in updates]
+        for prior in self.prior_terms:
+            basis = prior.basis if isinstance(prior, Term) else None
+            matches = [update for update in updates if update.basis is basis]
+            # A local basis reads few of its weights, so adding them all would cost more than it saves.
+            if not matches or isinstance(basis, LocalBasis):
+                merged.append(prior.forward)
+                continue
+            match = matches[0]
+            merged.append(partial(weighted_sum, match.basis, prior.weights + match.weights))
+            updates = [update for update in updates if update is not match]
+        return merged + [update.forward for update in updates]
 
-    def to_gp(self, x: Tensor, y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Take inputs, values `(S, ..., N[, outputs])` and their variances inwards through the transforms."""
-        for transform in self._transforms():
+    def function_values(self, x: Tensor, paired: bool = False) -> Tensor:
+        """The values of `function` at the user's inputs `x`, taken inwards through the transforms."""
+        assert self.function is not None
+        return self.transform_inwards(x, self.function.evaluate_flat(x, paired)).y
+
+    def transform_inwards(self, x: Tensor, y: Tensor, noise: Tensor | None = None) -> InnerValues:
+        """Take inputs, values `(S, ..., N[, outputs])` and their variances from the user's units to the GPs'."""
+        for transform in self.transforms:
             y, noise = transform.observe(y, noise, x)
             x = transform.inputs(x)
-        return x, y, noise
+        return InnerValues(x, y, noise)
 
     def as_columns(self, values: Tensor) -> Tensor:
-        """From values `(S, ..., N, T)` that have come inwards to the layout of a solver, `(*B, N * T, S)`."""
-        rank = len(self.gp_shape) - 1
-        values = pad_batch(values, rank, True)
-        return values.reshape(len(values), *values.shape[-2 - rank : -2], -1).movedim(0, -1)
+        """Bring the GPs' values `(S, ..., N, T)` into the layout of a solver, `(*B, N * T, S)`."""
+        batch_dims = len(self.gp_shape) - 1
+        values = pad_batch(values, batch_dims, True)
+        batch = values.shape[-2 - batch_dims : -2]
+        return values.reshape(len(values), *batch, -1).movedim(0, -1)
 
-    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, rng: Randomness) -> None:
+    # Conditioning
+
+    def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:
         if self.covariance is None:
             raise UnsupportedError("These weight-space draws were stored without their covariance. Draw them again.")
         if noise is None and self.noise is None:
             raise ValueError("noise is needed, since the model has no one noise level for new points. Pass noise=.")
         if x.shape[-1] == self.train_inputs.shape[-1]:
             self.train_inputs = torch.cat([self.train_inputs, x.detach().flatten(0, -2)])
-        given, batch = x, self.gp_shape[:-1]
-        missing = y[:1].isnan() if bool(y.isnan().any()) else None
-        if missing is not None:  # any value that the transforms accept will do in their place
-            y, inputs = torch.where(missing, self.evaluate_flat(x, False)[:1].detach(), y), x
-            for transform in self._transforms():
-                missing, inputs = transform.restore(missing, inputs), transform.inputs(inputs)
-        x, y, noise = self.to_gp(x, y, noise)
-        x = pad_batch(x.unsqueeze(0), len(batch), True)
-        folded = fold(x, batch)[0]
-        if folded.shape[-2] > x.shape[-2] or y.shape[-2] != x.shape[-2] or y.shape[1:-2].numel() > batch.numel():
-            raise ValueError(
-                f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "
-                "further batch dimensions. For fantasies, give y one value per draw."
-            )
-        z, values = self.gp_values(folded)
-        mix = next((t for t in self._transforms() if isinstance(t, BatchToOutputs) and t.mixes), None)
-        if mix is not None:
-            values = (values * mix.coefficients.unsqueeze(-2)).sum(mix.dim - 3, keepdim=True)
+
+        covariance, new_terms = self.covariance.condition(self._new_observations(x, y, noise), generator)
+
+        # The new terms have weights on all centres, of which the old ones come first.
+        old_terms: list[Any] = list(self.update_terms)
+        for new_term, old_term in zip(new_terms, old_terms):
+            num_added = new_term.weights.shape[-1] - old_term.weights.shape[-1]
+            new_term.weights = new_term.weights + pad(old_term.weights, (0, num_added))
+        self.set_update(covariance, new_terms)
+
+    def set_update(self, covariance: PosteriorCovariance, terms: list[Term]) -> None:
+        """Make these the posterior draws that have `terms` for their update."""
+        self.covariance = covariance
+        self.update_terms = nn.ModuleList(terms)
+        self.features = None
+
+    def _new_observations(self, x: Tensor, y: Tensor, noise: Tensor | None) -> NewObservations:
+        """The user's observations in the kernel's coordinates, beside the draws' present values there."""
+        missing = None
+        if bool(y.isnan().any()):
+            missing = y[:1].isnan()
+            placeholders = self.evaluate_flat(x, False)[:1].detach()  # any value that the transforms accept will do
+            y = torch.where(missing, placeholders, y)
+
+        inner = self.transform_inwards(x, y, noise)
+        z, values = self._sum_of_terms(self._one_set_of_points(inner))
+        mixing = self._mixing_transform()
+        if mixing is not None:
+            values = values * mixing.coefficients.unsqueeze(-2)
+            values = values.sum(mixing.dim - 3, keepdim=True)
         columns = values.flatten(-2).mT
         if self.function is not None:
-            columns = columns + self.as_columns(self.to_gp(given, self.function.evaluate_flat(given, False), None)[1])
-        if noise is not None:
-            variances = self.as_columns(noise).squeeze(-1)
+            columns = columns + self.as_columns(self.function_values(x))
+
+        if inner.noise is not None:
+            variances = self.as_columns(inner.noise).squeeze(-1)
         else:
             assert self.noise is not None
             variances = self.noise.expand(*self.noise.shape[:-2], *values.shape[-2:]).flatten(-2)
         if missing is not None:
-            variances = torch.where(self.as_columns(missing).squeeze(-1), UNOBSERVED, variances)
-        self.covariance, steps = self.covariance.condition(
-            z.squeeze(-3), self.as_columns(y), columns, variances, mix, rng
-        )
-        earlier: list[Any] = list(self.update_terms)
-        for step, old in zip(steps, earlier):  # the old centres come first among the new
-            missing = step.weights.shape[-1] - old.weights.shape[-1]
-            step.weights = step.weights + nn.functional.pad(old.weights, (0, missing))
-        self.update_terms, self.features = nn.ModuleList(steps), None
+            variances = torch.where(self._mask_as_rows(missing, x), UNOBSERVED, variances)
+        return NewObservations(z.squeeze(-3), self.as_columns(inner.y), columns, variances, mixing)
+
+    def _one_set_of_points(self, inner: InnerValues) -> Tensor:
+        """The inputs as `(*B, 1, N, d)`. Batch dimensions beyond those of the GPs are refused."""
+        gp_batch = self.gp_shape[:-1]
+        x = pad_batch(inner.x.unsqueeze(0), len(gp_batch), True)
+        folded, _ = fold(x, gp_batch)
+        num_points = x.shape[-2]
+        x_fits = folded.shape[-2] <= num_points
+        y_fits = inner.y.shape[-2] == num_points and inner.y.shape[1:-2].numel() <= gp_batch.numel()
+        if not (x_fits and y_fits):
+            raise ValueError(
+                f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "
+                "further batch dimensions. For fantasies, give y one value per draw."
+            )
+        return folded
+
+    def _mixing_transform(self) -> BatchToOutputs | None:
+        """The transform by which each output depends on several GPs of the batch, if there is one."""
+        for transform in self.transforms:
+            if isinstance(transform, BatchToOutputs) and transform.mixes:
+                return transform
+        return None
+
+    def _mask_as_rows(self, mask: Tensor, x: Tensor) -> Tensor:
+        """From a mask on one draw's values at the user's inputs `x` to one on the solver's rows, `(*B, N * T)`."""
+        for transform in self.transforms:
+            mask = transform.restore(mask, x)
+            x = transform.inputs(x)
+        return self.as_columns(mask).squeeze(-1)
+
+    # The rest of what `Paths` asks for
 
     def members(self) -> list[Paths]:
         return []
 
     def drop_update(self) -> None:
         self.update_terms = nn.ModuleList()
-        self.covariance = None if self.covariance is None else self.covariance.without_data()
+        if self.covariance is not None:
+            self.covariance = self.covariance.without_data()
 
     def needs_float64(self) -> bool:
         if self.covariance is None or self.covariance.centres.dtype != torch.float64:
             return False
-        fourier = [basis for basis in self.prior_terms.modules() if isinstance(basis, Fourier)]
-        labels = self.covariance.centres[..., [column for basis in fourier for column in basis.label_columns()]]
-        return bool((labels.float() != labels).any()) or not self.covariance.float32_suffices()
+        # Fourier features of a category depend on every digit of its label.
+        labels = self.covariance.centres[..., self._label_columns(Fourier)]
+        if bool((labels.float() != labels).any()):
+            return True
+        return not self.covariance.float32_suffices()
 
     def data_inputs(self, num_inputs: int) -> Tensor:
         return with_num_inputs(self.train_inputs, num_inputs, self.transforms)
@@ -191,14 +278,23 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def categorical_columns(self, num_inputs: int) -> list[int]:
         if self.covariance is not None and num_inputs != self.covariance.centres.shape[-1]:
             return []  # the kernel's columns are not the user's
-        found = (basis.label_columns() for basis in self.prior_terms.modules() if isinstance(basis, Basis))
-        return [column for columns in found for column in columns]
+        return self._label_columns(Basis)
+
+    def _label_columns(self, kind: type[Basis]) -> list[int]:
+        """The kernel's input columns that the prior's bases of this class read as labels."""
+        columns = []
+        for module in self.prior_terms.modules():
+            if isinstance(module, kind):
+                columns.extend(module.label_columns())
+        return columns
 
 
-def _plus(fresh: Tensor, other: Tensor | None) -> Tensor:
+def _add(fresh: Tensor, other: Tensor | None) -> Tensor:
     """`fresh + other`. Where they are large and nothing tracks them, the sum takes the memory of `fresh`."""
     if other is None:
         return fresh
-    if fresh.requires_grad or other.requires_grad or private.transforms_active() or fresh.numel() < 2**20:
+    if fresh.requires_grad or other.requires_grad or private.transforms_active():
         return fresh + other
-    return fresh.add_(other) if broadcast_shapes(fresh.shape, other.shape) == fresh.shape else fresh + other
+    if fresh.numel() < _LARGE_TENSOR or broadcast_shapes(fresh.shape, other.shape) != fresh.shape:
+        return fresh + other
+    return fresh.add_(other)

@@ -1,8 +1,9 @@
 """The covariance of posterior draws, and Matheron's rule applied to them again when more data arrive."""
 
+import math
 import warnings
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -22,15 +23,59 @@ from ..utils.modules import held_tensors, replicate
 from ..utils.random import Randomness, replayed
 from .transforms import BatchToOutputs
 
-Fitted = tuple["PosteriorCovariance", list[Term]]
+_NUM_PROBES = 8  # centres at which round-off is estimated
+_LEAST_NOISE = 1e-7  # as a share of the prior variance: float32 resolves no smaller one
+_ROUND_OFF_SHARE = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
+_TINY = 1e-30
+
+
+class UpdateResult(NamedTuple):
+    """The `terms` that an update adds to draws, and the `covariance` that the draws then have."""
+
+    covariance: "PosteriorCovariance"
+    terms: list[Term]
+
+
+class NewObservations(NamedTuple):
+    """Data on which draws are to be conditioned, in the kernel's coordinates.
+
+    Attributes:
+        inputs: `(*B, N, d)`.
+        targets: `(*B, N * T, 1 or S)`.
+        values: `(*B, N * T, S)`, the present values of the draws at `inputs`.
+        variances: `(*B, N * T)`, the noise of the targets.
+        mixing: How each target mixes the GPs of the batch, if it does.
+    """
+
+    inputs: Tensor
+    targets: Tensor
+    values: Tensor
+    variances: Tensor
+    mixing: BatchToOutputs | None
+
+    def to(self, dtype: torch.dtype) -> "NewObservations":
+        """The same observations in `dtype`."""
+        tensors = (self.inputs, self.targets, self.values, self.variances)
+        inputs, targets, values, variances = [tensor.to(dtype) for tensor in tensors]
+        return NewObservations(inputs, targets, values, variances, self.mixing)
 
 
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
 
-    With `M = K + noise` over the model's own centres and `L = scale_tril`, `A = M^-1 - M^-1 L L' M^-1 + E E'`. The
-    columns of `E = extension` continue the inverse Cholesky factor over the centres added since. `weight_sizes` holds
-    the largest weight that any draw has on each centre, which tells how much round-off the draws have.
+    The centres are the inputs of all observations: first the model's own, then those that `condition` has added. With
+    `M = K + noise` over the model's own centres and `L = scale_tril`,
+
+        A = M^-1 - M^-1 L L' M^-1 + E E'.
+
+    The columns of `E = extension` continue the inverse Cholesky factor of `M` over the added centres.
+
+    Args:
+        data: The model's own observations.
+        weights: `(*B, n * T, S)`, the update's weights on the centres, if it has any.
+
+    Attributes:
+        weight_sizes: The largest weight that any draw has on each centre. It tells how much round-off the draws have.
     """
 
     centres: Tensor
@@ -42,156 +87,229 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     _factor: Memo[Factorization] | None = None  # of M, if a direct solver has made one
 
     def __init__(self, data: Observations, weights: Tensor | None = None) -> None:
+        if weights is None:
+            weights = data.targets[..., :0]
         super().__init__(
             centres=data.train_inputs,
             noise=data.solved_noise.blocks,
             scale_tril=data.scale_tril,
             extension=data.targets.new_zeros(data.targets.shape[-2], 0),
-            weight_sizes=self.sizes_of(data.targets[..., :0] if weights is None else weights),
+            weight_sizes=self.sizes_of(weights),
         )
-        self.kernel, self._solver = data.kernel, data.solver
-        if data.is_factorized and data.system.direct:
-            self._system(lambda: data.system)
+        self.kernel = data.kernel
+        self.solver = data.solver
+        if data.is_factorized:
+            self._keep_if_direct(data.system)
+
+    @property
+    def solver(self) -> Solver:
+        """The solver that `condition` uses. It is a choice of the running process, so it is not stored."""
+        return self._solver
+
+    @solver.setter
+    def solver(self, solver: Solver) -> None:
+        self._solver = solver
 
     @staticmethod
     def sizes_of(weights: Tensor) -> Tensor:
-        """From `(*B, n * T, S)` to `(*B, n * T)`."""
+        """The largest absolute weight in each row: from `(*B, n * T, S)` to `(*B, n * T)`."""
         if not weights.shape[-1]:
             return weights.new_zeros(weights.shape[:-1])
         return torch.maximum(weights.amax(-1), -weights.amin(-1)).detach()  # abs would copy them all
 
     def without_data(self) -> "PosteriorCovariance":
-        """That of the prior draws."""
+        """The covariance of the prior draws."""
         prior = PosteriorCovariance(Observations.none(self.kernel, self.centres))
-        prior._solver = self._solver
+        prior.solver = self.solver
         return prior
+
+    # The factorisation of M
+
+    @property
+    def _num_own_rows(self) -> int:
+        """The size of `M`."""
+        return self.noise.shape[-3] * self.noise.shape[-1]
+
+    def _own_centres(self) -> Tensor:
+        return self.centres[..., : self._num_own_rows // self.kernel.outputs, :]
+
+    def _remembered(self, factorize: Callable[[], Factorization]) -> Factorization:
+        """The factorisation of `M` that was kept, or `factorize()` if there is none or the buffers have changed."""
+        if self._factor is None:
+            self._factor = Memo()
+        return self._factor.get([self._own_centres(), self.noise, *held_tensors(self.kernel)], factorize)
+
+    def _keep_if_direct(self, system: Factorization) -> None:
+        if system.direct:
+            self._remembered(lambda: system)
+
+    def _factorize_own_centres(self) -> Factorization:
+        return Cholesky().factorize(KernelOperator(self._own_centres(), self.kernel), Noise(self.noise))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._factor = None
         return super()._apply(fn, recurse)
 
-    def _own_centres(self) -> Tensor:
-        return self.centres[..., : self.noise.shape[-3] * self.noise.shape[-1] // self.kernel.outputs, :]
-
-    def _system(self, factorize: Callable[[], Factorization] | None = None) -> Factorization:
-        """`M`, factorised. That is done again only if the buffers have changed."""
-        centres, self._factor = self._own_centres(), self._factor or Memo()
-        return self._factor.get(
-            [centres, self.noise, *held_tensors(self.kernel)],
-            factorize or (lambda: Cholesky().factorize(KernelOperator(centres, self.kernel), Noise(self.noise))),
-        )
+    # Round-off
 
     @torch.no_grad()
-    def float32_suffices(self, later_noise: Tensor | None = None) -> bool:
-        """Whether, at a few centres, round-off in float32 stays well below a floor on the posterior's spread.
+    def float32_suffices(self, added_noise: Tensor | None = None) -> bool:
+        """Whether, at a few centres `x`, round-off in float32 stays below a lower bound on the posterior variance.
 
-        Large weights of opposite signs cancel in `k(x, centres) @ weights`, and their round-off does not. The floor is
+        Large weights of opposite signs cancel in `k(x, centres) @ weights`, and their round-off does not. The bound is
         the variance that is left if every centre observes `f(x)` itself, in proportion to its correlation.
-        """
-        if not (count := self.centres.shape[-2]):
-            return True
-        x = self.centres[..., :: -(-count // 8), :]
-        rows, prior = self.kernel(x, self.centres), self.kernel.variances(x).clamp_min(1e-30)
-        noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
-        later = noise if later_noise is None else later_noise
-        later = torch.where(later < UNOBSERVED, later, torch.nan).nanmean().nan_to_num()
-        noise = torch.cat([noise, later.expand(*noise.shape[:-1], rows.shape[-1] - noise.shape[-1])], -1)
-        noise = noise.unsqueeze(-2).maximum(1e-7 * prior.unsqueeze(-1))
-        floor = prior / (1 + (rows.abs() / noise).sum(-1))
-        round_off = (rows * self.weight_sizes.unsqueeze(-2)).square().sum(-1) * torch.finfo(torch.float32).eps ** 2
-        return bool((round_off <= 0.5 * floor).all())
-
-    def condition(
-        self, z: Tensor, targets: Tensor, values: Tensor, variances: Tensor, mix: BatchToOutputs | None, rng: Randomness
-    ) -> Fitted:
-        """The covariance given new data, and the terms to add to the draws. They cover all centres, old and new.
 
         Args:
-            z: The new centres, `(*B, N, d)`.
-            targets, values: The observations and the draws' values there, `(*B, N * T, 1 or S)`.
-            variances: The observations' noise, `(*B, N * T)`.
-            mix: How the observations mix the GPs of the batch, if they do.
+            added_noise: Noise variances typical of the centres that `condition` has added. By default the model's.
         """
+        num_centres = self.centres.shape[-2]
+        if not num_centres:
+            return True
+        stride = math.ceil(num_centres / _NUM_PROBES)
+        x = self.centres[..., ::stride, :]
+        cross = self.kernel(x, self.centres)
+        prior_variance = self.kernel.variances(x).clamp_min(_TINY)
 
-        def attempt(rng: Randomness) -> Fitted:
-            new = replicate(self) if rng.dtype == self.centres.dtype else replicate(self).to(rng.dtype)
-            centres, noise = join([new.centres, z.to(rng.dtype)], -2), variances.to(rng.dtype)
-            is_plain = mix is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
-            if is_plain and self._factor is None and self.centres.shape[-2]:
-                system = new._refactorize(centres, noise)
-            else:
-                system = new._extend(centres, noise, mix)
-            weights = matheron_weights(system, targets.to(rng.dtype), values.to(rng.dtype), rng)
-            earlier = pad(new.weight_sizes, (0, weights.shape[-2] - new.weight_sizes.shape[-1]))
-            new.weight_sizes = earlier + self.sizes_of(weights)
-            return new, system.accelerate(new.kernel.expand(centres, weights))
+        noise = self._noise_of_all_rows(cross.shape[-1], added_noise).unsqueeze(-2)
+        noise = noise.maximum(_LEAST_NOISE * prior_variance.unsqueeze(-1))
+        lower_bound = prior_variance / (1 + (cross.abs() / noise).sum(-1))
 
-        return retry_in_float64(attempt, Randomness(rng.generator, self.centres, self._solver.share), variances)
+        summands = cross * self.weight_sizes.unsqueeze(-2)
+        round_off = summands.square().sum(-1) * torch.finfo(torch.float32).eps ** 2
+        return bool((round_off <= _ROUND_OFF_SHARE * lower_bound).all())
 
-    # Both ways to move on to more `centres` give a system that takes the residuals of the new rows, and gives weights
-    # on all centres.
+    def _noise_of_all_rows(self, num_rows: int, added_noise: Tensor | None) -> Tensor:
+        """Variances `(*B, num_rows)`. Those of the added rows are not kept, so an average stands for them."""
+        own_noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
+        if added_noise is None:
+            added_noise = own_noise
+        observed_noise = torch.where(added_noise < UNOBSERVED, added_noise, torch.nan)
+        average = observed_noise.nanmean().nan_to_num()
+        num_added = num_rows - own_noise.shape[-1]
+        return torch.cat([own_noise, average.expand(*own_noise.shape[:-1], num_added)], -1)
+
+    # Conditioning
+
+    def condition(self, new: NewObservations, generator: torch.Generator | None) -> UpdateResult:
+        """The covariance given `new`, and the terms to add to the draws. The terms cover all centres, old and new."""
+
+        def update(rng: Randomness) -> UpdateResult:
+            covariance = replicate(self)
+            if rng.dtype != self.centres.dtype:
+                covariance.to(rng.dtype)
+            terms = covariance.add_observations(new.to(rng.dtype), rng)
+            return UpdateResult(covariance, terms)
+
+        return retry_in_float64(update, Randomness(generator, self.centres, self.solver.share), new.variances)
+
+    def add_observations(self, new: NewObservations, rng: Randomness) -> list[Term]:
+        """`condition`, in place and in the dtype of `rng`."""
+        centres = join([self.centres, new.inputs], -2)
+        is_exact_gp = new.mixing is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
+        has_data = self.centres.shape[-2] > 0
+        # Either system takes the residuals of the new rows, and gives weights on all centres.
+        if is_exact_gp and has_data and self._factor is None:
+            system = self._refactorize(centres, new.variances)
+        else:
+            system = self._extend_factor(centres, new.variances, new.mixing)
+        weights = matheron_weights(system, new.targets, new.values, rng)
+
+        num_added = weights.shape[-2] - self.weight_sizes.shape[-1]
+        self.weight_sizes = pad(self.weight_sizes, (0, num_added)) + self.sizes_of(weights)
+        return system.accelerate(self.kernel.expand(centres, weights))
 
     def _refactorize(self, centres: Tensor, variances: Tensor) -> Factorization:
-        """Solve with all centres anew. The residuals of the old rows are zero, so this is a warm start."""
-        blocks, block_size = self.noise.shape[-3], self.noise.shape[-1]
-        noise = Noise(join([self.noise, Noise.independent(variances, block_size).blocks], -3, 3))
-        whole, old_rows = self._solver.factorize(KernelOperator(centres, self.kernel), noise), blocks * block_size
-        self.centres, self.noise = centres, whole.noise.blocks
-        self.extension = self.scale_tril = centres.new_zeros(old_rows + variances.shape[-1], 0)
-        if whole.direct:
-            self._system(lambda: whole)
-        new_noise = Noise(self.noise[..., blocks:, :, :])
-        return Factorization(new_noise, lambda rhs: whole.solve(pad(rhs, (0, 0, old_rows, 0))), inner=whole)
+        """Make all `centres` the model's own, and solve with them anew. The residuals of the old rows are zero."""
+        num_old_blocks = self.noise.shape[-3]
+        num_old_rows = self._num_own_rows
+        added_noise = Noise.independent(variances, self.noise.shape[-1])
+        noise = Noise(join([self.noise, added_noise.blocks], -3, event_dims=3))
+        whole_system = self.solver.factorize(KernelOperator(centres, self.kernel), noise)
 
-    def _extend(self, centres: Tensor, variances: Tensor, mix: BatchToOutputs | None) -> Factorization:
-        """Add columns to the inverse Cholesky factor, in O(n^2) for each."""
+        self.centres = centres
+        self.noise = whole_system.noise.blocks
+        self.extension = centres.new_zeros(self._num_own_rows, 0)
+        self.scale_tril = centres.new_zeros(self._num_own_rows, 0)
+        self._keep_if_direct(whole_system)
 
-        def total(tensor: Tensor) -> Tensor:
-            return tensor if mix is None else tensor.sum(mix.dim - 2, keepdim=True)
+        def solve(residuals: Tensor) -> Tensor:
+            return whole_system.solve(_pad_rows(residuals, above=num_old_rows))
 
-        cross = self.kernel.matrix(centres, centres[..., self.centres.shape[-2] :, :])
-        rows, added = cross.shape[-2:]
-        if mix is not None:
-            entries, what = 4 * cross.numel() * mix.coefficients.shape[-1], "Conditioning so many coupled outputs"
-            require_memory(entries, cross, what, "Give the data to the model and draw again.")
-        observe = eye(added, cross)  # from the GPs at the new centres to the observations
-        if mix is not None:
-            observe = kron(observe, mix.coefficients.to(cross.dtype))
-            cross = cross @ observe
-        known, regressed = pad(self.extension, (0, 0, 0, added)), self._regress(cross)
-        # k(., centres) @ direction is the present covariance with the new observations.
-        direction = pad(observe, (0, 0, rows - added, 0)) - pad(regressed, (0, 0, 0, rows - regressed.shape[-2]))
-        direction = direction - known @ total(known.mT @ cross)
-        schur = total(cross.mT @ direction)
-        prior = diagonal(total(observe.mT @ cross[..., -added:, :])) + variances
+        return Factorization(Noise(self.noise[..., num_old_blocks:, :, :]), solve, inner=whole_system)
+
+    def _extend_factor(self, centres: Tensor, variances: Tensor, mixing: BatchToOutputs | None) -> Factorization:
+        """Add a column to `extension` for each new observation, in O(n^2) for each."""
+
+        def sum_over_mixed(tensor: Tensor) -> Tensor:
+            return tensor if mixing is None else tensor.sum(mixing.dim - 2, keepdim=True)
+
+        # The new observations are `design' f(new centres)`, and `cross` is their prior covariance with all centres.
+        new_centres = centres[..., self.centres.shape[-2] :, :]
+        cross = self.kernel.matrix(centres, new_centres)
+        num_rows, num_added = cross.shape[-2:]
+        design = eye(num_added, cross)
+        if mixing is not None:
+            entries = 4 * cross.numel() * mixing.coefficients.shape[-1]
+            remedy = "Give the data to the model and draw again."
+            require_memory(entries, cross, "Conditioning so many coupled outputs", remedy)
+            design = kron(design, mixing.coefficients.to(cross.dtype))
+            cross = cross @ design
+
+        # The draws' present covariance with the new observations is `k(., centres) @ direction`.
+        extension = _pad_rows(self.extension, below=num_added)
+        explained = _pad_rows(self._explained_by_own_centres(cross), below=num_rows - self._num_own_rows)
+        direction = _pad_rows(design, above=num_rows - num_added) - explained
+        direction = direction - extension @ sum_over_mixed(extension.mT @ cross)
+
+        schur_complement = sum_over_mixed(cross.mT @ direction)
+        schur_complement = (schur_complement + schur_complement.mT) / 2
+        prior_covariance = sum_over_mixed(design.mT @ cross[..., -num_added:, :])
         noise = Noise.independent(variances)
-        factor, jitter = jittered_cholesky(noise.add_to((schur + schur.mT) / 2), prior)
+        factor, jitter = jittered_cholesky(noise.add_to(schur_complement), diagonal(prior_covariance) + variances)
         columns = torch.linalg.solve_triangular(factor.mT, direction, upper=True, left=False)
-        self.centres, self.extension = centres, join([known, columns], -1)
-        return Factorization(
-            noise.plus(jitter), lambda rhs: columns @ torch.linalg.solve_triangular(factor, rhs, upper=False)
-        )
 
-    def _regress(self, cross: Tensor) -> Tensor:
-        """`A @ cross` without the extension, on the rows of the model's own centres."""
-        size, root = self.noise.shape[-3] * self.noise.shape[-1], self.scale_tril
-        if not size:
-            return cross[..., :0, :]
-        solve = self._system().solve
-        solved = solve(cross[..., :size, :])
-        return solved - solve(root @ (root.mT @ solved)) if root.shape[-1] else solved
+        self.centres = centres
+        self.extension = join([extension, columns], -1)
+
+        def solve(residuals: Tensor) -> Tensor:
+            return columns @ torch.linalg.solve_triangular(factor, residuals, upper=False)
+
+        return Factorization(noise.plus(jitter), solve)
+
+    def _explained_by_own_centres(self, cross: Tensor) -> Tensor:
+        """`(M^-1 - M^-1 L L' M^-1) @ cross`, on the rows of the model's own centres."""
+        own_rows = cross[..., : self._num_own_rows, :]
+        if not self._num_own_rows:
+            return own_rows
+        system = self._remembered(self._factorize_own_centres)
+        solved = system.solve(own_rows)
+        if not self.scale_tril.shape[-1]:
+            return solved
+        return solved - system.solve(self.scale_tril @ (self.scale_tril.mT @ solved))
 
 
-def retry_in_float64(attempt: Callable[[Randomness], Fitted], rng: Randomness, noise: Tensor | None = None) -> Fitted:
-    """`attempt(rng)`. If that is too coarse in float32, it runs again in float64, on the same random numbers."""
+def _pad_rows(matrix: Tensor, above: int = 0, below: int = 0) -> Tensor:
+    return pad(matrix, (0, 0, above, below))
+
+
+def retry_in_float64(
+    update: Callable[[Randomness], UpdateResult], rng: Randomness, added_noise: Tensor | None = None
+) -> UpdateResult:
+    """Run `update` in the dtype of `rng`. If float32 proves too coarse, run it again in float64, on the same normals.
+
+    `added_noise` is as for `PosteriorCovariance.float32_suffices`.
+    """
     if rng.dtype != torch.float32:
-        return attempt(rng)
-    rng.record = record = list[Tensor]()
-    fitted, rng.record = attempt(rng), None
-    if fitted[0].float32_suffices(noise):
-        return fitted
+        return update(rng)
+    normals: list[Tensor] = []
+    rng.record = normals
+    result = update(rng)
+    rng.record = None
+    if result.covariance.float32_suffices(added_noise):
+        return result
     try:
-        return attempt(replayed(fitted[0].centres.new_empty(0, dtype=torch.float64), lambda _: record.pop(0)))
+        like = result.covariance.centres.new_empty(0, dtype=torch.float64)
+        return update(replayed(like, lambda shape: normals.pop(0)))
     except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
         warnings.warn(
             "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "
@@ -199,4 +317,4 @@ def retry_in_float64(attempt: Callable[[Randomness], Fitted], rng: Randomness, n
             NumericalWarning,
             stacklevel=2,
         )
-        return fitted
+        return result

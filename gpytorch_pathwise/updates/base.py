@@ -6,7 +6,6 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..bases.base import Term
 from ..bases.stored import with_own_memory
 from ..models.description import Description, GaussianProcess, assemble, processes
 from ..models.prediction import meaningful_settings
@@ -15,7 +14,7 @@ from ..models.tensors import KernelWithData
 from ..models.variational import begin_training_step
 from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
-from ..paths.posterior_covariance import Fitted, PosteriorCovariance, retry_in_float64
+from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult, retry_in_float64
 from ..solvers import Solver
 from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
@@ -119,18 +118,16 @@ class Update(nn.Module):
                 paths.update_terms, paths.features = nn.ModuleList(terms), None
         return with_own_memory(assemble(description, list(priors)))
 
-    def _fit_precisely(self, gp: GaussianProcess, prior: GaussianPaths, rng: Randomness) -> Fitted:
+    def _fit_precisely(self, gp: GaussianProcess, prior: GaussianPaths, rng: Randomness) -> UpdateResult:
         values = values_at_data(gp, prior)
 
-        def attempt(rng: Randomness) -> Fitted:
+        def attempt(rng: Randomness) -> UpdateResult:
             data = gp.data if rng.dtype == values.dtype else gp.data.in_float64
             return self._fit(data, prior, values.to(rng.dtype), rng)
 
         return retry_in_float64(attempt, rng)
 
-    def _fit(
-        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
-    ) -> tuple[PosteriorCovariance, list[Term]]:
+    def _fit(self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness) -> UpdateResult:
         """The covariance of the posterior draws, and the terms of their update."""
         weights = self.weights(data, prior_values, rng)
         if not isinstance(weights, Tensor) or weights.shape[-2:] != prior_values.shape[-2:]:
@@ -140,4 +137,5 @@ class Update(nn.Module):
             )
         weights = weights.expand_as(prior_values)
         terms = data.kernel.expand(data.train_inputs, weights)
-        return PosteriorCovariance(data, weights), data.system.accelerate(terms) if data.is_factorized else terms
+        terms = data.system.accelerate(terms) if data.is_factorized else terms
+        return UpdateResult(PosteriorCovariance(data, weights), terms)

@@ -32,7 +32,7 @@ def values_at_data(gp: GaussianProcess, prior: GaussianPaths) -> Tensor:
     if prior.function is None:
         values = sum_as_columns(prior.prior_terms, gp.data.train_inputs)
     else:
-        x, y, _ = prior.to_gp(gp.train_inputs, prior.function.evaluate_flat(gp.train_inputs, False), None)
+        x, y, _ = prior.transform_inwards(gp.train_inputs, prior.function.evaluate_flat(gp.train_inputs, False), None)
         mean = gp.encoder(x.reshape(*(1,) * (len(gp.batch) + 2 - x.dim()), *x.shape).unsqueeze(-3))[1]
         values = prior.as_columns(y)
         values = values if mean is None else values - mean.expand(*gp.batch, 1, *y.shape[-2:]).flatten(-2).mT

@@ -5,12 +5,11 @@ import dataclasses
 import torch
 from torch import Tensor, nn
 
-from ..bases.base import Term
 from ..bases.covariances import Sum
 from ..bases.finite_rank import FiniteRank
 from ..errors import UnsupportedError
 from ..paths.gaussian import GaussianPaths
-from ..paths.posterior_covariance import PosteriorCovariance
+from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult
 from ..solvers import Factorization, Noise, Solver
 from ..solvers.matheron import matheron_weights
 from ..solvers.observations import Observations
@@ -46,9 +45,7 @@ class WeightSpaceUpdate(Update):
             raise ValueError("The weight-space update takes no solver. Leave it out.")
         super().__init__(model, num_inputs=num_inputs)
 
-    def _fit(
-        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
-    ) -> tuple[PosteriorCovariance, list[Term]]:
+    def _fit(self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness) -> UpdateResult:
         if prior.features is None:
             raise UnsupportedError(
                 "The weight-space update needs the features of the prior. Draw it with sample_prior from the same "
@@ -65,4 +62,4 @@ class WeightSpaceUpdate(Update):
         kernel = Sum(list(features))  # the kernel of which these draws are exact
         kernel.outputs = data.kernel.outputs
         covariance = PosteriorCovariance(dataclasses.replace(data, kernel=kernel, noise=system.noise))
-        return covariance, [part.term(shift) for part, shift in zip(features, shifts.split(ranks, -2))]
+        return UpdateResult(covariance, [part.term(shift) for part, shift in zip(features, shifts.split(ranks, -2))])
