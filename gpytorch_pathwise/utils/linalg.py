@@ -10,27 +10,48 @@ from . import private
 
 #: The noise variance of a missing observation. Dropping its row would break up batches and Kronecker products.
 UNOBSERVED = 2.0**80
-_MANY_ROWS = 256  # of a matrix, from which on transposing it leaves the cache
+
+# From this many rows on, the transposition of a matrix no longer fits in the CPU's cache.
+_MANY_ROWS = 256
+# A squared pivot below this many machine epsilons, relative to its variance, is round-off.
+_SMALLEST_PIVOT = 4
+# The first jitter, in machine epsilons, is enough to lift a pivot above that threshold.
+_FIRST_JITTER = 8
+# Each further attempt multiplies the jitter by this factor.
+_JITTER_GROWTH = 4
+# Round-off cannot explain the need for a jitter above this multiple of the root of the machine epsilon.
+_LARGEST_JITTER = 100
+# Eigenvalues below this share of the largest are round-off in float64.
+_SMALLEST_EIGENVALUE = 1e-16
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """`torch.broadcast_shapes`, which is slow enough to be felt in a draw. It is left the errors and traced sizes."""
-    sizes = [1] * max([0] + [len(shape) for shape in shapes])
+    """A quicker `torch.broadcast_shapes`, whose cost is noticeable in a draw.
+
+    Symbolic sizes and shapes that do not broadcast are still passed on to torch.
+    """
+    num_dims = max([0] + [len(shape) for shape in shapes])
+    sizes = [1] * num_dims
     for shape in shapes:
-        for i, size in enumerate(shape, len(sizes) - len(shape)):
-            if type(size) is not int or (size != 1 and sizes[i] not in (1, size)):
+        for dim, size in enumerate(shape, num_dims - len(shape)):
+            if type(size) is not int:
                 return torch.broadcast_shapes(*shapes)
-            sizes[i] = sizes[i] if size == 1 else size
+            if size == 1:
+                continue
+            if sizes[dim] not in (1, size):
+                return torch.broadcast_shapes(*shapes)
+            sizes[dim] = size
     return torch.Size(sizes)
 
 
 def pad(x: Tensor, widths: tuple[int, ...]) -> Tensor:
-    """`torch.nn.functional.pad` with zeros. In torch 2.6, that refuses to leave a dimension empty."""
+    """`torch.nn.functional.pad` with zeros. In torch 2.6, that function refuses to leave a dimension empty."""
     if x.numel():
         return torch.nn.functional.pad(x, widths)
     shape = list(x.shape)
-    for i, width in enumerate(widths):
-        shape[-1 - i // 2] += width
+    for position, width in enumerate(widths):
+        dim = -1 - position // 2  # each dimension has two widths, and the last dimension comes first
+        shape[dim] += width
     return x.new_zeros(shape)
 
 
@@ -45,21 +66,26 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def select_columns(x: Tensor, columns: Tensor | None) -> Tensor:
-    """Some columns of `(..., d)`, or all for None."""
+    """Some columns of `(..., d)`, or all of them if `columns` is None."""
     return x if columns is None else x.index_select(-1, columns)
 
 
 def compact(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. That method, like indexing, cannot run on fake CUDA tensors in a CPU build."""
-    return tensor if tensor.is_contiguous() else tensor.clone(memory_format=torch.contiguous_format)
+    if tensor.is_contiguous():
+        return tensor
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def collapse(tensor: Tensor, event_dims: int) -> Tensor:
-    """`tensor` with size 1 in each batch dimension along which it is constant, so that work on it is shared."""
-    for dim in range(0 if tensor.requires_grad else tensor.dim() - event_dims):
-        first = tensor.narrow(dim, 0, min(tensor.shape[dim], 1))
-        if tensor.shape[dim] > 1 and torch.equal(tensor, first.expand_as(tensor)):
-            tensor = first
+    """Shrink to size 1 each batch dimension along which `tensor` is constant, so that work on it is shared."""
+    if tensor.requires_grad:  # equal members of a batch still need separate gradients
+        return tensor
+    for dim in range(tensor.dim() - event_dims):
+        if tensor.shape[dim] > 1:
+            first = tensor.narrow(dim, 0, 1)
+            if torch.equal(tensor, first.expand_as(tensor)):
+                tensor = first
     return tensor
 
 
@@ -68,37 +94,68 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor | None]:
 
     `torch.unique` does the same, but takes many seconds on a million rows.
     """
-    groups = torch.zeros(len(x), dtype=torch.long, device=x.device)
+    num_rows = len(x)
+    if num_rows == 0:
+        return x, None
+
+    # Two rows have the same label if they agree in all the columns seen so far.
+    labels = torch.zeros(num_rows, dtype=torch.long, device=x.device)
     for column in x.unbind(-1):
-        groups = (groups * len(x) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
-        if not len(x) or (count := int(groups.max()) + 1) == len(x):
+        labels = _label_by_value(labels * num_rows + _label_by_value(column))
+        num_distinct = int(labels.max()) + 1
+        if num_distinct == num_rows:
             return x, None
-    return x.new_empty(count, x.shape[-1]).index_copy_(0, groups, x), groups
+    rows = x.new_empty(num_distinct, x.shape[-1])
+    return rows.index_copy_(0, labels, x), labels
+
+
+def _label_by_value(values: Tensor) -> Tensor:
+    """The index of each entry among the sorted distinct entries."""
+    _, labels = values.unique(return_inverse=True)
+    return labels
 
 
 def running_total(values: Tensor) -> Tensor:
-    """`cumsum` over a short last dimension. torch's own has no deterministic version on CUDA."""
-    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+    """`cumsum` over a short last dimension. `torch.cumsum` has no deterministic version on CUDA."""
+    size = values.shape[-1]
+    return values @ values.new_ones(size, size).triu()
 
 
 def join(tensors: list[Tensor], dim: int, event_dims: int = 2) -> Tensor:
     """Concatenate along a negative `dim`, broadcasting all but the last `event_dims` dimensions."""
-    batch = broadcast_shapes(*(tensor.shape[:-event_dims] for tensor in tensors))
-    return torch.cat([tensor.expand(*batch, *tensor.shape[-event_dims:]) for tensor in tensors], dim)
+    batch_shapes = [tensor.shape[:-event_dims] for tensor in tensors]
+    batch_shape = broadcast_shapes(*batch_shapes)
+    expanded = [tensor.expand(*batch_shape, *tensor.shape[-event_dims:]) for tensor in tensors]
+    return torch.cat(expanded, dim)
 
 
 def kron(left: Tensor, right: Tensor) -> Tensor:
-    """The Kronecker product of the last two dimensions."""
-    return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+    """The Kronecker product of `(..., m, n)` and `(..., p, q)`, which is `(..., m * p, n * q)`."""
+    left = left[..., :, None, :, None]
+    right = right[..., None, :, None, :]
+    products = left * right  # (..., m, p, n, q)
+    return products.flatten(-2).flatten(-3, -2)
 
 
-def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """`cholesky_ex`. On a CPU that can spend half its time transposing for LAPACK, which symmetry makes needless."""
-    is_traced = matrix.requires_grad or private.transforms_active()
-    if is_traced or not matrix.is_cpu or matrix.shape[-1] < _MANY_ROWS:
+def _cholesky_ex(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.cholesky_ex`, which on a CPU can spend half its time transposing the matrix for LAPACK.
+
+    A symmetric matrix needs no transposition, so a large one is copied as it lies and factorised in place.
+    """
+    is_tracked = matrix.requires_grad or private.transforms_active()
+    if is_tracked or not matrix.is_cpu or matrix.shape[-1] < _MANY_ROWS:
         return torch.linalg.cholesky_ex(matrix)
     factor = matrix.clone(memory_format=torch.contiguous_format).mT
-    return torch.linalg.cholesky_ex(factor, out=(factor, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)))
+    info = matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
+    return torch.linalg.cholesky_ex(factor, out=(factor, info))
+
+
+def _floor_variances(variances: Tensor, eps: float) -> Tensor:
+    """Raise `(..., n)` to at least `eps` times the largest observed variance, or to 1 if all of those are zero."""
+    is_observed = variances < UNOBSERVED
+    largest = (variances * is_observed).amax(-1, keepdim=True)
+    floor = torch.where(largest > 0, eps * largest, 1.0)
+    return variances.maximum(floor)
 
 
 def jittered_cholesky(
@@ -107,7 +164,7 @@ def jittered_cholesky(
     limit: float | None = None,
     report: Callable[[Tensor, Tensor], None] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Factorise `matrix + diag(jitter)` with the least jitter that gives sound pivots.
+    """Factorise `matrix + diag(jitter)` with the least jitter that lifts every pivot above round-off.
 
     linear_operator's `psd_safe_cholesky` does not report its jitter, which draws must account for.
 
@@ -118,46 +175,70 @@ def jittered_cholesky(
         report: Called with the jitter and the new diagonal, if any jitter was needed.
 
     Returns:
-        The lower factor and the jitter `(..., n)`.
+        The lower factor `(..., n, n)` and the jitter `(..., n)`.
+
+    Raises:
+        ConvergenceError: If the largest jitter is not enough.
     """
-    scale = (diagonal(matrix) if scale is None else scale).detach().abs()
     jitter = torch.zeros_like(diagonal(matrix).detach())
     if not matrix.numel():
         return matrix, jitter
+
     eps = torch.finfo(matrix.dtype).eps
-    peak = (scale * (scale < UNOBSERVED)).amax(-1, keepdim=True)
-    scale = scale.maximum(torch.where(peak > 0, eps * peak, 1.0))
-    level = 8 * eps
+    if scale is None:
+        scale = diagonal(matrix)
+    scale = _floor_variances(scale.detach().abs(), eps)
+    limit = limit or _LARGEST_JITTER * eps**0.5
+    first_level = _FIRST_JITTER * eps
+
+    level = first_level  # the relative jitter to add if the next attempt fails
     while True:
-        factor, info = _cholesky(matrix)
-        failed = (info > 0) | ~(diagonal(factor).detach().square() >= 4 * eps * scale).all(-1)
+        factor, info = _cholesky_ex(matrix)
+        squared_pivots = diagonal(factor).detach().square()
+        is_sound = squared_pivots >= _SMALLEST_PIVOT * eps * scale
+        failed = (info > 0) | ~is_sound.all(-1)
         if not bool(failed.any()):
-            if report is not None and level > 8 * eps:
-                report(jitter, diagonal(matrix))
-            return factor, jitter
-        if level > (limit or 100 * eps**0.5):
+            break
+        if level > limit:
             raise ConvergenceError(
-                f"A covariance matrix is not positive definite, even with a jitter of {level / 4:.1g} times "
-                "its diagonal. Check that the kernel is valid for these inputs and that its parameters "
+                f"A covariance matrix is not positive definite, even with a jitter of {level / _JITTER_GROWTH:.1g} "
+                "times its diagonal. Check that the kernel is valid for these inputs and that its parameters "
                 "are finite, or use float64."
             )
-        del factor
-        step = (level * scale - jitter) * failed.unsqueeze(-1)
-        matrix = matrix.clone() if matrix.requires_grad else matrix
-        diagonal(matrix).add_(step)
-        jitter = jitter + step
-        level *= 4
+        del factor  # the next attempt needs the memory
+
+        # Only the members of the batch that failed get more jitter.
+        increase = (level * scale - jitter) * failed.unsqueeze(-1)
+        if matrix.requires_grad:
+            matrix = matrix.clone()
+        diagonal(matrix).add_(increase)
+        jitter = jitter + increase
+        level *= _JITTER_GROWTH
+
+    if report is not None and level > first_level:
+        report(jitter, diagonal(matrix))
+    return factor, jitter
 
 
 def symmetric_root(matrix: Tensor) -> Tensor:
-    """The symmetric square root of a positive definite matrix. Its first derivative is sound at equal eigenvalues."""
-    values, vectors = torch.linalg.eigh(matrix.detach().double())
-    roots = values.maximum(1e-16 * values[..., -1:]).sqrt().unsqueeze(-2)
-    change = (vectors.mT @ (matrix - matrix.detach()).double() @ vectors) / (roots + roots.mT)
-    return ((vectors * roots + vectors @ change) @ vectors.mT).to(matrix.dtype)
+    """The symmetric square root of a positive definite matrix.
+
+    Its first derivative is correct at equal eigenvalues too, where the derivative of `torch.linalg.eigh` is not.
+    """
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix.detach().double())
+    floor = _SMALLEST_EIGENVALUE * eigenvalues[..., -1:]
+    roots = eigenvalues.maximum(floor).sqrt().unsqueeze(-2)  # (..., 1, n)
+
+    # The perturbation dA is zero, but carries the gradient. The root R changes by the dR that solves
+    # R dR + dR R = dA, which is a division in the eigenbasis.
+    perturbation = (matrix - matrix.detach()).double()
+    root_change = (eigenvectors.mT @ perturbation @ eigenvectors) / (roots + roots.mT)
+    root = (eigenvectors * roots + eigenvectors @ root_change) @ eigenvectors.mT
+    return root.to(matrix.dtype)
 
 
 def inverse_root(gram: Tensor) -> Tensor:
-    """`R` with `R R' = (I + gram)^-1`."""
+    """An upper triangular `R` with `R R' = (I + gram)^-1`."""
     identity = eye(gram.shape[-1], gram)
-    return torch.linalg.solve_triangular(jittered_cholesky(gram + identity)[0].mT, identity, upper=True)
+    factor, _ = jittered_cholesky(gram + identity)
+    return torch.linalg.solve_triangular(factor.mT, identity, upper=True)

@@ -3,7 +3,7 @@
 import types
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,18 +13,31 @@ from . import private
 from .modules import ATOMS, Shared, closure_values, is_library_code
 
 R = TypeVar("R")
-_PLUMBING = {*vars(nn.Module()), *private.NOT_COPIED} - {*private.TABLES, *private.FORWARD_HOOKS}
-_DEEPEST_OBJECT = 3  # a model's settings are not buried deeper; its logger's and trainer's may be
+
+# The attributes of a module that have no effect on what it computes: torch's bookkeeping, and caches.
+_IGNORED_ATTRIBUTES = {*private.attributes(nn.Module()), *private.NOT_COPIED}
+_IGNORED_ATTRIBUTES -= {*private.TABLES, *private.FORWARD_HOOKS}
+
+# How many nested objects to look into. A model's settings lie no deeper, but its logger's and trainer's state may.
+_MAX_DEPTH = 3
+_NOT_COUNTED_IN_DEPTH = (nn.Module, dict, list, tuple)
+
+_LEAF_TYPES = (Tensor, np.generic, bytes, complex)
+_CODE_TYPES = (type, types.FunctionType, types.BuiltinFunctionType)
 
 
 def held_values(root: Any) -> Iterator[Any]:
-    """Every tensor and plain value in `root`: in modules, containers, closures and the user's own objects."""
-    seen, stack = set(), [(root, 0)]
+    """Every tensor and plain value in `root`: in modules, containers, closures and the user's own objects.
+
+    Classes and functions are yielded too, and so is the type of each object that is searched.
+    """
+    seen = set()
+    stack = [(root, 0)]
     while stack:
         value, depth = stack.pop()
-        if type(value) in ATOMS or isinstance(value, (Tensor, np.generic, bytes, complex)):
+        if type(value) in ATOMS or isinstance(value, _LEAF_TYPES):
             yield value
-        elif isinstance(value, dict) and not value:  # most of a module is empty tables
+        elif isinstance(value, dict) and not value:  # a shortcut, since most of a module is empty dictionaries
             yield dict
         elif isinstance(value, np.ndarray):
             yield value.shape, value.tobytes()
@@ -32,16 +45,17 @@ def held_values(root: Any) -> Iterator[Any]:
             seen.add(id(value))
             if isinstance(value, Memo):
                 continue
-            yield value if isinstance(value, (type, types.FunctionType, types.BuiltinFunctionType)) else type(value)
-            depth += not isinstance(value, (nn.Module, dict, list, tuple))
-            stack.extend([(item, depth) for item in _contents(value)] if depth <= _DEEPEST_OBJECT else ())
+            yield value if isinstance(value, _CODE_TYPES) else type(value)
+            if not isinstance(value, _NOT_COUNTED_IN_DEPTH):
+                depth += 1
+            if depth <= _MAX_DEPTH:
+                stack.extend([(item, depth) for item in _contents(value)])
 
 
 def _contents(value: Any) -> list[Any]:
+    """The objects that `value` refers to directly."""
     if isinstance(value, nn.Module):
-        classes = [cls for cls in type(value).__mro__[:-1] if not is_library_code(cls)]
-        shared = [v for cls in classes for name, v in vars(cls).items() if not name.startswith(("__", "_abc"))]
-        return shared + [item for name, item in vars(value).items() if name not in _PLUMBING]
+        return _module_contents(value)
     if isinstance(value, Mapping):
         return [*value.keys(), *value.values()]
     if isinstance(value, (list, tuple, set, frozenset)):
@@ -52,50 +66,103 @@ def _contents(value: Any) -> list[Any]:
         return closure_values(value)
     if isinstance(value, (type, types.ModuleType, Shared)) or is_library_code(type(value)):
         return []
-    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-    return [*getattr(value, "__dict__", {}).values(), *slots]
+    return _attribute_values(value)
 
 
-def _fingerprint(root: Any) -> tuple[list[Any], list[Tensor]]:
-    """The plain values, and for each device the bytes of all tensors. As bytes, NaN equals itself."""
-    plain, groups = [], dict[torch.device, dict[torch.dtype, list[Tensor]]]()
+def _module_contents(module: nn.Module) -> list[Any]:
+    """The attributes of the user's classes that `module` inherits from, and then those of `module` itself."""
+    contents = []
+    for cls in type(module).__mro__:
+        if cls is object or is_library_code(cls):
+            continue
+        for name, value in private.attributes(cls).items():
+            if not name.startswith(("__", "_abc")):
+                contents.append(value)
+    attributes = private.attributes(module)
+    return contents + [value for name, value in attributes.items() if name not in _IGNORED_ATTRIBUTES]
+
+
+def _attribute_values(instance: Any) -> list[Any]:
+    """The values of an object's attributes, whether it keeps them in a dictionary or in slots."""
+    attributes = getattr(instance, "__dict__", {})
+    slot_names = getattr(type(instance), "__slots__", ())
+    slot_values = [getattr(instance, name, None) for name in slot_names]
+    return [*attributes.values(), *slot_values]
+
+
+class _Fingerprint(NamedTuple):
+    """A copy of the `held_values` of an object.
+
+    Attributes:
+        plain_values: The values, with each tensor replaced by its shape, dtype and device.
+        tensor_bytes: For each device, the bytes of all its tensors. Compared as bytes, NaN equals itself.
+    """
+
+    plain_values: list[Any]
+    tensor_bytes: list[Tensor]
+
+    def matches(self, other: "_Fingerprint") -> bool:
+        if self.plain_values != other.plain_values:
+            return False
+        return all(map(torch.equal, self.tensor_bytes, other.tensor_bytes))
+
+
+def _fingerprint(root: Any) -> _Fingerprint:
+    plain_values = []
+    by_device: dict[torch.device, dict[torch.dtype, list[Tensor]]] = {}
     for value in held_values(root):
-        if isinstance(value, Tensor):
-            dense = value if value.layout == torch.strided else value.to_dense()
-            groups.setdefault(value.device, {}).setdefault(value.dtype, []).append(dense.reshape(-1))
-            value = (value.shape, value.dtype, value.device)
-        plain.append(value)
-    return plain, [torch.cat([torch.cat(same).view(torch.uint8) for same in g.values()]) for g in groups.values()]
+        if not isinstance(value, Tensor):
+            plain_values.append(value)
+            continue
+        plain_values.append((value.shape, value.dtype, value.device))
+        dense = value if value.layout == torch.strided else value.to_dense()
+        by_dtype = by_device.setdefault(value.device, {})
+        by_dtype.setdefault(value.dtype, []).append(dense.reshape(-1))
+
+    tensor_bytes = []
+    for by_dtype in by_device.values():
+        chunks = [torch.cat(tensors).view(torch.uint8) for tensors in by_dtype.values()]
+        tensor_bytes.append(torch.cat(chunks))
+    return _Fingerprint(plain_values, tensor_bytes)
+
+
+class _MemoEntry(NamedTuple, Generic[R]):
+    fingerprint: _Fingerprint
+    result: R
 
 
 class Memo(Generic[R]):
-    """One result, with a copy of what it was computed from.
+    """One result, with a copy of the values that it was computed from.
 
-    Values are compared, not versions, since GPyTorch and `torch.distributed` write to tensors behind autograd's back.
-    Copies of a memo start with its result. Pickles start empty.
+    Values are compared, not version counters, since GPyTorch and `torch.distributed` write to tensors in ways that
+    autograd does not see. A copy of a memo starts with the same result. A pickled memo starts empty.
     """
 
-    def __init__(self) -> None:
-        self._entry: tuple[list[Any], list[Tensor], R] | None = None
+    def __init__(self, entry: _MemoEntry[R] | None = None) -> None:
+        self._entry = entry
 
     def get(self, inputs: Any, compute: Callable[[], R]) -> R:
-        """`compute()`, or its last result if the `held_values` of `inputs` are as they were then."""
+        """Return `compute()`, or its last result if the `held_values` of `inputs` have not changed since."""
         with torch.no_grad():
-            (plain, data), entry = _fingerprint(inputs), self._entry
-        if entry is None or entry[0] != plain or not all(map(torch.equal, entry[1], data)):
-            self._entry = entry = None  # frees the old result first
-            self._entry = entry = plain, data, compute()
-        return entry[2]
+            fingerprint = _fingerprint(inputs)
+        entry = self._entry  # read once, since another thread may replace it
+        if entry is not None and entry.fingerprint.matches(fingerprint):
+            return entry.result
+
+        # Free the old result before computing the new one.
+        del entry
+        self._entry = None
+        result = compute()
+        self._entry = _MemoEntry(fingerprint, result)
+        return result
 
     def last(self) -> R:
-        """The last result, unchecked."""
+        """The last result, without a check that it is still valid."""
         assert self._entry is not None
-        return self._entry[2]
+        return self._entry.result
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Memo[R]":
-        twin = Memo[R]()
-        twin._entry = self._entry
-        return twin
+        return Memo(self._entry)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_entry": None}

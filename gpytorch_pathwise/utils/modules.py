@@ -16,14 +16,18 @@ from . import private
 
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
+
+#: The types whose values a copy shares with its original, and which hold nothing to search.
 ATOMS = frozenset({type(None), bool, int, float, str, torch.Size, torch.dtype, torch.device, torch.Generator})
+
+_LIBRARIES = ("torch", "gpytorch", "botorch", "linear_operator", "gpytorch_pathwise")
 
 
 @contextmanager
 def ordinary_tensors() -> Iterator[None]:
     """Leave `inference_mode`, whose tensors can never enter a gradient, but keep the caller's grad mode."""
-    tracked = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+    grad_enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled):
         yield
 
 
@@ -35,19 +39,25 @@ class Shared:
 def subclass(cls: type, mixins: tuple[type, ...] = (), buffers: tuple[str, ...] = ()) -> type:
     """A subclass of a user's module class, for the two cases in which a copy cannot be of the same class.
 
-    `mixins` come after `cls`, so they take over where its methods call `super()`. The `buffers` are names that `cls`
-    also defines as class attributes, which would otherwise hide them.
+    Args:
+        cls: The user's class.
+        mixins: Further bases. They come after `cls`, so they take over where its methods call `super()`.
+        buffers: Names of buffers that `cls` also defines as class attributes, which would otherwise hide the buffers.
     """
 
-    def reduce(self: nn.Module, protocol: int) -> Any:  # pickle cannot find such a class by its name
+    def reduce(self: nn.Module, protocol: int) -> Any:
+        # Pickle cannot find the subclass by its name, so it stores the arguments that make the subclass again.
         return _blank, (cls, mixins, buffers), self.__getstate__()
 
-    members = {"__reduce_ex__": reduce, "__module__": cls.__module__, "made_for_a_copy": True}
-    return type(cls.__name__, (cls, *mixins), {**members, **{name: private.buffer_property(name) for name in buffers}})
+    namespace = {"__reduce_ex__": reduce, "__module__": cls.__module__, "made_for_a_copy": True}
+    for name in buffers:
+        namespace[name] = private.buffer_property(name)
+    return type(cls.__name__, (cls, *mixins), namespace)
 
 
-def _blank(*recipe: Any) -> Any:
-    return object.__new__(subclass(*recipe))
+def _blank(cls: type, mixins: tuple[type, ...], buffers: tuple[str, ...]) -> Any:
+    """An instance of a `subclass` without any state, for pickle to fill."""
+    return object.__new__(subclass(cls, mixins, buffers))
 
 
 def replicate(
@@ -57,91 +67,136 @@ def replicate(
     as_buffers: bool = True,
     mixins: dict[int, type] | None = None,
 ) -> M:
-    """Copy a module's structure, with `convert(tensor)` in place of each tensor. By default they are shared.
+    """Copy a module's structure. By default the copy shares the original's tensors.
 
     Unlike `deepcopy`, this keeps tensors in the autograd graph, leaves GPyTorch's caches behind, and points
     closures at the copy.
 
     Args:
+        module: The original, which is not changed.
+        convert: Maps each tensor of the original to the tensor that the copy holds.
         swaps: What the copy gets in place of some objects, by their `id`.
-        as_buffers: Whether parameters and loose tensors become buffers, so that they are moved and stored, and
-            never trained.
+        as_buffers: Whether parameters and plain tensor attributes become buffers, so that they are moved and stored,
+            and never trained.
         mixins: A further base class for the copies of some modules, by their `id`; see `subclass`.
     """
-    memo = dict(swaps or {})
+    replicator = _Replicator(convert, swaps or {}, as_buffers, mixins or {})
+    return replicator.copy(module)
 
-    def visit(value: Any) -> Any:
-        kind = type(value)
-        if kind in ATOMS:
+
+class _Replicator:
+    """The state of one call of `replicate`, which explains the arguments. A draw makes thousands of such calls."""
+
+    def __init__(
+        self, convert: Callable[[Tensor], Tensor], swaps: dict[int, Any], as_buffers: bool, mixins: dict[int, type]
+    ) -> None:
+        self.convert = convert
+        self.swaps = swaps
+        self.as_buffers = as_buffers
+        self.mixins = mixins
+        self.copies = dict(swaps)  # by the `id` of their originals, like the memo of `deepcopy`
+
+    def copy(self, value: Any) -> Any:
+        """The counterpart of any `value` in the copy."""
+        cls = type(value)
+        if cls in ATOMS:
             return value
-        if id(value) in memo:
-            return memo[id(value)]
+        if id(value) in self.copies:
+            return self.copies[id(value)]
         if isinstance(value, Tensor):
-            return convert(value)
-        if kind in (list, tuple, set):
-            return kind(map(visit, value))
-        if kind in (dict, OrderedDict):
-            return kind([(key, visit(item)) for key, item in value.items()]) if value else kind()
+            return self.convert(value)
+        if cls in (list, tuple, set):
+            return cls(map(self.copy, value))
+        if cls in (dict, OrderedDict):
+            duplicate = cls()
+            for key, item in value.items():
+                duplicate[key] = self.copy(item)
+            return duplicate
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
-            return visit_module(value)
-        if kind is types.FunctionType:
-            return visit_function(value)
-        if kind is types.MethodType:
-            return types.MethodType(value.__func__, visit(value.__self__))
-        if isinstance(value, Shared):
-            return value
+            return self._copy_module(value)
+        if cls is types.FunctionType:
+            return self._copy_function(value)
+        if cls is types.MethodType:
+            return types.MethodType(value.__func__, self.copy(value.__self__))
+        return self._copy_object(value)
+
+    def _copy_object(self, original: Any) -> Any:
+        if isinstance(original, Shared):
+            return original
         try:
-            return copy.deepcopy(value, memo)
-        except (TypeError, RuntimeError):  # a logger, an open file: nothing that a function depends on
-            return value
+            return copy.deepcopy(original, self.copies)
+        except (TypeError, RuntimeError):  # such as a logger or an open file, on which no prediction depends
+            return original
 
-    def visit_function(old: Any) -> Any:
-        if not old.__closure__ or is_library_code(old):
-            return old
-        cells = tuple(types.CellType() for _ in old.__closure__)
-        new = memo[id(old)] = types.FunctionType(old.__code__, old.__globals__, old.__name__, old.__defaults__, cells)
-        new.__kwdefaults__ = old.__kwdefaults__
-        for cell, value in zip(cells, closure_values(old)):
-            cell.cell_contents = visit(value)
-        return new
+    def _copy_function(self, original: Any) -> Any:
+        """A function with the same code, which closes over the copies of what the user's function closes over."""
+        if not original.__closure__ or is_library_code(original):
+            return original
+        cells = tuple(types.CellType() for _ in original.__closure__)
+        duplicate = types.FunctionType(
+            original.__code__, original.__globals__, original.__name__, original.__defaults__, cells
+        )
+        duplicate.__kwdefaults__ = original.__kwdefaults__
+        self.copies[id(original)] = duplicate  # before the cells are filled, since they may lead back here
+        for cell, value in zip(cells, closure_values(original)):
+            cell.cell_contents = self.copy(value)
+        return duplicate
 
-    def visit_module(old: nn.Module) -> nn.Module:
-        cls: Any = type(old)
-        attributes = vars(old)
-        # Most of a module is flags and empty tables of hooks, which need no visit.
-        fresh, rest = {}, []
-        for name, value in attributes.items():
-            if name in private.NOT_COPIED:
-                fresh.update(private.emptied(name, value))
-            elif type(value) is OrderedDict and not value:
-                fresh[name] = OrderedDict()
-            else:
-                fresh[name] = value
-                if type(value) not in ATOMS:
-                    rest.append(name)
-        loose = [name for name in rest if as_buffers and isinstance(fresh[name], Tensor)]
-        loose = [name for name in loose if id(fresh[name]) not in (swaps or ())]
-        hidden = tuple(name for name in loose if hasattr(cls, name))
-        if hidden or id(old) in (mixins or ()):
-            cls = subclass(cls, (mixins[id(old)],) if mixins and id(old) in mixins else (), hidden)
-        new = memo[id(old)] = object.__new__(cls)
-        state = vars(new)
-        state.update(fresh)
-        for name in rest:
-            state[name] = visit(fresh[name])
-        if as_buffers:
-            parameters, buffers, children = private.tables(new)
-            buffers.update(parameters, **{name: state.pop(name) for name in loose})
-            parameters.clear()
-            private.persist_buffers(new)
-            if is_library_code(cls):  # their hyperpriors play no part in a draw, and cannot be stored as tensors
-                private.drop_children(new, tuple(key for key, child in children.items() if isinstance(child, Prior)))
-        return new
+    def _copy_module(self, original: nn.Module) -> nn.Module:
+        state, names_to_copy = _shallow_state(original)
+        new_buffers = []
+        if self.as_buffers:
+            for name in names_to_copy:
+                if isinstance(state[name], Tensor) and id(state[name]) not in self.swaps:
+                    new_buffers.append(name)
 
-    try:
-        return visit(module)
-    finally:  # the closures above refer to each other, and would keep the copy alive until the garbage collector runs
-        memo.clear()
+        duplicate: nn.Module = object.__new__(self._class_of_copy(original, new_buffers))
+        self.copies[id(original)] = duplicate  # before the attributes are copied, since they may lead back here
+        attributes = private.attributes(duplicate)
+        attributes.update(state)
+        for name in names_to_copy:
+            attributes[name] = self.copy(state[name])
+
+        if self.as_buffers:
+            private.convert_to_buffers(duplicate, new_buffers)
+            _drop_hyperpriors(duplicate)
+        return duplicate
+
+    def _class_of_copy(self, original: nn.Module, new_buffers: list[str]) -> type:
+        cls: Any = type(original)
+        hidden_buffers = [name for name in new_buffers if hasattr(cls, name)]
+        mixin = self.mixins.get(id(original))
+        if mixin is None and not hidden_buffers:
+            return cls
+        mixins = () if mixin is None else (mixin,)
+        return subclass(cls, mixins, tuple(hidden_buffers))
+
+
+def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
+    """The attributes of `module` without its caches, and the names of those that have yet to be copied.
+
+    Most attributes are flags and empty dictionaries of hooks. Settling those here saves a call for each.
+    """
+    state = {}
+    names_to_copy = []
+    for name, value in private.attributes(module).items():
+        if name in private.NOT_COPIED:
+            state.update(private.emptied(name, value))
+        elif type(value) is OrderedDict and not value:
+            state[name] = OrderedDict()
+        else:
+            state[name] = value
+            if type(value) not in ATOMS:
+                names_to_copy.append(name)
+    return state, names_to_copy
+
+
+def _drop_hyperpriors(module: nn.Module) -> None:
+    """Remove the priors of a library's module. They play no part in a draw, and cannot be stored as tensors."""
+    children = private.tables(module).children
+    if children and is_library_code(type(module)):
+        priors = [name for name, child in children.items() if isinstance(child, Prior)]
+        private.drop_children(module, tuple(priors))
 
 
 def snapshot(module: M) -> M:
@@ -155,27 +210,40 @@ def held_tensors(module: nn.Module) -> list[Tensor]:
 
 
 def floating_like(module: nn.Module, *others: Any) -> Tensor:
-    """An empty tensor with the dtype and device of a module. Constraints and geometry may keep their own."""
-    tables = [table for child in module.modules() for table in private.tables(child)[:2]]
-    named = [item for table in tables for item in table.items()]
-    raw = [tensor for name, tensor in named if name.startswith("raw_")]
-    tensors = (t for t in (*raw, *(tensor for _, tensor in named), *others) if isinstance(t, Tensor))
-    return next((t.new_empty(0) for t in tensors if t.is_floating_point()), torch.empty(0, device="cpu"))
+    """An empty tensor with the floating-point dtype and the device of a module, or else of one of the `others`.
+
+    GPyTorch's raw hyperparameters decide first, since constraints and geometry may keep a different dtype.
+    """
+    named_tensors: list[tuple[str, Tensor | None]] = []
+    for submodule in module.modules():
+        tables = private.tables(submodule)
+        named_tensors.extend(tables.parameters.items())
+        named_tensors.extend(tables.buffers.items())
+
+    hyperparameters = [tensor for name, tensor in named_tensors if name.startswith("raw_")]
+    tensors = [tensor for _, tensor in named_tensors]
+    for candidate in (*hyperparameters, *tensors, *others):
+        if isinstance(candidate, Tensor) and candidate.is_floating_point():
+            return candidate.new_empty(0)
+    return torch.empty(0, device="cpu")
 
 
 def closure_values(function: Any) -> list[Any]:
-    """What a function closes over. A variable that has no value yet counts as None."""
-    return [cell.cell_contents if cell != types.CellType() else None for cell in function.__closure__ or ()]
+    """The values that a function closes over. A variable that has no value yet counts as None."""
+    empty_cell = types.CellType()
+    cells = function.__closure__ or ()
+    return [cell.cell_contents if cell != empty_cell else None for cell in cells]
 
 
 def is_library_code(value: Any) -> bool:
     """Whether a class or function comes from torch, GPyTorch, BoTorch or this package, and not from the user."""
-    package = (getattr(value, "__module__", None) or "").partition(".")[0]
-    return package in ("torch", "gpytorch", "botorch", "linear_operator", "gpytorch_pathwise")
+    module_name = getattr(value, "__module__", None) or ""
+    package, _, _ = module_name.partition(".")
+    return package in _LIBRARIES
 
 
 def full_name(cls: type) -> str:
-    """The dotted path of a class. It lets code know a class without paying for its import."""
+    """The dotted path of a class, by which code can recognise the class without importing it."""
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
@@ -190,13 +258,18 @@ def is_botorch_model(value: object) -> bool:
 
 
 def find_rule(instance: object, rules: Mapping[Any, R]) -> R | None:
-    """The rule of the nearest class in `rules`, unless a method of that class has been replaced.
+    """The rule for the nearest class of `instance` in `rules`, whose keys are classes or their `full_name`.
 
-    The keys are classes, or their `full_name`.
+    There is no rule if a subclass or the instance itself overrides a method of that class, since the rule may then no
+    longer describe the instance. Of the special methods of a subclass, only `__call__` counts.
     """
-    replaced = {name for name, value in vars(instance).items() if callable(value)}
+    overridden = {name for name, value in private.attributes(instance).items() if callable(value)}
     for cls in type(instance).__mro__:
-        if (found := rules.get(cls) or rules.get(full_name(cls))) is not None:
-            return None if any(callable(getattr(cls, name, None)) for name in replaced) else found
-        replaced |= {name for name in vars(cls) if name == "__call__" or not name.startswith("__")}
+        rule = rules.get(cls) or rules.get(full_name(cls))
+        if rule is not None:
+            overrides_method = any(callable(getattr(cls, name, None)) for name in overridden)
+            return None if overrides_method else rule
+        for name in private.attributes(cls):
+            if name == "__call__" or not name.startswith("__"):
+                overridden.add(name)
     return None

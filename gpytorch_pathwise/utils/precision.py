@@ -8,86 +8,118 @@ from typing import Any
 
 import torch
 
-_backends: Any = torch.backends
-_FULL = ("ieee", "none")
+# The values of a switch's `fp32_precision` that do not ask for reduced precision.
+_FULL_PRECISION = ("ieee", "none")
 
-
-def _switches(*places: tuple[Any, str]) -> list[Any]:
-    """Those of the switches for single operations that this version of torch has."""
-    return [switch for place in places if hasattr(switch := getattr(*place, None), "fp32_precision")]
-
-
-# torch has an older, coarse setting beside the switches, and raises in any thread that finds the two at odds.
-# For each group: how to get and set the coarse one, its value for full precision, and the switches that it sets.
-_GROUPS: dict[str, tuple[Callable[[], Any], Callable[[Any], None], Any, list[Any]]] = {
-    "products": (
-        torch.get_float32_matmul_precision,
-        torch.set_float32_matmul_precision,
-        "highest",
-        _switches((_backends.cuda, "matmul"), (_backends.mkldnn, "matmul"), (_backends.mkldnn, "conv")),
-    ),
-    "cudnn": (
-        partial(getattr, _backends.cudnn, "allow_tf32"),
-        partial(setattr, _backends.cudnn, "allow_tf32"),
-        False,
-        _switches((_backends.cudnn, "conv"), (_backends.cudnn, "rnn")),
-    ),
-}
-_GROUPS_OF = {"cpu": ("products",), "cuda": ("products", "cudnn")}
 _lock = threading.Lock()
-_users = dict.fromkeys(_GROUPS, 0)
-_saved: dict[str, tuple[Any, list[str]]] = {}
 
 
-def _switch_off(group: str) -> None:
-    get, put, full, switches = _GROUPS[group]
-    coarse, fine = full, [switch.fp32_precision for switch in switches]
-    with suppress(RuntimeError):  # the user has set switches, so the coarse setting is out of use already
-        coarse = get()
-    _saved[group] = coarse, fine
-    if coarse != full:
-        put(full)
-    for switch, value in zip(switches, fine):
-        if value not in _FULL and switch.fp32_precision not in _FULL:
-            switch.fp32_precision = "ieee"
+class _PrecisionSettings:
+    """A group of torch's global settings that allow float32 operations to use fewer digits.
+
+    torch has an older, coarse setting for the group, and newer switches for single operations. It raises an error in
+    any thread that finds the two in conflict, so both are changed together.
+
+    Args:
+        get_coarse: Reads the coarse setting.
+        set_coarse: Writes the coarse setting, which overwrites the switches too.
+        coarse_full: The value of the coarse setting for full precision.
+        switches: The objects whose `fp32_precision` belongs to the group.
+    """
+
+    def __init__(
+        self, get_coarse: Callable[[], Any], set_coarse: Callable[[Any], None], coarse_full: Any, switches: list[Any]
+    ) -> None:
+        self._get_coarse = get_coarse
+        self._set_coarse = set_coarse
+        self._coarse_full = coarse_full
+        self._switches = switches
+        self._num_users = 0
+        self._saved_coarse = coarse_full
+        self._saved_switches: list[str] = []
+
+    def acquire(self) -> None:
+        """Hold the settings at full precision until the matching `release`."""
+        with _lock:
+            if self._num_users == 0:
+                self._save()
+                self._set_full_precision()
+            self._num_users += 1
+
+    def release(self) -> None:
+        """Restore the saved settings, unless another `acquire` still holds them."""
+        with _lock:
+            self._num_users -= 1
+            if self._num_users == 0:
+                self._restore()
+
+    def _save(self) -> None:
+        self._saved_switches = [switch.fp32_precision for switch in self._switches]
+        self._saved_coarse = self._coarse_full
+        with suppress(RuntimeError):  # the user has set switches, so the coarse setting is out of use already
+            self._saved_coarse = self._get_coarse()
+
+    def _set_full_precision(self) -> None:
+        if self._saved_coarse != self._coarse_full:
+            self._set_coarse(self._coarse_full)
+        for switch, saved in zip(self._switches, self._saved_switches):
+            if saved not in _FULL_PRECISION and switch.fp32_precision not in _FULL_PRECISION:
+                switch.fp32_precision = "ieee"
+
+    def _restore(self) -> None:
+        coarse_was_changed = self._saved_coarse != self._coarse_full
+        if coarse_was_changed:
+            self._set_coarse(self._saved_coarse)
+        for switch, saved in zip(self._switches, self._saved_switches):
+            may_have_changed = coarse_was_changed or saved not in _FULL_PRECISION
+            if may_have_changed and switch.fp32_precision != saved:
+                switch.fp32_precision = saved
 
 
-def _restore(group: str) -> None:
-    (_, put, full, switches), (coarse, fine) = _GROUPS[group], _saved[group]
-    if coarse != full:
-        put(coarse)
-    for switch, value in zip(switches, fine):
-        if (coarse != full or value not in _FULL) and switch.fp32_precision != value:
-            switch.fp32_precision = value
+def _switches(backend: Any, *operations: str) -> list[Any]:
+    """The switches of `backend` for those of the `operations` that have one in this version of torch."""
+    candidates = [getattr(backend, operation, None) for operation in operations]
+    return [switch for switch in candidates if hasattr(switch, "fp32_precision")]
+
+
+_MATMUL_SETTINGS = _PrecisionSettings(
+    get_coarse=torch.get_float32_matmul_precision,
+    set_coarse=torch.set_float32_matmul_precision,
+    coarse_full="highest",
+    switches=_switches(torch.backends.cuda, "matmul") + _switches(torch.backends.mkldnn, "matmul", "conv"),
+)
+_CUDNN_SETTINGS = _PrecisionSettings(
+    get_coarse=partial(getattr, torch.backends.cudnn, "allow_tf32"),
+    set_coarse=partial(setattr, torch.backends.cudnn, "allow_tf32"),
+    coarse_full=False,
+    switches=_switches(torch.backends.cudnn, "conv", "rnn"),
+)
+_SETTINGS_BY_DEVICE = {"cpu": (_MATMUL_SETTINGS,), "cuda": (_MATMUL_SETTINGS, _CUDNN_SETTINGS)}
 
 
 class FullPrecision:
     """A context in which products on the device of `like` use every digit of its dtype, or of `dtype`.
 
-    The TF32 switches are global, so the first thread in turns them off and the last one out restores them.
+    The TF32 settings are global, so the first thread to enter turns them off and the last to leave restores them.
     """
 
     def __init__(self, like: torch.Tensor, dtype: torch.dtype | None = None) -> None:
-        self.kind = like.device.type
-        is_guarded = (dtype or like.dtype) == torch.float32 and not torch.compiler.is_compiling()
-        self.groups = _GROUPS_OF.get(self.kind, ()) if is_guarded else ()
+        self.device_type = like.device.type
         self.autocast: torch.autocast | None = None
+        self.settings: tuple[_PrecisionSettings, ...] = ()
+        is_float32 = (dtype or like.dtype) == torch.float32
+        if is_float32 and not torch.compiler.is_compiling():
+            self.settings = _SETTINGS_BY_DEVICE.get(self.device_type, ())
 
     def __enter__(self) -> None:
-        if self.kind in _GROUPS_OF and torch.is_autocast_enabled(self.kind):
-            self.autocast = torch.autocast(self.kind, enabled=False)
+        if self.device_type in ("cpu", "cuda") and torch.is_autocast_enabled(self.device_type):
+            self.autocast = torch.autocast(self.device_type, enabled=False)
             self.autocast.__enter__()
-        for group in self.groups:
-            with _lock:
-                if not _users[group]:
-                    _switch_off(group)
-                _users[group] += 1
+        for settings in self.settings:
+            settings.acquire()
 
     def __exit__(self, *error: Any) -> None:
-        for group in self.groups:
-            with _lock:
-                _users[group] -= 1
-                if not _users[group]:
-                    _restore(group)
+        for settings in self.settings:
+            settings.release()
         if self.autocast is not None:
             self.autocast.__exit__(*error)

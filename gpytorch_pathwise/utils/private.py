@@ -8,7 +8,7 @@ import ctypes
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.variational import _VariationalDistribution
@@ -16,24 +16,34 @@ from torch import Tensor, nn
 
 VariationalDistribution: Any = _VariationalDistribution
 
-# Attributes in which GPyTorch and BoTorch keep derived values or closures, and what a copy gets instead.
+#: Attributes in which GPyTorch and BoTorch keep derived values or closures. Each function maps the old value to the
+#: value that a copy of the module gets.
 RESET: dict[str, Any] = {
     "prediction_strategy": lambda old: None,
-    "variational_strategy": lambda old: None,  # a DeepGP's, which is no module and only lists its layers' own
+    "variational_strategy": lambda old: None,  # a DeepGP's, which is no module and only lists its layers' strategies
     "_memoize_cache": lambda old: {},
     "_priors": lambda old: {},
-    "_added_loss_terms": dict.fromkeys,  # they hold the graph of the last call
+    "_added_loss_terms": dict.fromkeys,  # the terms hold the graph of the last call
     "_compiled_call_impl": lambda old: None,
     "_load_state_dict_pre_hooks": lambda old: {},
 }
-CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache", "_normalizer")  # a copy lacks these
+#: Attributes with derived values that a copy of the module lacks altogether.
+CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache", "_normalizer")
 NOT_COPIED = frozenset((*RESET, *CACHES))
-KEPT = ("_priors", "_modules", "variational_strategy")  # no prediction writes to these
-# Where a module keeps its parameters, buffers and children, and the hooks that change what it computes.
+#: Attributes that no prediction writes to.
+KEPT = ("_priors", "_modules", "variational_strategy")
+#: The attributes in which a module keeps its parameters, buffers and children.
 TABLES = ("_parameters", "_buffers", "_modules")
+#: The attributes with the hooks that change what a module computes.
 FORWARD_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
-# Methods by which a subclass of ExactGP can change what its predictions mean.
+#: Methods by which a subclass of ExactGP can change what its predictions mean.
 PREDICTION_HOOKS = ("__call__", "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+
+# The entries of `RESET` that a prediction fills.
+_FILLED_BY_PREDICTION = ("prediction_strategy", "_memoize_cache", "_added_loss_terms")
+
+
+# torch: tracing, transforms and tensors
 
 
 def transforms_active() -> bool:
@@ -53,8 +63,11 @@ def shapes_are_traced() -> bool:
 
 def custom_operators_allowed() -> bool:
     """Whether `torch.compile` is at work. An exported graph, unlike a compiled one, must run without this package."""
+    # torch 2.6 cannot tell compiling from exporting, so it is taken to export.
     exporting = torch.compiler._is_exporting_flag if hasattr(torch.compiler, "_is_exporting_flag") else True
-    return torch.compiler.is_compiling() and not exporting and not torch._C._are_functorch_transforms_active()
+    if exporting or not torch.compiler.is_compiling():
+        return False
+    return not torch._C._are_functorch_transforms_active()
 
 
 def operations_are_watched() -> bool:
@@ -63,11 +76,12 @@ def operations_are_watched() -> bool:
 
 
 def autograd_inside_operator() -> AbstractContextManager[None]:
-    """Switch autograd on again inside a custom operator, which runs below it."""
+    """Switch autograd on again inside a custom operator, where the dispatcher has switched it off."""
     excluded = torch._C._dispatch_tls_local_exclude_set()
     for key in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
         excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
-    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
+    included = torch._C._dispatch_tls_local_include_set()
+    return torch._C._ForceDispatchKeyGuard(included, excluded)
 
 
 def openmp_parallel() -> Callable[[int, int, int, int], None] | None:
@@ -76,7 +90,8 @@ def openmp_parallel() -> Callable[[int, int, int, int], None] | None:
         function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    function.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    function.restype = None
     return function
 
 
@@ -85,18 +100,74 @@ def is_batched(x: Tensor) -> bool:
     return torch._C._functorch.is_legacy_batchedtensor(x)
 
 
+def is_vmapped(value: Any) -> bool:
+    """Whether `value` is a tensor that `torch.vmap` is mapping over."""
+    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
+
+
+def register_container(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Let `torch.vmap` return instances of `cls`."""
+    torch.utils._pytree.register_pytree_node(cls, flatten, unflatten)
+
+
 def concrete(x: Tensor) -> Tensor | None:
-    """The values behind `x`, looking through `torch.func`; None where there are none, as while compiling."""
+    """The values of `x` without the wrappers of `torch.func`, or None if `x` has no values, as while compiling."""
     if torch.compiler.is_compiling():
         return None
     while torch._C._functorch.is_functorch_wrapped_tensor(x):
         x = torch._C._functorch.get_unwrapped(x)
-    return None if x.is_meta or isinstance(x, torch._subclasses.FakeTensor) else x
+    if x.is_meta or isinstance(x, torch._subclasses.FakeTensor):
+        return None
+    return x
 
 
-def tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """A module's own parameters, buffers and children, as the dictionaries that hold them."""
-    return module._parameters, module._buffers, module._modules
+def as_numpy(x: Tensor) -> Any:
+    """The values of `x` on the host, in float64, also under `torch.func.grad`."""
+    with torch._C._DisableFuncTorch():
+        values = concrete(x)
+        assert values is not None
+        return values.detach().double().cpu().numpy()
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Put a check into a compiled graph."""
+    torch._assert_async(condition, message)
+
+
+def share_memory(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors are views of the same tensor."""
+    base_of_a = a if a._base is None else a._base
+    base_of_b = b if b._base is None else b._base
+    return base_of_a is base_of_b
+
+
+def was_modified(x: Tensor) -> bool:
+    """Whether `x` has been written to in place since it was created."""
+    return x._version > 0
+
+
+# torch: modules
+
+
+class ModuleTables(NamedTuple):
+    """The dictionaries in which a module keeps its direct members. Writing to them changes the module."""
+
+    parameters: dict[str, Any]
+    buffers: dict[str, Any]
+    children: dict[str, Any]
+
+
+def tables(module: nn.Module) -> ModuleTables:
+    """The parameters, buffers and children of `module` itself, not those of its descendants."""
+    return ModuleTables(module._parameters, module._buffers, module._modules)
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """The dictionary of all attributes that an object or class holds itself, private ones included.
+
+    Writing to an object's dictionary changes the object without calling its `__setattr__`. A class's is read-only.
+    """
+    return vars(value)
 
 
 def buffer_property(name: str) -> property:
@@ -104,22 +175,43 @@ def buffer_property(name: str) -> property:
     return property(lambda module: module._buffers[name])
 
 
-def emptied(name: str, old: Any) -> dict[str, Any]:
-    """The attributes that a fresh copy of a module has in place of one of `NOT_COPIED`."""
-    return {name: RESET[name](old)} if name in RESET else {}
-
-
-def drop_caches(state: dict[str, Any]) -> None:
-    """Take the derived values out of a module's `vars`, without writing to the objects that hold them."""
-    for name in CACHES:
-        state.pop(name, None)
-    for name in state.keys() & {"prediction_strategy", "_memoize_cache", "_added_loss_terms"}:
-        state.update(emptied(name, state[name]))
-
-
 def persist_buffers(module: nn.Module) -> None:
     """Make every buffer of `module` part of its `state_dict`."""
     module._non_persistent_buffers_set = set()
+
+
+def convert_to_buffers(module: Any, tensor_attributes: list[str]) -> None:
+    """Turn the parameters of `module` and the named attributes into buffers, and make all its buffers persistent."""
+    module._buffers.update(module._parameters)
+    module._parameters.clear()
+    for name in tensor_attributes:
+        module._buffers[name] = attributes(module).pop(name)
+    persist_buffers(module)
+
+
+def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
+    """Remove those of the named children that exist."""
+    for name in names:
+        module._modules.pop(name, None)
+
+
+# GPyTorch and linear_operator
+
+
+def emptied(name: str, old: Any) -> dict[str, Any]:
+    """The attributes that a fresh copy of a module has in place of one of `NOT_COPIED`."""
+    if name not in RESET:
+        return {}
+    return {name: RESET[name](old)}
+
+
+def drop_caches(state: dict[str, Any]) -> None:
+    """Take the derived values out of a module's `attributes`, without writing to the objects that hold them."""
+    for name in CACHES:
+        state.pop(name, None)
+    for name in _FILLED_BY_PREDICTION:
+        if name in state:
+            state.update(emptied(name, state[name]))
 
 
 def clear_cache(module: Any) -> None:
@@ -128,31 +220,18 @@ def clear_cache(module: Any) -> None:
 
 
 def fantasy_root(model: Any) -> Any:
-    """The root of `K + noise` that conditioning left in an exact GP's prediction cache, or None.
-
-    Only conditioning files a `mean_cache` under no arguments.
-    """
+    """The root of `K + noise` that conditioning left in an exact GP's prediction cache, or None."""
     strategy: Any = getattr(model, "prediction_strategy", None)
-    if not any(key[:2] == ("mean_cache", ()) for key in getattr(strategy, "_memoize_cache", ())):
+    # A key starts with a name and the arguments. Only conditioning stores a `mean_cache` under no arguments.
+    keys = getattr(strategy, "_memoize_cache", ())
+    was_conditioned = any(key[:2] == ("mean_cache", ()) for key in keys)
+    if not was_conditioned:
         return None
-    cached = getattr(strategy.lik_train_train_covar, "_memoize_cache", {})
-    return next((value.root for key, value in cached.items() if key[0] == "root_decomposition"), None)
-
-
-def botorch_errors() -> tuple[type[Exception], ...]:
-    """The base class of BoTorch's exceptions, if BoTorch has been imported."""
-    module = sys.modules.get("botorch.exceptions.errors")
-    return () if module is None else (module.BotorchError,)
-
-
-def transformed_posterior(posterior: Any) -> tuple[Any, Any]:
-    """The posterior inside a BoTorch `TransformedPosterior`, and the function that it applies to samples."""
-    return posterior._posterior, posterior._sample_transform
-
-
-def assert_on_device(condition: Tensor, message: str) -> None:
-    """Put a check into a compiled graph."""
-    torch._assert_async(condition, message)
+    cache = getattr(strategy.lik_train_train_covar, "_memoize_cache", {})
+    for key, value in cache.items():
+        if key[0] == "root_decomposition":
+            return value.root
+    return None
 
 
 def is_interleaved(distribution: Any) -> bool:
@@ -170,23 +249,27 @@ def grid_covariance(kernel: Any) -> Any:
     return kernel._inducing_forward(last_dim_is_batch=False)
 
 
+# BoTorch
+
+
+def botorch_errors() -> tuple[type[Exception], ...]:
+    """The base class of BoTorch's exceptions, if BoTorch has been imported."""
+    module = sys.modules.get("botorch.exceptions.errors")
+    return () if module is None else (module.BotorchError,)
+
+
+def transformed_posterior(posterior: Any) -> tuple[Any, Any]:
+    """The posterior inside a BoTorch `TransformedPosterior`, and the function that it applies to samples."""
+    return posterior._posterior, posterior._sample_transform
+
+
 def context_covariance(kernel: Any) -> Tensor:
     """The covariance between the contexts of an `LCEAKernel`."""
     return kernel._eval_context_covar()
 
 
-def register_container(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
-    """Let `torch.vmap` return instances of `cls`."""
-    torch.utils._pytree.register_pytree_node(cls, flatten, unflatten)
-
-
-def is_vmapped(value: Any) -> bool:
-    """Whether `value` is a tensor that `torch.vmap` is mapping over."""
-    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
-
-
 def original_train_inputs(model: Any) -> Tensor | None:
-    """A BoTorch model's training inputs before its input transform, if it has applied that."""
+    """A BoTorch model's training inputs before its input transform, or None if it has not applied the transform."""
     return model._original_train_inputs if model._has_transformed_inputs else None
 
 
@@ -196,7 +279,7 @@ def task_layout(model: Any) -> tuple[int, list[int]]:
 
 
 def take_over_task_check(model: Any) -> tuple[int, ...]:
-    """Stop a `MultiTaskGP` from checking tasks, in a way that cannot be compiled. Returns those that it accepted."""
+    """Turn off a `MultiTaskGP`'s check of task values, which cannot be compiled, and return the accepted values."""
     if not getattr(model, "_validate_task_values", False):
         return ()
     model._validate_task_values = False
@@ -210,30 +293,5 @@ def is_linear(transform: Any) -> bool:
 
 def data_copies(model: Any) -> list[Any]:
     """The further copies of the training data that BoTorch models keep."""
-    return [
-        getattr(model, name, None) for name in ("_original_train_inputs", "_original_X", "_original_Y", "pyro_model")
-    ]
-
-
-def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
-    """Remove those of the named children that exist."""
-    for name in names:
-        module._modules.pop(name, None)
-
-
-def share_memory(a: Tensor, b: Tensor) -> bool:
-    """Whether two tensors are views of one."""
-    return (a if a._base is None else a._base) is (b if b._base is None else b._base)
-
-
-def as_numpy(x: Tensor) -> Any:
-    """The values of `x` on the host, in float64, also under `torch.func.grad`."""
-    with torch._C._DisableFuncTorch():
-        values = concrete(x)
-        assert values is not None
-        return values.detach().double().cpu().numpy()
-
-
-def was_modified(x: Tensor) -> bool:
-    """Whether a fresh tensor has been written to in place."""
-    return x._version > 0
+    names = ("_original_train_inputs", "_original_X", "_original_Y", "pyro_model")
+    return [getattr(model, name, None) for name in names]

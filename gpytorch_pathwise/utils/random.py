@@ -3,27 +3,34 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
-# Reading a model changes global state for a moment: GPyTorch's settings, the random stream, the model's caches.
+#: Held while a model is read, since that changes global state for a moment: GPyTorch's settings, the global random
+#: stream and the model's caches.
 GLOBAL_STATE = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that it does not have
+if hasattr(os, "register_at_fork"):
+    # A child process must not inherit the lock from a thread that the child does not have.
     os.register_at_fork(
         before=GLOBAL_STATE.acquire, after_in_parent=GLOBAL_STATE.release, after_in_child=GLOBAL_STATE.release
     )
 
+# A float64 uniform takes this many equally spaced values.
+_UNIFORM_STEPS = 2**53
+
 
 class Randomness:
-    """Random tensors on the device of `like`, from a generator on any device or the global stream.
+    """Random tensors on the device of `like`, from a generator on any device or from the global stream.
 
     Args:
-        generator: The user's generator, if any.
-        like: Gives the device, and the dtype of `weights`.
-        share: Applied to every tensor, so that several processes can agree on it.
-        given: A function of the shape that stands in for the normals of `weights`.
+        generator: The user's generator, or None for the global stream.
+        like: Gives the device, and the dtype of `randn`.
+        share: Applied to every random tensor, so that several processes can agree on it.
+        given: A function from a shape to a tensor, which `randn` calls in place of drawing normals.
+
+    Attributes:
+        record: If set to a list, it collects every tensor that `randn` returns.
     """
 
     def __init__(
@@ -38,32 +45,63 @@ class Randomness:
                 f"generator must be a torch.Generator, but is {generator!r}. "
                 "For a seed, pass torch.Generator().manual_seed(seed)."
             )
-        self.generator, self.share, self.given = generator, share, given
-        self.device, self.dtype = like.device, like.dtype
-        self.record: list[Tensor] | None = None  # if a list, it collects what `weights` gives
+        self.generator = generator
+        self.share = share
+        self.given = given
+        self.device = like.device
+        self.dtype = like.dtype
+        self.record: list[Tensor] | None = None
 
-    def _make(self, function: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-        home = self.device if self.generator is None else self.generator.device
-        with GLOBAL_STATE if self.generator is None else nullcontext():
-            values = function(tuple(shape), generator=self.generator, dtype=dtype, device=home).to(self.device)
+    def _sample(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """Call `torch.rand` or `torch.randn` where the generator is, and move the result to this source's device."""
+        if self.generator is None:
+            with GLOBAL_STATE:
+                values = sampler(tuple(shape), generator=None, dtype=dtype, device=self.device)
+        else:
+            values = sampler(tuple(shape), generator=self.generator, dtype=dtype, device=self.generator.device)
+        values = values.to(self.device)
         return values if self.share is None else self.share(values)
 
     def uniform(self, *shape: int) -> Tensor:
-        """Float64 uniforms on (0, 1), for building a basis."""
-        return self._make(torch.rand, shape, torch.float64).clamp_min_(2.0**-53)
+        """Draw uniforms for building a basis.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Float64 values in the open interval (0, 1).
+        """
+        values = self._sample(torch.rand, shape, torch.float64)
+        return values.clamp_min_(1 / _UNIFORM_STEPS)
 
     def normal(self, *shape: int) -> Tensor:
-        """Float64 standard normals, for building a basis."""
-        return self._make(torch.randn, shape, torch.float64)
+        """Draw standard normals for building a basis.
+
+        Args:
+            shape: The shape of the result.
+
+        Returns:
+            Float64 values.
+        """
+        return self._sample(torch.randn, shape, torch.float64)
 
     def randn(self, *shape: int) -> Tensor:
-        """Standard normals `(*batch, count, draws)`. Given its basis, a draw is affine in these."""
+        """Draw standard normals for weights and noise. Given its basis, a draw is affine in these.
+
+        Args:
+            shape: The shape of the result, `(*batch, count, draws)`.
+
+        Returns:
+            Values with the dtype of `like`.
+        """
         if self.given is not None:
             values = self.given(shape).to(self.dtype)
-        elif len(shape) == 2:  # a draw's are neighbours in memory, which spares solves and terms a transposition
-            values = self._make(torch.randn, shape[::-1], self.dtype).mT
+        elif len(shape) == 2:
+            # The normals of one draw are neighbours in memory, which spares solves and terms a transposition.
+            count, draws = shape
+            values = self._sample(torch.randn, (draws, count), self.dtype).mT
         else:
-            values = self._make(torch.randn, shape, self.dtype)
+            values = self._sample(torch.randn, shape, self.dtype)
         if self.record is not None:
             self.record.append(values)
         return values
@@ -71,14 +109,22 @@ class Randomness:
     weights = randn  # its name in 0.2.0
 
     def seed(self) -> int:
-        """A seed for a stream of its own."""
-        return int(self.uniform(1).item() * 2**53)
+        """Draw a seed for a separate stream.
+
+        Returns:
+            A positive integer below `2 ** 53`.
+        """
+        return int(self.uniform(1).item() * _UNIFORM_STEPS)
 
     def spawn(self) -> torch.Generator:
-        """A new generator on this device, seeded from this source."""
+        """Start a separate stream.
+
+        Returns:
+            A new generator on the device of `like`, seeded from this source.
+        """
         return torch.Generator(self.device).manual_seed(self.seed())
 
 
 def replayed(like: Tensor, weights: Callable[[tuple[int, ...]], Tensor]) -> Randomness:
-    """A source whose standard normals come from `weights(shape)`. Its other numbers leave the global stream alone."""
+    """A source whose `randn` returns `weights(shape)`. Its other numbers do not use the global stream."""
     return Randomness(torch.Generator("cpu"), like, given=weights)
