@@ -24,7 +24,7 @@ from gpytorch_pathwise.kernels import (
     SphereMaternKernel,
 )
 from gpytorch_pathwise.kernels.elements import Mesh
-from gpytorch_pathwise.kernels.spde import partial_fractions
+from gpytorch_pathwise.kernels.rational import partial_fractions
 
 UNIT = [[0.0, 0.0], [1.0, 1.0]]
 PLANAR = {
