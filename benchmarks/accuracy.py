@@ -9,7 +9,7 @@ from common import fixed_gp, header, medians, parser, row, smooth_data, start
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.features.prior import adapted_shares
-from gpytorch_pathwise.models.reader import read
+from gpytorch_pathwise.models.describe import describe
 
 ROWS = [
     (2.5, 1, 1000, 2.0, 1e-10),
@@ -44,8 +44,8 @@ class Posterior:
 
 def default_features(sampler):
     """Those that the sampler would draw next."""
-    description = sampler._update()._describe(differentiable=False)
-    return sampler._prior.features(description, 1, pw.utils.random.Randomness(None, description.like))[0][0].features
+    features = sampler.prior_sampler.draw_features(sampler.reader.read(), 1, None)
+    return features[0][0].features
 
 
 def summary(posterior, bases):
@@ -87,7 +87,7 @@ def cost(device):
     header("n", "one draw, ms", "of which placing the frequencies", "added")
     for n in (10, 50, 512, 513, 4096):
         model = fixed_gp(*smooth_data(n, 4, torch.float64, device), 0.3, 1e-2)
-        gp = read(model, pw.solvers.Cholesky())
+        gp = describe(model, pw.solvers.Cholesky())
         placing = partial(adapted_shares, gp.expansion, gp.data.train_inputs, gp.data.noise.variances, gp.origin)
         whole, part = medians(partial(pw.sample_posterior, model), placing, rounds=9 if n < 1000 else 3)
         row(n, 1e3 * whole, 1e3 * part, f"{part / (whole - part):.0%}")

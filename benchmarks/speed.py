@@ -8,7 +8,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from common import fixed_gp, header, medians, parser, row, smooth_data, start
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.models.reader import read
+from gpytorch_pathwise.models.describe import describe
 
 
 def model_of(n, dtype, device, d=4):
@@ -72,7 +72,7 @@ def against_ourselves(dtype, device):
     report("add one point to 64, n = 2,048, against a fresh draw", afresh, online)
     model, solver = model_of(1000, dtype, device), pw.solvers.Cholesky()
     with torch.no_grad():
-        works = [partial(read, model, solver, checked=checked) for checked in (True, False)]
+        works = [partial(describe, model, solver, checked=checked) for checked in (True, False)]
         whole, checked, unchecked = medians(partial(pw.sample_posterior, model), *works, rounds=15)
     check = checked - unchecked
     row(

@@ -10,8 +10,8 @@ from .bo.thompson import thompson_sample
 from .dynamics import rollout
 from .errors import ConvergenceError, UnsupportedError
 from .features.expansion import register_features
+from .models.describe import register_model
 from .models.pseudo_data import PseudoDataStrategy
-from .models.reader import register_model
 from .paths import Paths
 from .sampler import PathSampler, sample_posterior, sample_prior
 

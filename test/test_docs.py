@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "utils", "ops", "bases", "tree", "solvers", "kernels", "features", "paths", "models", "updates"),
-    *("sampler", "bo", "compat", "ax", "deep", "dynamics", "diagnostics", "old_names", "__init__"),
+    *("prior_sampler", "sampler", "bo", "compat", "ax", "deep", "dynamics", "diagnostics", "old_names", "__init__"),
 ]
 
 

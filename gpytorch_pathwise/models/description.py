@@ -1,7 +1,7 @@
 """A model, reduced to what drawing from it takes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from ..features.expansion import KernelExpansion
 from ..features.prior import adapted_shares
 from ..paths import Paths
+from ..paths.gaussian import GaussianPaths
+from ..paths.posterior_covariance import PosteriorCovariance
 from ..paths.transforms import Encoder, Transform
 from ..solvers.observations import Observations
 
@@ -43,7 +45,11 @@ class GaussianProcess:
     """A batch `B` of independent GPs, and what is known about them.
 
     Attributes:
+        expansion: The kernel, and how to draw features of it.
         encoder: Gives the kernel's inputs and the prior mean.
+        batch: The batch shape `B`.
+        data: The observations or the inducing variables, in the kernel's coordinates.
+        layout: The shapes and transforms with which the model presents these GPs.
         origin: `(1, d)`, a point amid the kernel's inputs.
         train_inputs: `(n, d)`, the user's own inputs at the data, as far as they are known.
         noise: `(*B, 1, T)`, the noise variance of a new observation, if it is the same everywhere.
@@ -62,31 +68,76 @@ class GaussianProcess:
 
     @property
     def like(self) -> Tensor:
+        """A tensor with the dtype and device of the GPs."""
         return self.origin
+
+    @property
+    def shape(self) -> torch.Size:
+        """`(*B, T)`: the batch shape, and the number of outputs of each GP."""
+        return torch.Size([*self.batch, self.data.kernel.outputs])
+
+    @property
+    def typical_kernel_inputs(self) -> Tensor:
+        """Points `(..., n, d)` that the kernel is known to accept. There is at least one."""
+        if self.traced is not None:
+            return self.traced.trace.z
+        return self.data.train_inputs if len(self.train_inputs) else self.origin
 
     @cached_property
     def frequency_shares(self) -> list[Tensor | None]:
         """For each summand of the kernel, where in its spectrum this posterior has its variance."""
         data = self.data
-        shares = adapted_shares(self.expansion, data.train_inputs, data.noise.variances, self.origin)
-        return [None if own is None else data.solver.share(own) for own in shares]
+        all_shares = adapted_shares(self.expansion, data.train_inputs, data.noise.variances, self.origin)
+        return [None if shares is None else data.solver.share(shares) for shares in all_shares]
 
-    def wrapped(self, *transforms: Transform, **layout: Any) -> "GaussianProcess":
+    def wrapped(self, *transforms: Transform, **layout_changes: Any) -> "GaussianProcess":
         """These GPs inside further `transforms`, with changes to their layout."""
-        changed = self.layout._replace(transforms=(*transforms, *self.layout.transforms), **layout)
-        return dataclasses.replace(self, layout=changed)
+        all_transforms = (*transforms, *self.layout.transforms)
+        layout = self.layout._replace(transforms=all_transforms, **layout_changes)
+        return dataclasses.replace(self, layout=layout)
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From a user's inputs `(N, d)` to the kernel's inputs `(*B, 1, N, d')`, and the prior mean there, if any."""
+        for transform in self.layout.transforms:
+            x = transform.inputs(x)
+        while x.dim() < len(self.batch) + 2:
+            x = x.unsqueeze(0)
+        return self.encoder(x.unsqueeze(-3))
 
     def kernel_inputs(self, x: Tensor) -> Tensor:
         """From a user's inputs `(N, d)` to the kernel's, `(*B, N, d')`."""
-        for transform in self.layout.transforms:
-            x = transform.inputs(x)
-        x = x.reshape(*(1,) * (len(self.batch) + 2 - x.dim()), *x.shape)
-        return self.encoder(x.unsqueeze(-3))[0].squeeze(-3)
+        z, _ = self.encode(x)
+        return z.squeeze(-3)
+
+    def prior_paths(
+        self, terms: Iterable[nn.Module], sample_shape: torch.Size, features: nn.ModuleList | None = None
+    ) -> GaussianPaths:
+        """Draws of these GPs that are the sum of their mean and `terms`, which are weighted sums of any `features`."""
+        covariance = PosteriorCovariance(Observations.none(self.data.kernel, self.origin))
+        covariance.solver = self.data.solver
+        paths = GaussianPaths(
+            layout=self.layout,
+            sample_shape=sample_shape,
+            gp_shape=self.shape,
+            encoder=self.encoder,
+            prior_terms=terms,
+            covariance=covariance,
+            train_inputs=self.train_inputs,
+            noise=self.noise,
+        )
+        paths.features = features
+        return paths
 
 
 @dataclass(frozen=True)
 class Composite:
-    """The independent members of a list, or layers of a deep GP. `join` makes their draws into one."""
+    """The independent members of a list, or layers of a deep GP.
+
+    Attributes:
+        parts: Their descriptions.
+        join: Makes their draws into one.
+        affine: Whether `join` keeps Gaussian draws Gaussian.
+    """
 
     parts: list["GaussianProcess | Composite"]
     join: Callable[[list[Paths]], Paths]
@@ -117,8 +168,8 @@ def processes(description: Description) -> list[GaussianProcess]:
     return [gp for part in description.parts for gp in processes(part)]
 
 
-def assemble(description: Description, drawn: list[Paths]) -> Paths:
-    """One set of paths from those of each of its `processes`. They are taken out of `drawn`."""
+def assemble(description: Description, draws: Iterator[Paths]) -> Paths:
+    """One set of paths from those of each of its `processes`. Those come from `draws`, in order."""
     if isinstance(description, GaussianProcess):
-        return drawn.pop(0)
-    return description.join([assemble(part, drawn) for part in description.parts])
+        return next(draws)
+    return description.join([assemble(part, draws) for part in description.parts])

@@ -176,7 +176,8 @@ class Paths(StoredModule):
             >>> torch.allclose(posterior([[0.5]]), torch.tensor(2.0), atol=1e-3)
             True
         """
-        x = self.as_inputs(X[0], X[1:]) if isinstance(X, tuple) else self.as_inputs(X)
+        first, *more = X if isinstance(X, tuple) else (X,)
+        x = self.as_inputs(first, tuple(more))
         require_finite(x, "X")
         as_choice(nan_policy, "nan_policy", ("raise", "omit"))
         y, noise = self._as_observations(x, y, noise, omit_nan=nan_policy == "omit")

@@ -133,7 +133,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             return z, total
 
         # Without the prior's terms, nothing is sure to have the whole shape or to keep the values in the graph of x.
-        zeros = x.new_zeros(*self.gp_shape[:-1], num_draws, x.shape[-2], self.gp_shape[-1])
+        *gp_batch, num_outputs = self.gp_shape
+        zeros = x.new_zeros(*gp_batch, num_draws, x.shape[-2], num_outputs)
         zeros = zeros + x[..., :0].sum(-1, keepdim=True)
         return z, zeros if total is None else zeros + total
 
@@ -219,7 +220,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             variances = self.as_columns(inner.noise).squeeze(-1)
         else:
             assert self.noise is not None
-            variances = self.noise.expand(*self.noise.shape[:-2], *values.shape[-2:]).flatten(-2)
+            noise_batch = self.noise.shape[:-2]
+            variances = self.noise.expand(*noise_batch, *values.shape[-2:]).flatten(-2)
         if missing is not None:
             variances = torch.where(self._mask_as_rows(missing, x), UNOBSERVED, variances)
         return NewObservations(z.squeeze(-3), self.as_columns(inner.y), columns, variances, mixing)
@@ -231,7 +233,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         folded, _ = fold(x, gp_batch)
         num_points = x.shape[-2]
         x_fits = folded.shape[-2] <= num_points
-        y_fits = inner.y.shape[-2] == num_points and inner.y.shape[1:-2].numel() <= gp_batch.numel()
+        y_batch = inner.y.shape[1:-2]
+        y_fits = inner.y.shape[-2] == num_points and y_batch.numel() <= gp_batch.numel()
         if not (x_fits and y_fits):
             raise ValueError(
                 f"X and y must be one set of points for each of the model's batch {tuple(self.batch_shape)}, with no "

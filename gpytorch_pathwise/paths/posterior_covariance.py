@@ -1,7 +1,6 @@
 """The covariance of posterior draws, and Matheron's rule applied to them again when more data arrive."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..bases.base import Term
 from ..bases.stored import StoredModule
+from ..errors import warn
 from ..solvers import Cholesky, Factorization, Noise, Solver
 from ..solvers.automatic import Automatic
 from ..solvers.matheron import matheron_weights
@@ -20,7 +20,7 @@ from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, k
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
-from ..utils.random import Randomness, replayed
+from ..utils.random import GivenNormals, Randomness
 from .transforms import BatchToOutputs
 
 _NUM_PROBES = 8  # centres at which round-off is estimated
@@ -309,12 +309,12 @@ def retry_in_float64(
         return result
     try:
         like = result.covariance.centres.new_empty(0, dtype=torch.float64)
-        return update(replayed(like, lambda shape: normals.pop(0)))
+        same_normals = GivenNormals(lambda shape: normals.pop(0))
+        return update(Randomness(same_normals, like))
     except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
-        warnings.warn(
+        warn(
             "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "
             f"float64, or more noise. The update alone could not be moved to float64: {error}",
             NumericalWarning,
-            stacklevel=2,
         )
         return result

@@ -1,15 +1,26 @@
-"""Matheron's rule. Every update in this package is this function, with its own system."""
+"""Matheron's rule. Every update in this package is this function, with a system of its own."""
 
 from torch import Tensor
 
 from ..utils.random import Randomness
-from . import Factorization
+from .base import Factorization
 
 
 def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tensor, rng: Randomness) -> Tensor:
-    """`(K + noise)^-1 (y - f(X) - e)`, with `e` drawn from the noise. The draw is then `f + k(., X) @ weights`.
+    """The weights `v` that make `f + k(., X) @ v` a posterior draw, where `f` is a prior draw:
 
-    `targets` and `prior_values` are `(*B, n * T, 1 or S)` and `(*B, n * T, S)`.
+        v = (K + noise)^-1 (y - f(X) - e),    e ~ N(0, noise).
+
+    Args:
+        system: `K + noise`, factorised.
+        targets: `y`, of shape `(*B, n * T, 1 or S)`.
+        prior_values: `f(X)`, of shape `(*B, n * T, S)`.
+        rng: The source of the noise draws `e`.
+
+    Returns:
+        `v`, of shape `(*B, n * T, S)`.
     """
-    residual = targets - prior_values - system.noise.root_matmul(rng.randn(*prior_values.shape))
-    return system.solve(residual)
+    noise_draws = system.noise.root_matmul(rng.randn(*prior_values.shape))
+    residuals = targets - prior_values - noise_draws
+    del noise_draws  # as large as the data times the draws, and the solve needs the room
+    return system.solve(residuals)

@@ -1,4 +1,4 @@
-"""What every update has in common."""
+"""What every update has in common: it adds `k(., X) @ weights` to the prior draw of each GP of a model."""
 
 from typing import Any, Self
 
@@ -7,128 +7,143 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..bases.stored import with_own_memory
-from ..models.description import Description, GaussianProcess, assemble, processes
-from ..models.prediction import meaningful_settings
-from ..models.reader import read
+from ..models.description import GaussianProcess
+from ..models.reader import ModelReader, Reading
 from ..models.tensors import KernelWithData
-from ..models.variational import begin_training_step
 from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
 from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult, retry_in_float64
 from ..solvers import Solver
-from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
-from ..utils.checks import as_count
-from ..utils.memo import Memo
 from ..utils.modules import ordinary_tensors
 from ..utils.precision import FullPrecision
-from ..utils.random import GLOBAL_STATE, Randomness
-from .priors import split_prior, values_at_data
-
-
-def checked_arguments(model: Any, solver: Any, num_inputs: Any) -> tuple[Solver, int | None]:
-    """The solver and the number of inputs with which to read `model`."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a GPyTorch or BoTorch model, but is a {type(model).__name__}.")
-    if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"solver must be None or an instance such as pw.solvers.Cholesky(), but is {solver!r}.")
-    return solver or Automatic(), None if num_inputs is None else as_count(num_inputs, "num_inputs")
+from ..utils.random import Randomness
+from . import provenance
+from .priors import split_any_prior, split_own_prior, values_at_data
 
 
 class Update(nn.Module):
     """Turns prior draws `f` into posterior draws `f + k(., X) @ weights`. A subclass needs only `weights`.
 
     The model's transforms, batches, outputs and members are taken care of. The update follows the model: it reads and
-    factorises again when the model has changed, and only then.
+    factorises again when the model has changed, and only then. A subclass may also override `forward`, which is what a
+    sampler calls.
 
     Args:
         model: A GPyTorch or BoTorch model. It becomes a submodule, and is never changed.
         solver: A `pw.solvers.Solver`. By default the faster one that fits in memory.
         num_inputs: The number of input columns, where the model has no data to tell it.
+
+    Example:
+        This update leaves out the noise draw, so its draws have the right mean and too little variance.
+
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> class WithoutNoiseDraw(pw.updates.Update):
+        ...     def weights(self, data, prior_values, rng):
+        ...         return data.system.solve(data.targets - prior_values)
+        >>> X = torch.rand(20, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> pw.sample_posterior(model, 4, update=WithoutNoiseDraw(model))(X).shape
+        torch.Size([4, 20, 1])
     """
 
-    def __init__(self, model: nn.Module, solver: Solver | None = None, *, num_inputs: int | None = None) -> None:
+    _reader: ModelReader | None = None
+
+    def __init__(
+        self, model: nn.Module | ModelReader, solver: Solver | None = None, *, num_inputs: int | None = None
+    ) -> None:
         super().__init__()
-        self.solver, self.num_inputs = checked_arguments(model, solver, num_inputs)
-        self.model, self._frozen = model, Memo[Description]()
-        if not (isinstance(model, KernelWithData) and model.is_known_to_be_valid):
-            self._describe(differentiable=False)
-
-    @classmethod
-    def from_tensors(cls, kernel: Kernel, X: Any, y: Any, noise: Any, *, solver: Solver | None = None) -> Self:
-        """The update of a zero-mean GP for the data `X` and `y`, with no model.
-
-        Args:
-            X: `(..., n, d)`.
-            y: `(..., n)`, or `(..., n, T)` for a kernel with `T` outputs.
-            noise: The noise variance: a number, or one for each entry of `y`. It may be zero.
-        """
-        return cls(KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, None, False), solver)
-
-    def weights(self, data: Observations, prior_values: Tensor, rng: Randomness) -> Tensor:
-        """The weights `(*B, n * T, S)` of `S` draws on the canonical basis at `data.train_inputs`.
-
-        Args:
-            data: The observations of one batch of GPs. `data.system.solve(r)` is `(K + noise)^-1 r`.
-            prior_values: `(*B, n * T, S)`, the prior draws at `data.train_inputs`, less the prior mean.
-            rng: `rng.randn(*shape)` gives standard normals from the user's generator.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define weights(data, prior_values, rng).")
+        if isinstance(model, ModelReader):  # shared with its owner, who decides when the model is first read
+            reader = model
+        else:
+            reader = ModelReader(model, solver, num_inputs)
+            reader.read()  # so that a model that cannot be drawn is refused at once
+        self.model = reader.model
+        self.solver = reader.solver
+        self.num_inputs = reader.num_inputs
+        self._reader = reader
 
     def forward(self, prior: Any, generator: torch.Generator | None = None) -> Paths:
-        """The posterior draws that `prior` becomes. They are frozen, unless `prior` itself comes from `rsample`.
+        """Turn prior draws into posterior draws. They are frozen, unless `prior` comes from `rsample_prior`.
 
         Args:
             prior: Draws from `sample_prior`, which are left as they are. Or any function, such as a simulator or a
                 network, from inputs `(N, d)` to `(*sample_shape, N)` or `(*sample_shape, N, outputs)`. It stands for
                 the whole prior draw, mean included, in the units of the model's own inputs and outputs.
             generator: The source of the noise draws.
+
+        Returns:
+            Posterior draws with the `sample_shape` of `prior`.
         """
-        if isinstance(prior, Paths) and any(tensor.requires_grad for tensor in prior.buffers()):
+        if provenance.has_gradients(prior):
             return self.rsample(prior, generator)
         with torch.no_grad():
             return self.rsample(prior, generator)
 
     @ordinary_tensors()
     def rsample(self, prior: Any, generator: torch.Generator | None = None) -> Paths:
-        """As `forward`, but differentiable in the model's parameters and data, and in those of `prior`."""
-        description = self._describe(torch.is_grad_enabled())
-        gps = processes(description)
-        with FullPrecision(gps[0].like):
-            drawn = split_prior(prior, gps)
-            return self._finish(description, drawn, Randomness(generator, gps[0].like, self.solver.share))
+        """As `forward`, but always differentiable in the model's parameters and data, and in those of `prior`.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_frozen": Memo()}
+        Frozen draws from `sample_prior` are drawn again, to the same values, so that the gradient has their share too.
+        Where that cannot be done, as after the model has changed, there is a warning.
 
-    def _describe(self, differentiable: bool) -> Description:
-        """The model as it is now. A differentiable description is new each time, so that it owns its graph."""
-        if differentiable:
-            begin_training_step(self.model)
-            return read(self.model, self.solver, self.num_inputs, checked=False)  # the constructor has checked
-        with torch.inference_mode(False), torch.no_grad(), GLOBAL_STATE:
-            inputs = [self.model, id(self.solver), meaningful_settings()]
-            return self._frozen.get(inputs, lambda: read(self.model, self.solver, self.num_inputs))
+        Args:
+            prior: As for `forward`.
+            generator: The source of the noise draws.
 
-    def _finish(self, description: Description, priors: list[GaussianPaths], rng: Randomness) -> Paths:
-        """Update new prior draws of each GP in place, and make one set of paths of them."""
-        for gp, paths in zip(processes(description), priors):
-            if gp.data.targets.shape[-2] and paths.sample_shape.numel():
-                paths.covariance, terms = self._fit_precisely(gp, paths, rng)
-                paths.update_terms, paths.features = nn.ModuleList(terms), None
-        return with_own_memory(assemble(description, list(priors)))
+        Returns:
+            Posterior draws with the `sample_shape` of `prior`.
+        """
+        if torch.is_grad_enabled():
+            prior = provenance.with_gradients(prior)
+            reading = self._reading_with_gradients(prior)
+            provenance.warn_of_missing_gradients(prior, reading)
+        else:
+            reading = self.reader.read()
 
-    def _fit_precisely(self, gp: GaussianProcess, prior: GaussianPaths, rng: Randomness) -> UpdateResult:
-        values = values_at_data(gp, prior)
+        rng = Randomness(generator, reading.like, self.solver.share)
+        with FullPrecision(reading.like):
+            draws = _split_prior(prior, reading)
+            for gp, paths in zip(reading.gps, draws):
+                self._add_update(paths, gp, rng)
+            return with_own_memory(reading.assemble(draws))
 
-        def attempt(rng: Randomness) -> UpdateResult:
-            data = gp.data if rng.dtype == values.dtype else gp.data.in_float64
-            return self._fit(data, prior, values.to(rng.dtype), rng)
+    def weights(self, data: Observations, prior_values: Tensor, rng: Randomness) -> Tensor:
+        """Compute the weights of the update on the canonical basis `k(., data.train_inputs)`.
 
-        return retry_in_float64(attempt, rng)
+        Here `B` is the batch shape of the GPs, `n` the number of points, `T` the number of outputs of each GP, and `S`
+        the number of draws.
 
-    def _fit(self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness) -> UpdateResult:
-        """The covariance of the posterior draws, and the terms of their update."""
+        Args:
+            data: The observations of one batch of GPs. `data.system.solve(r)` is `(K + noise)^-1 r`.
+            prior_values: `(*B, n * T, S)`, the prior draws at `data.train_inputs`, less the prior mean.
+            rng: `rng.randn(*shape)` gives standard normals from the user's generator.
+
+        Returns:
+            The weights, `(*B, n * T, S)`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define weights(data, prior_values, rng).")
+
+    def _add_update(self, paths: GaussianPaths, gp: GaussianProcess, rng: Randomness) -> None:
+        """Make the prior draws `paths` of `gp` posterior draws, in place."""
+        has_data = gp.data.targets.shape[-2] > 0
+        if not has_data or not paths.sample_shape.numel():
+            return
+        prior_values = values_at_data(paths, gp)
+
+        def update(rng: Randomness) -> UpdateResult:
+            data = gp.data if rng.dtype == prior_values.dtype else gp.data.in_float64
+            return self._compute_update(data, paths, prior_values.to(rng.dtype), rng)
+
+        covariance, terms = retry_in_float64(update, rng)
+        paths.set_update(covariance, terms)
+
+    def _compute_update(
+        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
+    ) -> UpdateResult:
+        """The terms `k(., X) @ weights`, and the covariance of the draws that have them."""
         weights = self.weights(data, prior_values, rng)
         if not isinstance(weights, Tensor) or weights.shape[-2:] != prior_values.shape[-2:]:
             raise ValueError(
@@ -137,5 +152,50 @@ class Update(nn.Module):
             )
         weights = weights.expand_as(prior_values)
         terms = data.kernel.expand(data.train_inputs, weights)
-        terms = data.system.accelerate(terms) if data.is_factorized else terms
+        if data.is_factorized:
+            terms = data.system.accelerate(terms)
         return UpdateResult(PosteriorCovariance(data, weights), terms)
+
+    @classmethod
+    def from_tensors(cls, kernel: Kernel, X: Any, y: Any, noise: Any, *, solver: Solver | None = None) -> Self:
+        """Make the update of a zero-mean GP from its data, with no model.
+
+        Args:
+            kernel: A GPyTorch kernel.
+            X: `(..., n, d)`.
+            y: `(..., n)`, or `(..., n, T)` for a kernel with `T` outputs.
+            noise: The noise variance: a number, or one for each entry of `y`. It may be zero.
+            solver: As for the class.
+
+        Returns:
+            An update that follows the parameters of `kernel`. It also serves as `update=` of `PathSampler(kernel)`.
+        """
+        return cls(KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, None, False), solver)
+
+    @property
+    def reader(self) -> ModelReader:
+        """The reader of `model`. It is made anew in a copy, and when `model` or `solver` has been replaced."""
+        reader = self._reader
+        arguments = (self.model, self.solver, self.num_inputs)
+        if reader is None or (reader.model, reader.solver, reader.num_inputs) != arguments:
+            reader = ModelReader(*arguments)
+            self._reader = reader
+        return reader
+
+    def _reading_with_gradients(self, prior: Any) -> Reading:
+        """The reading from which `prior` was drawn, if that still describes the model. Otherwise a new one."""
+        reading = provenance.differentiable_reading_of(prior)
+        if reading is not None and self.reader.is_current(reading):
+            return reading
+        return self.reader.read_with_gradients()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_reader": None}
+
+
+def _split_prior(prior: Any, reading: Reading) -> list[GaussianPaths]:
+    """A copy of `prior` for each GP of the model. A draw from this very reading need not be compared with the model."""
+    origin = provenance.provenance_of(prior)
+    if origin is not None and origin.comes_from(reading):
+        return split_own_prior(prior, reading.gps)
+    return split_any_prior(prior, reading.gps)

@@ -1,6 +1,5 @@
-"""Prior draws as an update needs them: one `GaussianPaths` for each GP of a model."""
+"""Bring a prior draw into the form that an update needs: one `GaussianPaths` for each GP of a model."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,125 +7,190 @@ import torch
 from torch import Tensor, nn
 
 from ..bases.base import sum_as_columns
-from ..errors import UnsupportedError
+from ..errors import UnsupportedError, warn
 from ..models.description import GaussianProcess
 from ..paths import Paths, storage
 from ..paths.combined import GivenFunction
 from ..paths.gaussian import GaussianPaths
-from ..paths.posterior_covariance import PosteriorCovariance
 from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform
-from ..solvers.observations import Observations
 from ..utils.modules import replicate
 
-
-def prior_paths(gp: GaussianProcess, terms: Iterable[nn.Module], sample_shape: torch.Size) -> GaussianPaths:
-    """Draws of `gp` that are the sum of its mean and `terms`."""
-    covariance = PosteriorCovariance(Observations.none(gp.data.kernel, gp.origin))
-    covariance._solver = gp.data.solver
-    shape = torch.Size([*gp.batch, gp.data.kernel.outputs])
-    return GaussianPaths(gp.layout, sample_shape, shape, gp.encoder, terms, covariance, gp.train_inputs, gp.noise)
+_CHANGES_OF_UNITS = (AffineOutputs, MapInputs, OutcomeTransform)
+_COMPOSITE_TAGS = ("stack", "path list", "deep paths")  # of the paths that a model of several GPs assembles
 
 
-def values_at_data(gp: GaussianProcess, prior: GaussianPaths) -> Tensor:
-    """`f(X)` less the model's mean, `(*B, n * T, S)`."""
+def gaussian_members(paths: Paths) -> list[GaussianPaths]:
+    """The draws of single GPs that `paths` are made of, in order."""
+    if isinstance(paths, GaussianPaths):
+        return [paths]
+    return [leaf for member in paths.members() for leaf in gaussian_members(member)]
+
+
+def is_without_update(paths: GaussianPaths) -> bool:
+    """Whether `paths` are nothing but a mean and a draw from a kernel."""
+    return not len(paths.update_terms) and paths.function is None
+
+
+def split_own_prior(prior: Paths, gps: list[GaussianProcess]) -> list[GaussianPaths]:
+    """New paths for each of `gps`, from a `prior` that is known to have been drawn from them. They share tensors."""
+    _require_same_dtype_and_device(prior, gps[0].like)
+    priors = []
+    for member, gp in zip(gaussian_members(prior), gps):
+        # The prior holds a copy of the kernel. Where a finite-rank kernel is its own basis, the prior's terms get the
+        # original back: the update's terms have that too, and so evaluation computes it once for both.
+        assert member.covariance is not None
+        copies = member.covariance.kernel.modules()
+        originals = {id(copy): original for copy, original in zip(copies, gp.data.kernel.modules())}
+        terms, features = replicate((member.prior_terms, member.features), swaps=originals)  # type: ignore[type-var]
+        priors.append(gp.prior_paths(terms, member.sample_shape, features))
+    return priors
+
+
+def split_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianPaths]:
+    """New paths for each of `gps`, from any paths or function. They share its tensors."""
+    if not callable(prior):
+        raise TypeError(f"prior must be paths from sample_prior, or a function, but is a {type(prior).__name__}.")
+    if isinstance(prior, Paths):
+        _require_same_dtype_and_device(prior, gps[0].like)
+    prior = replicate(prior)
+    if isinstance(prior, nn.Module):
+        prior.eval()
+
+    members = _one_for_each_gp(prior, gps)
+    if len(members) != len(gps):
+        raise ValueError(
+            f"The model holds {len(gps)} GPs, and prior {len(members)}. Draw it with sample_prior(model), or make one "
+            "update for each GP."
+        )
+    priors = []
+    for member, gp in zip(members, gps):
+        if _is_prior_of(member, gp):
+            priors.append(gp.prior_paths(member.prior_terms, member.sample_shape, member.features))
+        else:
+            priors.append(_paths_around_function(member, gp))
+    return priors
+
+
+def values_at_data(prior: GaussianPaths, gp: GaussianProcess) -> Tensor:
+    """`f(X)` less the model's prior mean, `(*B, n * T, S)`."""
     if prior.function is None:
         values = sum_as_columns(prior.prior_terms, gp.data.train_inputs)
-    else:
-        x, y, _ = prior.transform_inwards(gp.train_inputs, prior.function.evaluate_flat(gp.train_inputs, False), None)
-        mean = gp.encoder(x.reshape(*(1,) * (len(gp.batch) + 2 - x.dim()), *x.shape).unsqueeze(-3))[1]
-        values = prior.as_columns(y)
-        values = values if mean is None else values - mean.expand(*gp.batch, 1, *y.shape[-2:]).flatten(-2).mT
+        return values.expand(*gp.batch, -1, -1)
+
+    function_values = prior.function_values(gp.train_inputs)
+    values = prior.as_columns(function_values)
+    _, mean = gp.encode(gp.train_inputs)
+    if mean is not None:
+        mean = mean.expand(*gp.batch, 1, *function_values.shape[-2:])
+        values = values - mean.flatten(-2).mT
     return values.expand(*gp.batch, -1, -1)
 
 
-def _leaves(paths: Paths) -> list[Paths]:
-    return [paths] if isinstance(paths, GaussianPaths) else [p for part in paths.members() for p in _leaves(part)]
+def _require_same_dtype_and_device(prior: Paths, like: Tensor) -> None:
+    if prior.like.dtype != like.dtype or prior.like.device != like.device:
+        raise ValueError(
+            f"prior is in {prior.like.dtype} on {prior.like.device}, but the model in {like.dtype} on {like.device}. "
+            "Move one with .to()."
+        )
 
 
-def _wrapping(transforms: Iterable[nn.Module], encoder: nn.Module) -> tuple[Any, list[Tensor]]:
-    modules = replicate(nn.ModuleList([*transforms, encoder]))
-    return storage.build_of(modules), list(modules.buffers())
+def _one_for_each_gp(prior: Any, gps: list[GaussianProcess]) -> list[Any]:
+    """The members of `prior`, if it is the draw of a list or a deep GP like the model. Otherwise `prior` alone."""
+    if not isinstance(prior, Paths):
+        return [prior]
+    members = gaussian_members(prior)
+    if len(gps) > 1:
+        return members
+    if prior.tag in _COMPOSITE_TAGS and members and _is_prior_of(members[0], gps[0]):
+        return members
+    return [prior]
 
 
-def _is_prior_of(paths: Paths, gp: GaussianProcess) -> bool:
-    """Whether `paths` are prior draws with the mean, transforms and shapes of `gp`."""
-    if not isinstance(paths, GaussianPaths) or len(paths.update_terms) or paths.function is not None:
+def _is_prior_of(paths: Any, gp: GaussianProcess) -> bool:
+    """Whether `paths` are prior draws with the shapes, transforms and mean of `gp`."""
+    if not isinstance(paths, GaussianPaths) or not is_without_update(paths):
         return False
-    (build, tensors), ours = _wrapping(paths.transforms, paths.encoder), _wrapping(gp.layout.transforms, gp.encoder)
-    shapes = (paths.gp_shape, paths.num_inputs) == ((*gp.batch, gp.data.kernel.outputs), gp.layout.num_inputs)
-    same = (a.shape == b.shape and bool(((a == b) | (a != a)).all()) for a, b in zip(tensors, ours[1]))
-    return shapes and build == ours[0] and all(same)
+    if paths.gp_shape != gp.shape or paths.num_inputs != gp.layout.num_inputs:
+        return False
+    prior_modules = [*paths.transforms, paths.encoder]
+    model_modules = [*gp.layout.transforms, gp.encoder]
+    return _are_equal(prior_modules, model_modules)
+
+
+def _are_equal(first: Iterable[nn.Module], second: Iterable[nn.Module]) -> bool:
+    """Whether two lists of modules have the same classes, attributes and tensors."""
+    one = replicate(nn.ModuleList(first))  # which turns all their tensors into buffers
+    other = replicate(nn.ModuleList(second))
+    if storage.build_of(one) != storage.build_of(other):
+        return False
+    for a, b in zip(one.buffers(), other.buffers()):
+        if a.shape != b.shape or not bool(((a == b) | a.isnan()).all()):
+            return False
+    return True
+
+
+def _paths_around_function(function: Any, gp: GaussianProcess) -> GaussianPaths:
+    """Draws of `gp` in which `function` stands for the whole prior draw, mean included, in the user's units."""
+    if not _data_are_at_train_inputs(gp):
+        raise UnsupportedError(
+            "prior cannot be evaluated where this model has its data or inducing points, since those are not one set "
+            "of its own inputs. Use sample_prior(model), with a feature map of your own as its prior= if need be."
+        )
+    lacks_units = isinstance(function, GaussianPaths) and not _changes_units(function.transforms)
+    if lacks_units and _changes_units(gp.layout.transforms):
+        warn(
+            "prior lacks the model's input and outcome transforms, and is taken to be in your own units. For the "
+            "model's posterior, draw it with sample_prior(model)."
+        )
+    function = _as_paths(function, gp)
+    paths = gp.prior_paths([], function.sample_shape)
+    paths.function = function
+    return paths
+
+
+def _changes_units(transforms: Iterable[nn.Module]) -> bool:
+    return any(isinstance(transform, _CHANGES_OF_UNITS) for transform in transforms)
+
+
+def _data_are_at_train_inputs(gp: GaussianProcess) -> bool:
+    """Whether a function of the user's inputs, called on `gp.train_inputs`, gives one value for each observation."""
+    has_task_column = len(gp.layout.num_inputs) > 1
+    if has_task_column or not len(gp.train_inputs):
+        return False
+    if any(transform.mixes for transform in gp.layout.transforms):
+        return False
+    z = gp.kernel_inputs(gp.train_inputs)
+    centres = gp.data.train_inputs
+    if z.shape[-2:] != centres.shape[-2:]:
+        return False
+    return torch.allclose(z, centres, rtol=1e-4, atol=1e-6)
 
 
 def _as_paths(function: Any, gp: GaussianProcess) -> Paths:
     """A function of the user's inputs, or other paths, as paths with the shape of the model's values."""
-    x, outputs = gp.train_inputs[:1].repeat(3 + (gp.layout.outputs == 3), 1), gp.layout.outputs
-    if isinstance(function, Paths) and (function.num_outputs, function.batch_shape) == (outputs, gp.layout.batch):
+    num_outputs = gp.layout.outputs
+    if isinstance(function, Paths) and function.num_outputs == num_outputs and function.batch_shape == gp.layout.batch:
         return function
     if gp.layout.batch:
         raise ValueError(
             f"The model has the batch shape {tuple(gp.layout.batch)}, so prior must be paths with that batch_shape "
             "and its outputs, as sample_prior(model) gives them."
         )
+    sample_shape = _sample_shape_of(function, gp)
+    return GivenFunction(function, gp.like, sample_shape, (gp.train_inputs.shape[-1],), num_outputs)
+
+
+def _sample_shape_of(function: Any, gp: GaussianProcess) -> torch.Size:
+    """How many draws `function` stands for. It is found by a call on a few points."""
+    num_outputs = gp.layout.outputs or 1
+    num_points = 4 if num_outputs == 3 else 3  # so that the two dimensions can be told apart
+    x = gp.train_inputs[:1].repeat(num_points, 1)
     values = function(x)
-    shape = values.shape if isinstance(values, Tensor) else torch.Size()
-    has_outputs = shape[-2:] == (len(x), outputs or 1)
-    if not has_outputs and (shape[-1:] != (len(x),) or (outputs or 1) > 1):
-        raise ValueError(
-            f"prior must map inputs (N, d) to a tensor (*sample_shape, N{f', {outputs}' * bool(outputs)}), but it maps "
-            f"{tuple(x.shape)} to {tuple(shape) if isinstance(values, Tensor) else type(values).__name__}."
-        )
-    return GivenFunction(function, gp.like, shape[: -1 - has_outputs], (x.shape[-1],), outputs)
-
-
-def _around_function(function: Any, gp: GaussianProcess) -> GaussianPaths:
-    """Draws of `gp` in which `function` stands for the whole prior draw, mean included, in the user's units."""
-    x, centres = gp.train_inputs, gp.data.train_inputs
-    z = gp.kernel_inputs(x) if len(x) else centres[..., :0, :]
-    is_known = z.shape[-2:] == centres.shape[-2:] and len(x) and torch.allclose(z, centres, 1e-4, 1e-6)
-    if not is_known or len(gp.layout.num_inputs) > 1 or any(transform.mixes for transform in gp.layout.transforms):
-        raise UnsupportedError(
-            "prior cannot be evaluated where this model has its data or inducing points, since those are not one set "
-            "of its own inputs. Use sample_prior(model), with a feature map of your own as its prior= if need be."
-        )
-    units = (AffineOutputs, MapInputs, OutcomeTransform)
-    is_bare = isinstance(function, GaussianPaths) and not any(isinstance(t, units) for t in function.transforms)
-    if is_bare and any(isinstance(transform, units) for transform in gp.layout.transforms):
-        warnings.warn(
-            "prior lacks the model's input and outcome transforms, and is taken to be in your own units. For the "
-            "model's posterior, draw it with sample_prior(model).",
-            stacklevel=4,
-        )
-    function = _as_paths(function, gp)
-    paths = prior_paths(gp, [], function.sample_shape)
-    paths.function = function
-    return paths
-
-
-def split_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianPaths]:
-    """The user's `prior`, as new paths for each of `gps`. They share its tensors."""
-    if not callable(prior):
-        raise TypeError(f"prior must be paths from sample_prior, or a function, but is a {type(prior).__name__}.")
-    like = gps[0].like
-    if isinstance(prior, Paths) and (prior.like.dtype, prior.like.device) != (like.dtype, like.device):
-        raise ValueError(
-            f"prior is in {prior.like.dtype} on {prior.like.device}, but the model in {like.dtype} on {like.device}. "
-            "Move one with .to()."
-        )
-    prior = replicate(prior).eval() if isinstance(prior, nn.Module) else replicate(prior)
-    parts: list[Any] = [prior] if len(gps) == 1 or not isinstance(prior, Paths) else _leaves(prior)
-    if len(gps) == 1 and isinstance(prior, Paths) and any(_is_prior_of(leaf, gps[0]) for leaf in _leaves(prior)[:1]):
-        parts = _leaves(prior) if prior.tag in ("stack", "deep paths") else parts
-    if len(parts) != len(gps):
-        raise ValueError(
-            f"The model holds {len(gps)} GPs, and prior {len(parts)}. Draw it with sample_prior(model), or make one "
-            "update for each GP."
-        )
-    found = []
-    for part, gp in zip(parts, gps):
-        if _is_prior_of(part, gp):
-            found.append(prior_paths(gp, part.prior_terms, part.sample_shape))
-            found[-1].features = part.features
-        else:
-            found.append(_around_function(part, gp))
-    return found
+    if isinstance(values, Tensor):
+        if values.shape[-2:] == (num_points, num_outputs):
+            return values.shape[:-2]
+        if values.shape[-1:] == (num_points,) and num_outputs == 1:
+            return values.shape[:-1]
+    wanted = f"(*sample_shape, N, {num_outputs})" if gp.layout.outputs else "(*sample_shape, N)"
+    given = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+    raise ValueError(f"prior must map inputs (N, d) to a tensor {wanted}, but it maps {tuple(x.shape)} to {given}.")

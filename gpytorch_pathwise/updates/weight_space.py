@@ -1,13 +1,14 @@
 """The update in the prior's own features."""
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..bases.covariances import Sum
-from ..bases.finite_rank import FiniteRank
 from ..errors import UnsupportedError
+from ..models.reader import ModelReader
 from ..paths.gaussian import GaussianPaths
 from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult
 from ..solvers import Factorization, Noise, Solver
@@ -19,47 +20,82 @@ from ..utils.modules import replicate
 from ..utils.random import Randomness
 from .base import Update
 
-
-def _linear_model(design: Tensor, noise: Noise) -> Factorization:
-    """Its `solve` gives `Phi' (Phi Phi' + noise)^-1 rhs`, by whichever of the two forms has the smaller system."""
-    size, rank = design.shape[-2:]
-    if size <= rank:
-        factor, jitter = jittered_cholesky(noise.add_to(design @ design.mT))
-        return Factorization(noise.plus(jitter), lambda rhs: design.mT @ torch.cholesky_solve(rhs, factor))
-    floor = size * torch.finfo(design.dtype).eps * design.detach().square().sum(-1)
-    noise = noise.plus((floor - noise.variances.detach()).clamp_min(0))
-    scaled = Noise(torch.linalg.inv(noise.blocks)) @ design
-    root = inverse_root(design.mT @ scaled)
-    return Factorization(noise, lambda rhs: root @ (root.mT @ (scaled.mT @ rhs)))
+_MATRICES_HELD = 3  # at the peak, each as large as the design matrix or a Gram matrix of features
 
 
 class WeightSpaceUpdate(Update):
-    """`f + phi(.) Phi' (Phi Phi' + noise)^-1 (y - f(X) - e)`, in the features `phi` of the prior draw. Section 4.5.
+    """`f + phi(.) Phi' (Phi Phi' + noise)^-1 (y - f(X) - e)`, with `Phi = phi(X)`. Section 4.5 of the paper.
 
-    This is Bayesian linear regression. It starves of variance as the data approach the number of features. It takes
-    draws from `sample_prior` only, and no solver.
+    This is Bayesian linear regression in the features `phi` of the prior draw. It starves of variance as the data
+    approach the number of features. It takes draws from `sample_prior` only.
+
+    Args:
+        model: A GPyTorch or BoTorch model. It becomes a submodule, and is never changed.
+        solver: It must be None, since this update solves in its own way.
+        num_inputs: The number of input columns, where the model has no data to tell it.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_pathwise as pw
+        >>> kernel = gpytorch.kernels.MaternKernel()
+        >>> X = torch.rand(20, 2)
+        >>> update = pw.updates.WeightSpaceUpdate.from_tensors(kernel, X, X.sum(-1), noise=0.01)
+        >>> prior = pw.sample_prior(kernel, 8, num_features=256, num_inputs=2)
+        >>> update(prior)(X).shape
+        torch.Size([8, 20])
     """
 
-    def __init__(self, model: nn.Module, solver: Solver | None = None, *, num_inputs: int | None = None) -> None:
+    def __init__(
+        self, model: nn.Module | ModelReader, solver: Solver | None = None, *, num_inputs: int | None = None
+    ) -> None:
         if solver is not None:
             raise ValueError("The weight-space update takes no solver. Leave it out.")
         super().__init__(model, num_inputs=num_inputs)
 
-    def _fit(self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness) -> UpdateResult:
+    def _compute_update(
+        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
+    ) -> UpdateResult:
         if prior.features is None:
             raise UnsupportedError(
                 "The weight-space update needs the features of the prior. Draw it with sample_prior from the same "
                 "model, without independent_bases, or use GaussianUpdate."
             )
-        features: list[FiniteRank] = list(prior.features)  # type: ignore[arg-type]
+        summands: list[Any] = list(prior.features)  # the features of each summand of the kernel
         if prior.like.dtype != rng.dtype:
-            features = [replicate(part).to(rng.dtype) for part in features]
-        ranks = [part.root.rank for part in features]
-        entries = 3 * prior_values.shape[:-2].numel() * max(max(ranks) ** 2, sum(ranks) * prior_values.shape[-2])
-        require_memory(entries, prior_values, "The weight-space update", "Lower num_features, or use update='kernel'.")
-        system = _linear_model(join([part.features(data.train_inputs) for part in features], -1), data.noise)
-        shifts = matheron_weights(system, data.sample_targets(prior_values.shape, rng), prior_values, rng)
-        kernel = Sum(list(features))  # the kernel of which these draws are exact
-        kernel.outputs = data.kernel.outputs
-        covariance = PosteriorCovariance(dataclasses.replace(data, kernel=kernel, noise=system.noise))
-        return UpdateResult(covariance, [part.term(shift) for part, shift in zip(features, shifts.split(ranks, -2))])
+            summands = [replicate(summand).to(rng.dtype) for summand in summands]
+        ranks = [summand.root.rank for summand in summands]
+        _require_memory(ranks, prior_values)
+
+        design = join([summand.features(data.train_inputs) for summand in summands], -1)
+        system = _linear_model(design, data.noise)
+        targets = data.sample_targets(prior_values.shape, rng)
+        weights = matheron_weights(system, targets, prior_values, rng)
+        terms = [summand.term(block) for summand, block in zip(summands, weights.split(ranks, -2))]
+
+        feature_kernel = Sum(summands)  # the kernel of which these draws are exact
+        feature_kernel.outputs = data.kernel.outputs
+        feature_data = dataclasses.replace(data, kernel=feature_kernel, noise=system.noise)
+        return UpdateResult(PosteriorCovariance(feature_data), terms)
+
+
+def _require_memory(ranks: list[int], prior_values: Tensor) -> None:
+    batch_size = prior_values.shape[:-2].numel()
+    design_entries = prior_values.shape[-2] * sum(ranks)
+    entries = _MATRICES_HELD * batch_size * max(design_entries, max(ranks) ** 2)
+    require_memory(entries, prior_values, "The weight-space update", "Lower num_features, or use update='kernel'.")
+
+
+def _linear_model(design: Tensor, noise: Noise) -> Factorization:
+    """A system whose `solve(r)` is `Phi' (Phi Phi' + noise)^-1 r`, for `Phi = design`, by the smaller of two forms."""
+    num_rows, num_features = design.shape[-2:]
+    if num_rows <= num_features:
+        factor, jitter = jittered_cholesky(noise.add_to(design @ design.mT))
+        return Factorization(noise.plus(jitter), lambda rhs: design.mT @ torch.cholesky_solve(rhs, factor))
+
+    # By Woodbury's identity, that is (I + Phi' noise^-1 Phi)^-1 Phi' noise^-1 r. The noise must be invertible for it.
+    prior_variances = design.detach().square().sum(-1)
+    least_noise = num_rows * torch.finfo(design.dtype).eps * prior_variances
+    noise = noise.plus((least_noise - noise.variances.detach()).clamp_min(0))
+    weighted_design = Noise(torch.linalg.inv(noise.blocks)) @ design
+    root = inverse_root(design.mT @ weighted_design)
+    return Factorization(noise, lambda rhs: root @ (root.mT @ (weighted_design.mT @ rhs)))

@@ -90,44 +90,40 @@ def _attribute_values(instance: Any) -> list[Any]:
     return [*attributes.values(), *slot_values]
 
 
-class _Fingerprint(NamedTuple):
-    """A copy of the `held_values` of an object.
+class Fingerprint:
+    """A copy of the `held_values` of `root`. Two fingerprints are equal if all those values are.
 
     Attributes:
         plain_values: The values, with each tensor replaced by its shape, dtype and device.
         tensor_bytes: For each device, the bytes of all its tensors. Compared as bytes, NaN equals itself.
     """
 
-    plain_values: list[Any]
-    tensor_bytes: list[Tensor]
+    @torch.no_grad()
+    def __init__(self, root: Any) -> None:
+        self.plain_values: list[Any] = []
+        by_device: dict[torch.device, dict[torch.dtype, list[Tensor]]] = {}
+        for value in held_values(root):
+            if not isinstance(value, Tensor):
+                self.plain_values.append(value)
+                continue
+            self.plain_values.append((value.shape, value.dtype, value.device))
+            dense = value if value.layout == torch.strided else value.to_dense()
+            by_dtype = by_device.setdefault(value.device, {})
+            by_dtype.setdefault(value.dtype, []).append(dense.reshape(-1))
 
-    def matches(self, other: "_Fingerprint") -> bool:
-        if self.plain_values != other.plain_values:
+        self.tensor_bytes: list[Tensor] = []
+        for by_dtype in by_device.values():
+            chunks = [torch.cat(tensors).view(torch.uint8) for tensors in by_dtype.values()]
+            self.tensor_bytes.append(torch.cat(chunks))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Fingerprint) or self.plain_values != other.plain_values:
             return False
         return all(map(torch.equal, self.tensor_bytes, other.tensor_bytes))
 
 
-def _fingerprint(root: Any) -> _Fingerprint:
-    plain_values = []
-    by_device: dict[torch.device, dict[torch.dtype, list[Tensor]]] = {}
-    for value in held_values(root):
-        if not isinstance(value, Tensor):
-            plain_values.append(value)
-            continue
-        plain_values.append((value.shape, value.dtype, value.device))
-        dense = value if value.layout == torch.strided else value.to_dense()
-        by_dtype = by_device.setdefault(value.device, {})
-        by_dtype.setdefault(value.dtype, []).append(dense.reshape(-1))
-
-    tensor_bytes = []
-    for by_dtype in by_device.values():
-        chunks = [torch.cat(tensors).view(torch.uint8) for tensors in by_dtype.values()]
-        tensor_bytes.append(torch.cat(chunks))
-    return _Fingerprint(plain_values, tensor_bytes)
-
-
 class _MemoEntry(NamedTuple, Generic[R]):
-    fingerprint: _Fingerprint
+    fingerprint: Fingerprint
     result: R
 
 
@@ -143,10 +139,9 @@ class Memo(Generic[R]):
 
     def get(self, inputs: Any, compute: Callable[[], R]) -> R:
         """Return `compute()`, or its last result if the `held_values` of `inputs` have not changed since."""
-        with torch.no_grad():
-            fingerprint = _fingerprint(inputs)
+        fingerprint = Fingerprint(inputs)
         entry = self._entry  # read once, since another thread may replace it
-        if entry is not None and entry.fingerprint.matches(fingerprint):
+        if entry is not None and entry.fingerprint == fingerprint:
             return entry.result
 
         # Free the old result before computing the new one.
@@ -155,11 +150,6 @@ class Memo(Generic[R]):
         result = compute()
         self._entry = _MemoEntry(fingerprint, result)
         return result
-
-    def last(self) -> R:
-        """The last result, without a check that it is still valid."""
-        assert self._entry is not None
-        return self._entry.result
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Memo[R]":
         return Memo(self._entry)

@@ -20,6 +20,20 @@ if hasattr(os, "register_at_fork"):
 _UNIFORM_STEPS = 2**53
 
 
+class GivenNormals(torch.Generator):
+    """A generator under which `Randomness.randn(*shape)` returns `normals(shape)`.
+
+    Other random numbers come from a fixed seed. As a generator it passes through any update, including one
+    whose `forward` the user has overridden.
+    """
+
+    def __new__(cls, normals: Callable[[tuple[int, ...]], Tensor]) -> "GivenNormals":
+        return super().__new__(cls, "cpu")  # type: ignore[call-arg]
+
+    def __init__(self, normals: Callable[[tuple[int, ...]], Tensor]) -> None:
+        self.normals = normals
+
+
 class Randomness:
     """Random tensors on the device of `like`, from a generator on any device or from the global stream.
 
@@ -27,27 +41,17 @@ class Randomness:
         generator: The user's generator, or None for the global stream.
         like: Gives the device, and the dtype of `randn`.
         share: Applied to every random tensor, so that several processes can agree on it.
-        given: A function from a shape to a tensor, which `randn` calls in place of drawing normals.
 
     Attributes:
         record: If set to a list, it collects every tensor that `randn` returns.
     """
 
     def __init__(
-        self,
-        generator: torch.Generator | None,
-        like: Tensor,
-        share: Callable[[Tensor], Tensor] | None = None,
-        given: Callable[[tuple[int, ...]], Tensor] | None = None,
+        self, generator: torch.Generator | None, like: Tensor, share: Callable[[Tensor], Tensor] | None = None
     ) -> None:
-        if generator is not None and not isinstance(generator, torch.Generator):
-            raise TypeError(
-                f"generator must be a torch.Generator, but is {generator!r}. "
-                "For a seed, pass torch.Generator().manual_seed(seed)."
-            )
+        _check_generator(generator)
         self.generator = generator
         self.share = share
-        self.given = given
         self.device = like.device
         self.dtype = like.dtype
         self.record: list[Tensor] | None = None
@@ -94,8 +98,8 @@ class Randomness:
         Returns:
             Values with the dtype of `like`.
         """
-        if self.given is not None:
-            values = self.given(shape).to(self.dtype)
+        if isinstance(self.generator, GivenNormals):
+            values = self.generator.normals(shape).to(self.dtype)
         elif len(shape) == 2:
             # The normals of one draw are neighbours in memory, which spares solves and terms a transposition.
             count, draws = shape
@@ -125,6 +129,24 @@ class Randomness:
         return torch.Generator(self.device).manual_seed(self.seed())
 
 
-def replayed(like: Tensor, weights: Callable[[tuple[int, ...]], Tensor]) -> Randomness:
-    """A source whose `randn` returns `weights(shape)`. Its other numbers do not use the global stream."""
-    return Randomness(torch.Generator("cpu"), like, given=weights)
+def copy_of_stream(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
+    """A new generator that gives what `generator`, or the global stream of `device`, is about to give."""
+    _check_generator(generator)
+    if generator is not None:
+        device = generator.device
+        state = generator.get_state()
+    elif device.type == "cpu":
+        state = torch.get_rng_state()
+    else:
+        state = torch.get_device_module(device).get_rng_state(device)
+    copy = torch.Generator(device)
+    copy.set_state(state)
+    return copy
+
+
+def _check_generator(generator: object) -> None:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator, but is {generator!r}. "
+            "For a seed, pass torch.Generator().manual_seed(seed)."
+        )

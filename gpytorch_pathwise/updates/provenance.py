@@ -1,0 +1,100 @@
+"""What an update needs to know about how a prior draw was made, to share its work and to get its gradients right."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..errors import warn
+from ..models.reader import Reading
+from ..paths import Paths
+from ..utils.modules import Shared, held_tensors
+from .priors import gaussian_members, is_without_update
+
+
+class Provenance(Shared):
+    """How a prior draw was made. Slices of the draw keep it; pickles, deep copies and stored states do not.
+
+    Args:
+        reading: The reading of the model from which the draw was made.
+        differentiable: Whether the draw was made in grad mode. It then keeps `reading` alive for its update.
+        redraw: Makes a frozen draw again from the same random numbers, with gradients. It gives None if it cannot.
+    """
+
+    def __init__(
+        self, reading: Reading, differentiable: bool, redraw: Callable[[], Paths | None] = lambda: None
+    ) -> None:
+        self._reading = weakref.ref(reading)
+        self.differentiable_reading = reading if differentiable else None
+        self.redraw = redraw
+
+    def comes_from(self, reading: Reading) -> bool:
+        """Whether the draw was made from this very reading."""
+        return self._reading() is reading
+
+
+def provenance_of(prior: Any) -> Provenance | None:
+    """That of `prior`, which may be any function."""
+    return prior.provenance if isinstance(prior, Paths) else None
+
+
+def differentiable_reading_of(prior: Any) -> Reading | None:
+    """The reading behind a draw from `rsample_prior`. For any other prior, None."""
+    provenance = provenance_of(prior)
+    return None if provenance is None else provenance.differentiable_reading
+
+
+def has_gradients(prior: Any) -> bool:
+    """Whether `prior` is paths that were made to be trained through."""
+    if differentiable_reading_of(prior) is not None:
+        return True
+    return isinstance(prior, Paths) and any(tensor.requires_grad for tensor in prior.buffers())
+
+
+def with_gradients(prior: Any) -> Any:
+    """The same functions as `prior`, differentiable in the kernel's parameters where that can be had.
+
+    A posterior draw depends on those parameters through its update and through its prior. A frozen prior would give
+    only the first half of the gradient, so it is drawn again from the same random numbers.
+    """
+    provenance = provenance_of(prior)
+    if provenance is None or has_gradients(prior):
+        return prior
+    redrawn = provenance.redraw()
+    if redrawn is not None and _hold_the_same_numbers(redrawn, prior):
+        return redrawn
+    return prior
+
+
+def _hold_the_same_numbers(first: Paths, second: Paths) -> bool:
+    """Whether two draws agree to round-off. They do not if the model, or one of them, has been changed."""
+    first_buffers = dict(first.named_buffers(remove_duplicate=False))
+    second_buffers = dict(second.named_buffers(remove_duplicate=False))
+    if first.sample_shape != second.sample_shape or first_buffers.keys() != second_buffers.keys():
+        return False
+    tolerance = torch.finfo(first.like.dtype).eps ** 0.5
+    for name, one in first_buffers.items():
+        other = second_buffers[name]
+        if (one.shape, one.dtype, one.device) != (other.shape, other.dtype, other.device):
+            return False
+        if not torch.allclose(one.detach(), other, rtol=tolerance, atol=0.0, equal_nan=True):
+            return False
+    return True
+
+
+def warn_of_missing_gradients(prior: Any, reading: Reading) -> None:
+    """Warn if the update depends on the kernel's parameters, and a draw from that kernel's prior does not."""
+    if not isinstance(prior, Paths) or differentiable_reading_of(prior) is not None:
+        return
+    is_frozen = provenance_of(prior) is not None or not has_gradients(prior)
+    is_prior_draw = any(is_without_update(member) for member in gaussian_members(prior))
+    kernel_tensors = [tensor for gp in reading.gps for tensor in held_tensors(gp.data.kernel)]
+    kernel_is_trained = any(tensor.requires_grad for tensor in kernel_tensors)
+    if is_frozen and is_prior_draw and kernel_is_trained:
+        warn(
+            "prior is frozen and cannot be drawn again with gradients, because it has been sliced, copied or loaded, "
+            "or its model has changed. Gradients in the kernel's parameters will lack the prior's share. Draw it at "
+            "each step with pw.PathSampler(model).rsample_prior. If it is meant as a fixed function, pass "
+            "lambda X: prior(X)."
+        )
