@@ -81,6 +81,8 @@ def sample_posterior(
         update=update,
         num_inputs=num_inputs,
     )
+    if not isinstance(update, Update):  # then the reader is this call's own, and has only just read the model
+        sampler.reader.stop_following()
     return sampler.sample(sample_shape)
 
 

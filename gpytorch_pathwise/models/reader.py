@@ -69,15 +69,22 @@ class ModelReader(Shared):
         self.posterior = posterior
         self._serial_number = next(_serial_numbers)
         self._frozen: Reading | None = None
+        self._follows_model = True
 
     def read(self) -> Reading:
         """The model as it is now, without gradients. Each new reading is checked against the model's prediction."""
+        if self._frozen is not None and not self._follows_model:
+            return self._frozen
         with torch.inference_mode(False), torch.no_grad(), GLOBAL_STATE:
             fingerprint = self._fingerprint()
             if self._frozen is None or self._frozen.fingerprint != fingerprint:
                 self._frozen = None  # frees the old factorisation before a new one is made
                 self._frozen = Reading(self._describe(checked=True), fingerprint)
             return self._frozen
+
+    def stop_following(self) -> None:
+        """Make `read` keep to its last reading. Looking for a change costs a pass over the model and a host read."""
+        self._follows_model = False
 
     def read_with_gradients(self) -> Reading:
         """The model as it is now, differentiable in its parameters and data.
