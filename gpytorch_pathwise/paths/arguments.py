@@ -9,56 +9,108 @@ from ..utils.checks import as_tensor, require, require_finite
 
 
 def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:
-    """Paired inputs, from `(*sample_shape, ..., N, d)` to `(S, ..., N, d)`."""
-    rank = len(sample_shape)
-    if rank == 1 and x.dim() > 2 and x.shape[0] == sample_shape[0]:
+    """Paired inputs, from `(*sample_shape, ..., N, d)` to `(S, ..., N, d)`. Sample dimensions of size 1 broadcast."""
+    sample_dims = len(sample_shape)
+    if sample_dims == 1 and x.dim() > 2 and x.shape[0] == sample_shape[0]:
         return x
-    if x.dim() < rank + 2 or any(a != 1 and a != b for a, b in zip(x.shape, sample_shape)):
+    if x.dim() < sample_dims + 2 or not _expands_to(x.shape[:sample_dims], sample_shape):
         raise ValueError(
             f"With paired=True, X must have shape (*sample_shape, ..., N, d) where sample_shape is "
             f"{tuple(sample_shape)}, but has shape {tuple(x.shape)}."
         )
-    return x.expand(*sample_shape, *x.shape[rank:]).reshape(sample_shape.numel(), *x.shape[rank:])
+    draw_shape = x.shape[sample_dims:]
+    expanded = x.expand(*sample_shape, *draw_shape)
+    return expanded.reshape(sample_shape.numel(), *draw_shape)
 
 
 def as_observations(
-    y: Any, noise: Any, like: Tensor, shape: torch.Size, rank: int, num_outputs: int | None, omit: bool = False
+    y: Any, noise: Any, like: Tensor, shape: torch.Size, sample_dims: int, num_outputs: int | None, omit: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """`y` and `noise` as `(1 or S, *one draw's shape)`, for values of `shape` with `rank` dimensions for draws."""
-    one = shape[rank:]
-    event = one[-1:] if num_outputs is None else one[-2:]
+    """Check the observations that `Paths.condition` is given.
 
-    def broadcast(value: Tensor, name: str, exact: bool) -> Tensor:
-        """If `exact`, `value` must have every point and output."""
-        given = tuple(value.shape)
-        if num_outputs is None:
-            if event != (1,) and given[-2:] == (*event, 1) and (exact or len(given) > len(one)):
-                value = value.squeeze(-1)
-        elif event[-1] == 1 and given and (len(given) == 1 or given[-1] != 1):
-            value = value.unsqueeze(-1)
-        target = one if value.dim() <= len(one) else shape
-        fits = value.dim() <= len(one) or value.dim() == len(shape)
-        fits = fits and all(a in (1, b) for a, b in zip(reversed(value.shape), reversed(target)))
-        if not fits or (exact and value.shape[-len(event) :].numel() != event.numel()):
-            raise ValueError(
-                f"{name} has shape {given}, but for this X it must have shape {tuple(one)}"
-                + (f", or {tuple(shape)} to give each draw its own." if exact else " or broadcast to it.")
-            )
-        return value.expand(target).reshape(-1 if one.numel() else 1, *one)
+    Args:
+        y: The observed values, for all draws or for each.
+        noise: Their variances, or None.
+        like: A tensor with the dtype and device of the paths.
+        shape: The shape of the paths' values at the observed inputs, `(*sample_shape, *draw_shape)`.
+        sample_dims: The length of `sample_shape`.
+        num_outputs: The size of the values' last dimension, or None if they have no dimension for outputs.
+        omit: Whether a NaN in `y` marks a missing observation.
+
+    Returns:
+        `y` as `(1 or S, *draw_shape)`, and `noise` as `(1, *draw_shape)` or None.
+    """
+    draw_shape = shape[sample_dims:]
 
     y = as_tensor(y, "y", like)
     if not omit:
-        require(y == y, lambda at: f"y must be finite, but has NaN at {list(at)}. To skip it, use nan_policy='omit'.")
-    require_finite(y.nan_to_num(0.0, torch.inf, -torch.inf), "y")
-    y = broadcast(y, "y", exact=True)
+        require(
+            ~y.isnan(),
+            lambda index: f"y must be finite, but has NaN at {list(index)}. To skip it, use nan_policy='omit'.",
+        )
+    require_finite(y.nan_to_num(nan=0.0, posinf=torch.inf, neginf=-torch.inf), "y")
+    y = _broadcast_to_values(y, "y", shape, draw_shape, num_outputs, needs_every_point=True)
     if omit:
-        require(y.isnan() == y[:1].isnan(), lambda _: "y must have its NaN in the same places for all draws.")
+        missing = y.isnan()
+        require(missing == missing[:1], lambda _: "y must have its NaN in the same places for all draws.")
     if noise is None:
         return y, None
+
     noise = as_tensor(noise, "noise", like)
     require_finite(noise, "noise")
     require(noise >= 0, lambda _: "noise is a variance and cannot be negative.")
-    noise = broadcast(noise, "noise", exact=False)
+    noise = _broadcast_to_values(noise, "noise", shape, draw_shape, num_outputs, needs_every_point=False)
     if len(noise) > 1:
         raise ValueError("noise must be the same for all draws. Leave out the dimensions of sample_shape.")
     return y, noise
+
+
+def _broadcast_to_values(
+    value: Tensor,
+    name: str,
+    shape: torch.Size,
+    draw_shape: torch.Size,
+    num_outputs: int | None,
+    *,
+    needs_every_point: bool,
+) -> Tensor:
+    """The argument `name` as `(1 or S, *draw_shape)`, where `shape` is `(*sample_shape, *draw_shape)`.
+
+    If it `needs_every_point`, then `value` may broadcast along batch dimensions, but not along points or outputs.
+    """
+    original_shape = tuple(value.shape)
+    # The last dimension for a single output is optional: add or remove it, to match the values.
+    if num_outputs is None:
+        event_shape = draw_shape[-1:]  # (N,)
+        column_shape = (*event_shape, 1)
+        is_column = event_shape != (1,) and original_shape[-2:] == column_shape
+        # With a batch, a noise of shape (N, 1) could also mean one level for each of N members.
+        if is_column and (needs_every_point or value.dim() > len(draw_shape)):
+            value = value.squeeze(-1)
+    else:
+        event_shape = draw_shape[-2:]  # (N, T)
+        lacks_output_dim = value.dim() == 1 or (value.dim() > 1 and value.shape[-1] != 1)
+        if event_shape[-1] == 1 and lacks_output_dim:
+            value = value.unsqueeze(-1)
+
+    is_per_draw = value.dim() > len(draw_shape)
+    target_shape = shape if is_per_draw else draw_shape
+    is_valid = _expands_to(value.shape, target_shape)
+    if is_per_draw and value.dim() != len(shape):
+        is_valid = False
+    if needs_every_point and value.shape[-len(event_shape) :].numel() != event_shape.numel():
+        is_valid = False
+    if not is_valid:
+        problem = f"{name} has shape {original_shape}, but for this X it must have shape {tuple(draw_shape)}"
+        if needs_every_point:
+            raise ValueError(f"{problem}, or {tuple(shape)} to give each draw its own.")
+        raise ValueError(f"{problem} or broadcast to it.")
+
+    num_rows = -1 if draw_shape.numel() > 0 else 1  # reshape cannot infer a size of an empty tensor
+    return value.expand(target_shape).reshape(num_rows, *draw_shape)
+
+
+def _expands_to(shape: torch.Size, target_shape: torch.Size) -> bool:
+    """Whether each size of `shape` is 1 or that of `target_shape`, with the two aligned on the right."""
+    pairs = zip(reversed(shape), reversed(target_shape))
+    return not any(size != 1 and size != target for size, target in pairs)

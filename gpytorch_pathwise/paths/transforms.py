@@ -14,11 +14,15 @@ from ..utils import private
 from ..utils.checks import describe_row, require, require_finite
 from ..utils.linalg import kron
 
-Observed = tuple[Tensor, Tensor | None]
+#: Observed values and their noise variances, if any, as BoTorch's outcome transforms return them.
+ValuesAndNoise = tuple[Tensor, Tensor | None]
 
 
 class Transform(StoredModule):
-    """One layer of wrapping around a GP. Inputs pass inwards and values outwards."""
+    """One layer between a user and a GP. Inputs pass inwards, towards the GP, and values pass outwards.
+
+    In every method, `x` is the input of this layer: what `inputs` is given, and not what it returns.
+    """
 
     #: Whether `outputs` is affine, so that Gaussian values stay Gaussian.
     affine = True
@@ -30,16 +34,19 @@ class Transform(StoredModule):
         return x
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        """Map the next transform's values `(S, ..., N, T)` outwards. `x` is what `inputs` was given."""
+        """Map the next transform's values `(S, ..., N, T)` outwards."""
         return values
 
     def restore(self, values: Tensor, x: Tensor) -> Tensor:
-        """The inverse of `outputs`, for a transform that only moves values about."""
+        """The inverse of `outputs`, for a transform that only rearranges values."""
         return values
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         """Invert `outputs`, for observations and their variances."""
-        return self.restore(y, x), None if noise is None else self.restore(noise, x)
+        y = self.restore(y, x)
+        if noise is not None:
+            noise = self.restore(noise, x)
+        return y, noise
 
 
 class DropOutputs(Transform, tag="drop outputs"):
@@ -61,11 +68,16 @@ class NewBatch(Transform, tag="new batch"):
 
 def kronecker_times(factors: list[Tensor], rows: Tensor) -> Tensor:
     """`rows @ kron(*factors).mT`, one factor at a time, for `rows` `(*B, N, K)` and `factors` `(*B, T_i, K_i)`."""
-    count = rows.shape[-2]
-    for factor in factors[::-1]:  # transform the last axis, then rotate it to the front
-        rest = rows.shape[-1] // factor.shape[-1]
-        rows = rows.unflatten(-1, (rest, factor.shape[-1])).flatten(-3, -2) @ factor.mT
-        rows = rows.unflatten(-2, (count, rest)).mT.flatten(-2)
+    num_rows = rows.shape[-2]
+    # A row is a flattened array with one axis for each factor. Each step transforms the last axis and moves it to the
+    # front, so the axes end in their first order. `R` is the product of the sizes of the other axes.
+    for factor in factors[::-1]:
+        axis_size = factor.shape[-1]
+        remaining_size = rows.shape[-1] // axis_size
+        rows = rows.unflatten(-1, (remaining_size, axis_size))  # (*B, N, R, K_i)
+        rows = rows.flatten(-3, -2) @ factor.mT  # (*B, N * R, T_i)
+        rows = rows.unflatten(-2, (num_rows, remaining_size))  # (*B, N, R, T_i)
+        rows = rows.mT.flatten(-2)  # (*B, N, T_i * R)
     return rows
 
 
@@ -77,8 +89,10 @@ class BatchToOutputs(Transform, tag="batch to outputs"):
     """
 
     def __init__(self, dim: int = -1, factors: Sequence[Tensor] = ()) -> None:
-        super().__init__(**{f"factor_{i}": factor for i, factor in enumerate(factors)})
-        self.dim, self.num_factors = dim, len(factors)
+        buffers = {f"factor_{i}": factor for i, factor in enumerate(factors)}
+        super().__init__(**buffers)
+        self.dim = dim
+        self.num_factors = len(factors)
 
     def _factors(self) -> list[Tensor]:
         return [getattr(self, f"factor_{i}") for i in range(self.num_factors)]
@@ -89,25 +103,38 @@ class BatchToOutputs(Transform, tag="batch to outputs"):
 
     @property
     def coefficients(self) -> Tensor:
-        """The whole product, `(*B, 1, T)` with the GPs along `dim`. Only `condition` needs it."""
-        return functools.reduce(kron, self._factors()).movedim(-1, self.dim - 1).unsqueeze(-2)
+        """The whole Kronecker product, `(*B, 1, T)` with the GPs along `dim`. Only `condition` needs it."""
+        product = functools.reduce(kron, self._factors())  # (..., T, K)
+        return product.movedim(-1, self.dim - 1).unsqueeze(-2)
+
+    def _gps_as_columns(self, values: Tensor) -> Tensor:
+        """From `(S, ..., N, 1)` with `K` GPs along the batch dimension `dim`, to `(S, ..., N, K)`."""
+        return values.squeeze(-1).movedim(self.dim - 1, -1)
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        return kronecker_times(self._factors(), values.squeeze(-1).movedim(self.dim - 1, -1))
+        return kronecker_times(self._factors(), self._gps_as_columns(values))
 
     def variances(self, variances: Tensor) -> Tensor:
-        """`outputs`, for the variances of independent GPs."""
-        squares = [factor.square() for factor in self._factors()]
-        return kronecker_times(squares, variances.squeeze(-1).movedim(self.dim - 1, -1))
+        """The variances of the outputs, from those of the independent GPs. The shapes are those of `outputs`."""
+        squared_factors = [factor.square() for factor in self._factors()]
+        return kronecker_times(squared_factors, self._gps_as_columns(variances))
 
     def restore(self, values: Tensor, x: Tensor) -> Tensor:
-        return values.unsqueeze(self.dim - 2) if self.mixes else values.movedim(-1, self.dim - 1).unsqueeze(-1)
+        if self.mixes:
+            return values.unsqueeze(self.dim - 2)
+        return values.movedim(-1, self.dim - 1).unsqueeze(-1)
 
 
 class TaskRows(Transform, tag="task rows"):
-    """For inputs that lack the task column, repeat them for each of `tasks` and report those as outputs.
+    """Repeat inputs that lack the task column once for each task, and report the tasks as outputs.
 
-    Inputs that have it, and so `width` columns, must hold one of the `known` tasks there, if any are given.
+    Inputs that have the task column pass unchanged.
+
+    Args:
+        tasks: `(T,)`, the labels of the tasks to report.
+        column: The index of the task column.
+        width: The number of input columns, including the task column.
+        known: The labels that the task column may hold. If empty, the column is not checked.
     """
 
     tasks: Tensor
@@ -115,36 +142,65 @@ class TaskRows(Transform, tag="task rows"):
 
     def __init__(self, tasks: Tensor, column: int, width: int, known: tuple[int, ...]) -> None:
         super().__init__(tasks=tasks)
-        self.column, self.width, self.known = column % width, width, known
+        self.column = column % width
+        self.width = width
+        self.known = known
+
+    def _has_task_column(self, x: Tensor) -> bool:
+        return x.shape[-1] == self.width
+
+    def _require_known_tasks(self, x: Tensor) -> None:
+        labels = x.narrow(-1, self.column, 1)
+        known_labels = torch.tensor(self.known, device=x.device)
+        is_known = (labels.long() == known_labels).any(-1)
+        require(
+            is_known,
+            lambda index: f"X holds the task {describe_row(labels, index)}, but the model knows {list(self.known)}.",
+        )
 
     def inputs(self, x: Tensor) -> Tensor:
-        if x.shape[-1] == self.width:
+        if self._has_task_column(x):
             if self.known:
-                task = x.narrow(-1, self.column, 1)
-                require(
-                    (task.long() == torch.tensor(self.known, device=x.device)).any(-1),
-                    lambda at: f"X holds the task {describe_row(task, at)}, but the model knows {list(self.known)}.",
-                )
+                self._require_known_tasks(x)
             return x
-        rows = x.repeat(*(1,) * (x.dim() - 2), len(self.tasks), 1)
-        labels = self.tasks.to(x.dtype).unsqueeze(-1).expand(-1, x.shape[-2]).reshape(-1, 1).expand(*rows.shape[:-1], 1)
-        return torch.cat([rows[..., : self.column], labels, rows[..., self.column :]], -1)
+
+        batch_repeats = (1,) * (x.dim() - 2)
+        rows = x.repeat(*batch_repeats, len(self.tasks), 1)  # (..., T * N, d), ordered by task first
+        labels = self.tasks.to(x.dtype).unsqueeze(-1)  # (T, 1)
+        labels = labels.expand(-1, x.shape[-2]).reshape(-1, 1)  # (T * N, 1)
+        labels = labels.expand(*rows.shape[:-1], 1)
+        columns_before = rows[..., : self.column]
+        columns_after = rows[..., self.column :]
+        return torch.cat([columns_before, labels, columns_after], -1)
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        if x.shape[-1] == self.width:
+        if self._has_task_column(x):
             return values
-        return values.squeeze(-1).unflatten(-1, (len(self.tasks), values.shape[-2] // len(self.tasks))).mT
+        num_tasks = len(self.tasks)
+        num_points = values.shape[-2] // num_tasks
+        by_task = values.squeeze(-1).unflatten(-1, (num_tasks, num_points))  # (S, ..., T, N)
+        return by_task.mT
 
     def restore(self, values: Tensor, x: Tensor) -> Tensor:
-        return values if x.shape[-1] == self.width else values.mT.flatten(-2).unsqueeze(-1)
+        if self._has_task_column(x):
+            return values
+        return values.mT.flatten(-2).unsqueeze(-1)  # (S, ..., T * N, 1)
 
 
-def with_num_inputs(x: Tensor, count: int, transforms: Iterable[Any]) -> Tensor:
-    """Points `(n, d)` as `(n, count)`: as they are, without their task column, or else none of them."""
-    column = next((transform.column for transform in transforms if isinstance(transform, TaskRows)), None)
-    if column is not None and x.shape[-1] == count + 1:
-        return torch.cat([x[:, :column], x[:, column + 1 :]], -1)
-    return x if x.shape[-1] == count else x.new_zeros(0, count)
+def with_num_inputs(x: Tensor, num_inputs: int, transforms: Iterable[Any]) -> Tensor:
+    """The points `x` `(n, d)` with `num_inputs` columns, after dropping their task column if they have one too many.
+
+    If the points cannot be given that many columns, the result has no rows.
+    """
+    if x.shape[-1] == num_inputs:
+        return x
+    if x.shape[-1] == num_inputs + 1:
+        for transform in transforms:
+            if isinstance(transform, TaskRows):
+                columns_before = x[:, : transform.column]
+                columns_after = x[:, transform.column + 1 :]
+                return torch.cat([columns_before, columns_after], -1)
+    return x.new_zeros(0, num_inputs)
 
 
 class AffineOutputs(Transform, tag="affine outputs"):
@@ -159,8 +215,11 @@ class AffineOutputs(Transform, tag="affine outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(self.shift, values, self.scale)
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
-        return (y - self.shift) / self.scale, None if noise is None else noise / self.scale.square()
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
+        y = (y - self.shift) / self.scale
+        if noise is not None:
+            noise = noise / self.scale.square()
+        return y, noise
 
 
 class MapInputs(Transform, tag="map inputs"):
@@ -192,7 +251,7 @@ class MapOutputs(Transform, tag="map outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return self.transform(values)
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         raise UnsupportedError(
             "These paths have an output map with no known inverse, so they cannot be conditioned. "
             "Give the data to the model and draw again."
@@ -204,30 +263,34 @@ class OutcomeTransform(Transform, tag="outcome transform"):
 
     def __init__(self, transform: Any) -> None:
         super().__init__()
-        self.transform, self.affine = transform, private.is_linear(transform)
+        self.transform = transform
+        self.affine = private.is_linear(transform)
 
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
-        return self.transform.untransform(values, X=x)[0]
+        untransformed, _ = self.transform.untransform(values, X=x)
+        return untransformed
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> Observed:
+    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         name = type(self.transform).__name__
         if noise is not None and len(y) > 1 and not self.affine:
             raise UnsupportedError(
                 f"Under {name}, noise in the units of y would differ from draw to draw. Leave noise out."
             )
         try:
-            moved = self.transform(y, X=x)[0]
-            noise = None if noise is None else self.transform(y[:1], noise, X=x)[1]
+            transformed_y, _ = self.transform(y, X=x)
+            if noise is not None:  # all draws share the noise, so the first draw's values serve
+                _, noise = self.transform(y[:1], noise, X=x)
         except NotImplementedError as error:
             raise UnsupportedError(f"{name} cannot transform noise. Leave noise out, to use the model's.") from error
-        require_finite(moved, f"y, after the model's {name} transform,")
-        return moved, noise
+        require_finite(transformed_y, f"y, after the model's {name} transform,")
+        return transformed_y, noise
 
 
 class Encoder(StoredModule, tag="encoder"):
     """From a GP's inputs to what its kernel sees, and its prior mean.
 
-    Here the kernel sees the inputs, and the mean is `constant`, `(*B, 1, 1, T)`, times any `mean_module`.
+    In this base class the kernel sees the inputs unchanged. The mean is `constant`, `(*B, 1, 1, T)`, times the values
+    of `mean_module` if there is one. A `constant` of None stands for a mean of zero.
     """
 
     constant: Tensor | None
@@ -241,4 +304,6 @@ class Encoder(StoredModule, tag="encoder"):
         """Map `(*B, P, N, d)` to the kernel's inputs and a mean that broadcasts to `(*B, P, N, T)`, or None."""
         if self.mean_module is None:
             return x, self.constant
-        return x, self.mean_module(x.flatten(-3, -2)).unflatten(-1, x.shape[-3:-1]).unsqueeze(-1) * self.constant
+        mean = self.mean_module(x.flatten(-3, -2))  # (*B, P * N)
+        mean = mean.unflatten(-1, x.shape[-3:-1]).unsqueeze(-1)  # (*B, P, N, 1)
+        return x, mean * self.constant
