@@ -1,8 +1,8 @@
 """Paths under BoTorch's rules for shapes."""
 
+import math
 from typing import Any
 
-import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from torch import Tensor
 
@@ -13,69 +13,116 @@ from ..utils.modules import replicate
 from ..utils.precision import FullPrecision
 
 
-def _members_as_batch(paths: Paths) -> Paths:
-    """The same draws, with the members of an ensemble as an ordinary last batch dimension."""
-    paths = replicate(paths)
-    for part in [module for module in paths.modules() if isinstance(module, Paths) and module.ensemble]:
-        part.ensemble = False
-        if isinstance(part, GaussianPaths) and isinstance(part.transforms[0], NewBatch):
-            del part.transforms[0]
-            part.input_rank += 1
-    return paths
-
-
 class BroadcastPath(SamplePath):
-    """Maps `(..., N, d)` to `(..., N)`, where the batch of the inputs broadcasts from the right against
-    `(*sample_shape, *batch_shape)`. Several outputs are a last batch dimension.
+    """Draws that map `(..., N, d)` to `(..., N)`, as BoTorch's paths do.
 
-    The members of an ensemble are one too. Unless `ensemble_as_batch` is set, the inputs leave theirs out.
+    The batch shape of the inputs broadcasts from the right against `(*sample_shape, *batch_shape)`. Several outputs are
+    a last batch dimension. The members of an ensemble are a batch dimension too, but the inputs leave that one out
+    unless `ensemble_as_batch` is set.
+
+    Args:
+        paths: The draws.
+        output_transform: What BoTorch applies to the values after `forward`, if anything.
     """
 
     def __init__(self, paths: Paths, output_transform: Any = None) -> None:
         super().__init__()
-        self.is_ensemble, self.ensemble_as_batch = paths.ensemble, False
-        self.paths = _members_as_batch(paths) if paths.ensemble else paths
-        self.input_transform, self.output_transform = None, output_transform
-        # GPyTorch models that keep their tasks in a batch want a dimension for that.
-        ranks = [part.input_rank for part in self.paths.modules() if isinstance(part, GaussianPaths)]
-        self.task_dims = max(ranks[0] - len(paths.batch_shape), 0) if paths.tag != "deep paths" and ranks else 0
+        self.is_ensemble = paths.ensemble
+        self.ensemble_as_batch = False
+        self.paths = _with_ensemble_as_batch(paths) if paths.ensemble else paths
+        self.input_transform = None
+        self.output_transform = output_transform
+        self.task_dims = _count_task_dims(self.paths)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         self.ensemble_as_batch = ensemble_as_batch
 
     def forward(self, x: Tensor) -> Tensor:
         paths = self.paths
-        x = paths.as_inputs(x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x)
-        outputs = (paths.num_outputs or 1) if x.shape[-1] == paths.num_inputs[0] else 1  # else X names the task
-        shape = (*paths.sample_shape, *paths.batch_shape, *[outputs] * (outputs > 1))
-        x = x.reshape(*[1] * (len(shape) + 2 - x.dim()), *x.shape)
-        if any(a != b and 1 not in (a, b) for a, b in zip(x.shape[-3::-1], shape[::-1])):
-            raise ValueError(
-                f"The batch shape {tuple(x.shape[:-2])} of X must broadcast against the sample, batch and output "
-                f"shapes of the paths, {shape}."
-            )
-        if outputs == 1:
-            values = self._by_draw(x)
-            return values if paths.num_outputs is None else values.squeeze(-1)
-        values = self._by_draw(x.flatten(-3, -2)).unflatten(-2, (x.shape[-3], -1))
-        # Where each output has points of its own, it keeps its values at those.
-        return values.squeeze(-3).mT if x.shape[-3] == 1 else values.diagonal(dim1=-3, dim2=-1).mT
+        if self.is_ensemble and not self.ensemble_as_batch:
+            x = x.unsqueeze(-3)
+        x = paths.as_inputs(x)
 
-    def _by_draw(self, x: Tensor) -> Tensor:
-        """Evaluate at `(..., *sample_shape or ones, *batch_shape or ones, N, d)`, keeping the dimensions' order."""
+        names_task = x.shape[-1] != paths.num_inputs[0]
+        num_outputs = 1 if names_task else paths.num_outputs or 1
+        path_shape = (*paths.sample_shape, *paths.batch_shape)
+        if num_outputs > 1:
+            path_shape = (*path_shape, num_outputs)
+        x = _align_batch(x, path_shape)
+
+        if num_outputs > 1:
+            return self._evaluate_outputs(x)
+        values = self._evaluate(x)
+        return values if paths.num_outputs is None else values.squeeze(-1)
+
+    def _evaluate_outputs(self, x: Tensor) -> Tensor:
+        """The values `(..., T, N)` of `T` outputs at `x` `(..., M, N, d)`, where `M` is 1 or `T`."""
+        num_point_sets = x.shape[-3]
+        values = self._evaluate(x.flatten(-3, -2))  # (..., M * N, T)
+        values = values.unflatten(-2, (num_point_sets, -1))  # (..., M, N, T)
+        if num_point_sets == 1:
+            return values.squeeze(-3).mT
+        # Each output has points of its own, and keeps its values at those.
+        return values.diagonal(dim1=-3, dim2=-1).mT
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        """The values at `(..., *sample_shape or ones, *batch_shape or ones, N, d)`, in the same order of dimensions."""
         paths = self.paths
-        start = x.dim() - 2 - len(paths.batch_shape) - len(paths.sample_shape)
-        dims, sizes = zip(*[(start + i, size) for i, size in enumerate(paths.sample_shape) if size != 1] or [(0, 1)])
-        dims, front = (dims, tuple(range(len(dims)))) if sizes != (1,) else ((), ())
-        x = x.movedim(dims, front)
-        paired = any(size != 1 for size in x.shape[: len(dims)])
-        rest = (*x.shape[len(dims) : -2], *[1] * self.task_dims, *x.shape[-2:])
-        x = (
-            x.expand(*sizes, *x.shape[len(dims) :]).reshape(torch.Size(sizes).numel(), *rest)
-            if paired
-            else x.reshape(rest)
-        )
+        # `evaluate_flat` has the draws in front. Sample dimensions of size 1 stay, and act as batch dimensions of x.
+        first_sample_dim = x.dim() - 2 - len(paths.batch_shape) - len(paths.sample_shape)
+        draw_dims = [first_sample_dim + i for i, size in enumerate(paths.sample_shape) if size != 1]
+        draw_sizes = [size for size in paths.sample_shape if size != 1]
+        num_draw_dims = len(draw_dims)
+        front_dims = list(range(num_draw_dims))
+        x = x.movedim(draw_dims, front_dims)
+
+        paired = any(size != 1 for size in x.shape[:num_draw_dims])
+        task_shape = (1,) * self.task_dims
+        input_shape = (*x.shape[num_draw_dims:-2], *task_shape, *x.shape[-2:])  # for one draw
+        if paired:
+            x = x.expand(*draw_sizes, *x.shape[num_draw_dims:])
+            x = x.reshape(math.prod(draw_sizes), *input_shape)
+        else:
+            x = x.reshape(input_shape)
+
         with FullPrecision(x):
             values = paths.evaluate_flat(x, paired)
-        values = values if paths._cast_to != torch.float32 else values.float()
-        return values.reshape(*sizes[: len(dims)], *values.shape[1:]).movedim(front, dims)
+        values = paths.cast_values(values, x)
+        values = values.reshape(*draw_sizes, *values.shape[1:])
+        return values.movedim(front_dims, draw_dims)
+
+
+def _align_batch(x: Tensor, path_shape: tuple[int, ...]) -> Tensor:
+    """`x` with at least the batch dimensions of `path_shape`, against which its batch shape must broadcast."""
+    num_missing = max(len(path_shape) + 2 - x.dim(), 0)
+    x = x.reshape((1,) * num_missing + tuple(x.shape))
+    input_batch = tuple(x.shape[:-2])
+    for input_size, path_size in zip(input_batch[::-1], path_shape[::-1]):
+        if input_size != path_size and 1 not in (input_size, path_size):
+            raise ValueError(
+                f"The batch shape {input_batch} of X must broadcast against the sample, batch and output "
+                f"shapes of the paths, {path_shape}."
+            )
+    return x
+
+
+def _with_ensemble_as_batch(paths: Paths) -> Paths:
+    """The same draws, with the members of an ensemble as an ordinary last batch dimension."""
+    paths = replicate(paths)
+    ensembles = [module for module in paths.modules() if isinstance(module, Paths) and module.ensemble]
+    for module in ensembles:
+        module.ensemble = False
+        if isinstance(module, GaussianPaths) and isinstance(module.transforms[0], NewBatch):
+            del module.transforms[0]  # the inputs now bring this dimension themselves
+            module.input_batch_dims += 1
+    return paths
+
+
+def _count_task_dims(paths: Paths) -> int:
+    """How many batch dimensions the inputs need beyond `batch_shape`, for a GPyTorch model with a batch of tasks."""
+    if paths.tag == "deep paths":
+        return 0
+    for module in paths.modules():
+        if isinstance(module, GaussianPaths):
+            return max(module.input_batch_dims - len(paths.batch_shape), 0)
+    return 0

@@ -22,60 +22,38 @@ from ..sampler import sample_posterior, sample_prior
 from ..utils.modules import replicate
 from .adapter import BroadcastPath
 
-
-def _honoured(options: dict[str, Any], where: str) -> dict[str, Any]:
-    """The options that this package can follow. Any other is refused."""
-    options = {name: value for name, value in options.items() if value is not None}
-    if options.get("map_generator") is vars(prior_samplers)["gen_kernel_features"]:
-        del options["map_generator"]
-    if unknown := sorted(options.keys() - {"num_features", "num_inputs"}):
-        raise UnsupportedError(
-            f"{where} cannot honour {unknown[0]}: it takes num_features and num_inputs. For features of your own, call "
-            "pw.sample_posterior(model, sample_shape, prior=feature_map)."
-        )
-    return options
-
-
-def _split_off_outcome_transform(model: Any, paths: Paths) -> nn.Module | None:
-    """Take the outcome transform out of `paths`, and return it as BoTorch's `output_transform`."""
-    transform = getattr(model, "outcome_transform", None)
-    needs_inputs = transform is not None and any(isinstance(m, StratifiedStandardize) for m in transform.modules())
-    if transform is None or needs_inputs or not isinstance(paths, GaussianPaths):
-        return None
-    outermost = [i for i, part in enumerate(paths.transforms) if isinstance(part, AffineOutputs | OutcomeTransform)]
-    del paths.transforms[outermost[0]]
-    outputs = 1 if len(paths.num_inputs) > 1 else paths.num_outputs or 1  # the tasks of one column share their units
-    return OutcomeUntransformer(replicate(transform, lambda tensor: tensor.detach().clone()).eval(), outputs)
-
-
-def _members(model: Any, paths: Paths, adapt: Callable[[Any, Paths], SamplePath], join: Any = None) -> Any:
-    if not isinstance(model, ModelList):
-        return adapt(model, paths)
-    return PathList([_members(member, part, adapt) for member, part in zip(model.models, paths.members())], join=join)
-
-
-def _as_matheron_path(model: Any, paths: Paths) -> MatheronPath:
-    output_transform = _split_off_outcome_transform(model, paths)
-    prior, is_plain = replicate(paths), output_transform is not None or not hasattr(model, "outcome_transform")
-    prior.drop_update()
-    if is_plain and isinstance(paths, GaussianPaths):  # each term is then evaluated once
-        paths.prior_terms = nn.ModuleList()
-        if type(paths.encoder) is Encoder:
-            paths.encoder = Encoder()
-            return MatheronPath(BroadcastPath(prior), BroadcastPath(paths), output_transform=output_transform)
-    return MatheronPath(BroadcastPath(prior), BroadcastPath(paths.update), output_transform=output_transform)
+_SUPPORTED_OPTIONS = {"num_features", "num_inputs"}
 
 
 def draw_kernel_feature_paths(model: nn.Module, sample_shape: Size, **kwargs: Any) -> SamplePath:
-    """Draw functions from a model's prior, with the shapes of `draw_matheron_paths`.
+    """Draw functions from a model's prior, as BoTorch's function of this name does.
 
-    It takes `num_features`, `num_inputs`, and for a model list `join`. Other options raise `UnsupportedError`.
+    Args:
+        model: A GPyTorch or BoTorch model.
+        sample_shape: The shape of the array of draws.
+        kwargs: `num_features` and `num_inputs`, as for `pw.sample_prior`. A model list also takes `join`, a function
+            that combines the list of its members' values.
+
+    Returns:
+        Paths from `(..., N, d)` to `(..., N)`, with the shapes that `draw_matheron_paths` describes.
+
+    Raises:
+        UnsupportedError: If any other of BoTorch's options is given.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> paths = pw.compat.draw_kernel_feature_paths(model, torch.Size([4]), num_features=64)
+        >>> paths(X).shape
+        torch.Size([4, 10])
     """
     join = kwargs.pop("join", None) if isinstance(model, ModelList) else None
-    paths = sample_prior(model, sample_shape, **_honoured(kwargs, "draw_kernel_feature_paths"))
-    return _members(
-        model, paths, lambda member, part: BroadcastPath(part, _split_off_outcome_transform(member, part)), join
-    )
+    options = _supported_options(kwargs, caller="draw_kernel_feature_paths")
+    paths = sample_prior(model, sample_shape, **options)
+    return _convert_members(model, paths, _as_prior_path, join=join)
 
 
 def draw_matheron_paths(
@@ -86,57 +64,191 @@ def draw_matheron_paths(
 ) -> MatheronPath:
     """Draw functions from a model's posterior, as BoTorch's function of this name does.
 
-    The paths map `(..., N, d)` to `(..., N)`. The inputs' batch broadcasts from the right against
-    `(*sample_shape, *model.batch_shape)`, and several outputs are a last batch dimension. A model list gives a list.
-    `paths["prior_paths"]` and `paths["update_paths"]` are in the units of the model's transformed outcomes. The draws
-    are frozen: they carry no gradient to the model's parameters.
+    The draws are frozen: they carry no gradient to the model's parameters.
 
     Args:
+        model: A GPyTorch or BoTorch model.
+        sample_shape: The shape of the array of draws.
         prior_sampler: This package's or BoTorch's `draw_kernel_feature_paths`, or a `partial` of it.
         update_strategy: BoTorch's `gaussian_update`. For another, see `pw.updates`.
+
+    Returns:
+        Paths from `(..., N, d)` to `(..., N)`. The inputs' batch shape broadcasts from the right against
+        `(*sample_shape, *model.batch_shape)`, and several outputs are a last batch dimension. A model list gives a
+        list. `paths["prior_paths"]` and `paths["update_paths"]` are in the units of the model's transformed outcomes.
+
+    Raises:
+        UnsupportedError: If `prior_sampler` or `update_strategy` is any other function.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> paths = pw.compat.draw_matheron_paths(model, torch.Size([4]))
+        >>> paths(X).shape
+        torch.Size([4, 10])
     """
-    function, options = prior_sampler, {}
-    if isinstance(prior_sampler, partial) and not prior_sampler.args:
-        function, options = prior_sampler.func, dict(prior_sampler.keywords)
-    if function not in (draw_kernel_feature_paths, prior_samplers.draw_kernel_feature_paths):
-        raise UnsupportedError(
-            "prior_sampler must be draw_kernel_feature_paths, or a partial of it with num_features. To update prior "
-            "draws of your own, call pw.updates.GaussianUpdate(model)(prior)."
-        )
+    prior_options = _options_of(prior_sampler)
     if update_strategy is not gaussian_update:
         raise UnsupportedError(
             "update_strategy must be gaussian_update. For another rule, subclass pw.updates.Update and pass it to "
             "pw.sample_posterior."
         )
-    return _members(
-        model, sample_posterior(model, sample_shape, **_honoured(options, "prior_sampler")), _as_matheron_path
-    )
+    options = _supported_options(prior_options, caller="prior_sampler")
+    paths = sample_posterior(model, sample_shape, **options)
+    return _convert_members(model, paths, _as_matheron_path)
 
 
 class MatheronPathModel(deterministic.MatheronPathModel):
     """BoTorch's deterministic model of posterior draws, from `(..., N, d)` to `(..., N, outputs)`.
 
     Args:
+        model: A BoTorch model.
+        sample_shape: The shape of the array of draws. By default there is one draw.
         ensemble_as_batch: Whether inputs have a batch dimension for the members of an ensemble.
         seed: Fixes the draws, and leaves the global random stream alone.
+
+    Raises:
+        UnsupportedError: If `model` is a list with a member of several outputs.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> path_model = pw.compat.MatheronPathModel(model, seed=0)
+        >>> path_model.posterior(X).mean.shape
+        torch.Size([10, 1])
     """
 
     def __init__(
         self, model: Any, sample_shape: Size | None = None, ensemble_as_batch: bool = False, seed: int | None = None
     ) -> None:
-        deterministic.DeterministicModel.__init__(self)  # BoTorch's own would draw
+        deterministic.DeterministicModel.__init__(self)  # the direct base's constructor would draw with BoTorch
         if isinstance(model, ModelList) and len(model.models) != model.num_outputs:
             raise UnsupportedError("Each model in the list must have one output. Use pw.PathModel for this one.")
-        self.model, self.sample_shape = model, Size(sample_shape or ())
+        self.model = model
+        self.sample_shape = Size(sample_shape or ())
         self.ensemble_as_batch = ensemble_as_batch
+
         generator = None if seed is None else torch.Generator("cpu").manual_seed(seed)
-        self._path = _members(model, sample_posterior(model, self.sample_shape, generator=generator), _as_matheron_path)
-        self._path.set_ensemble_as_batch(ensemble_as_batch)
+        paths = sample_posterior(model, self.sample_shape, generator=generator)
+        # The inherited methods read these two.
+        self._path = _convert_members(model, paths, _as_matheron_path)
         self._is_ensemble = is_ensemble(model) or len(self.sample_shape) > 0
+        self._path.set_ensemble_as_batch(ensemble_as_batch)
 
 
 def get_matheron_path_model(
     model: Any, sample_shape: Size | None = None, ensemble_as_batch: bool = False
 ) -> MatheronPathModel:
-    """`MatheronPathModel(model, sample_shape, ensemble_as_batch)`."""
+    """Make a deterministic model of posterior draws, as BoTorch's function of this name does.
+
+    Args:
+        model: A BoTorch model.
+        sample_shape: The shape of the array of draws. By default there is one draw.
+        ensemble_as_batch: Whether inputs have a batch dimension for the members of an ensemble.
+
+    Returns:
+        A `MatheronPathModel`, from `(..., N, d)` to `(..., N, outputs)`.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> path_model = pw.compat.get_matheron_path_model(model, torch.Size([4]))
+        >>> path_model(X).shape
+        torch.Size([4, 10, 1])
+    """
     return MatheronPathModel(model, sample_shape, ensemble_as_batch)
+
+
+def _options_of(prior_sampler: Callable[..., Any]) -> dict[str, Any]:
+    """The keywords that `prior_sampler` passes to `draw_kernel_feature_paths`. Any other sampler is refused."""
+    function = prior_sampler
+    options = {}
+    if isinstance(prior_sampler, partial) and not prior_sampler.args:
+        function = prior_sampler.func
+        options = prior_sampler.keywords
+    if function not in (draw_kernel_feature_paths, prior_samplers.draw_kernel_feature_paths):
+        raise UnsupportedError(
+            "prior_sampler must be draw_kernel_feature_paths, or a partial of it with num_features. To update prior "
+            "draws of your own, call pw.updates.GaussianUpdate(model)(prior)."
+        )
+    return options
+
+
+def _supported_options(options: dict[str, Any], caller: str) -> dict[str, Any]:
+    """The options that differ from BoTorch's defaults. Any that this package cannot follow is refused."""
+    chosen = {name: value for name, value in options.items() if value is not None}
+    if chosen.get("map_generator") is prior_samplers.gen_kernel_features:
+        del chosen["map_generator"]
+    unsupported = chosen.keys() - _SUPPORTED_OPTIONS
+    if unsupported:
+        raise UnsupportedError(
+            f"{caller} cannot honour {min(unsupported)}: it takes num_features and num_inputs. For features of your "
+            "own, call pw.sample_posterior(model, sample_shape, prior=feature_map)."
+        )
+    return chosen
+
+
+def _convert_members(model: Any, paths: Paths, convert: Callable[[Any, Paths], SamplePath], join: Any = None) -> Any:
+    """`convert(model, paths)`, or for a model list BoTorch's `PathList` of the converted draws of each member."""
+    if not isinstance(model, ModelList):
+        return convert(model, paths)
+    converted = []
+    for member, member_paths in zip(model.models, paths.members()):
+        converted.append(_convert_members(member, member_paths, convert))
+    return PathList(converted, join=join)
+
+
+def _as_prior_path(model: Any, paths: Paths) -> BroadcastPath:
+    """Prior draws as BoTorch's path. This consumes `paths`."""
+    output_transform = _split_off_outcome_transform(model, paths)
+    return BroadcastPath(paths, output_transform)
+
+
+def _as_matheron_path(model: Any, paths: Paths) -> MatheronPath:
+    """Posterior draws as BoTorch's sum of a prior path and an update path. This consumes `paths`."""
+    output_transform = _split_off_outcome_transform(model, paths)
+    prior = replicate(paths)
+    prior.drop_update()
+
+    holds_outcome_transform = output_transform is None and hasattr(model, "outcome_transform")
+    if isinstance(paths, GaussianPaths) and not holds_outcome_transform:
+        update = _reduce_to_update(paths)
+    else:
+        update = paths.update
+    return MatheronPath(BroadcastPath(prior), BroadcastPath(update), output_transform=output_transform)
+
+
+def _reduce_to_update(paths: GaussianPaths) -> Paths:
+    """`paths.update`, without evaluating prior terms that cancel. This consumes `paths`."""
+    paths.prior_terms = nn.ModuleList()
+    if type(paths.encoder) is Encoder:  # it gives nothing but the mean, which can go too
+        paths.encoder = Encoder()
+        return paths
+    return paths.update
+
+
+def _split_off_outcome_transform(model: Any, paths: Paths) -> nn.Module | None:
+    """Take the outcome transform out of `paths` if possible, and return it as BoTorch's `output_transform`."""
+    transform = getattr(model, "outcome_transform", None)
+    if transform is None or not isinstance(paths, GaussianPaths):
+        return None
+    if any(isinstance(module, StratifiedStandardize) for module in transform.modules()):
+        return None  # it needs the inputs, which BoTorch does not pass to an output_transform
+
+    outcome_types = (AffineOutputs, OutcomeTransform)
+    positions = [i for i, layer in enumerate(paths.transforms) if isinstance(layer, outcome_types)]
+    del paths.transforms[positions[0]]  # the outermost is the model's
+
+    has_task_column = len(paths.num_inputs) > 1  # the tasks of one column share their units
+    num_outputs = 1 if has_task_column else paths.num_outputs or 1
+    frozen_transform = replicate(transform, lambda tensor: tensor.detach().clone())
+    return OutcomeUntransformer(frozen_transform.eval(), num_outputs)
