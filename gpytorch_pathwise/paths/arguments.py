@@ -89,8 +89,8 @@ def _broadcast_to_values(
             value = value.squeeze(-1)
     else:
         event_shape = draw_shape[-2:]  # (N, T)
-        lacks_output_dim = value.dim() == 1 or (value.dim() > 1 and value.shape[-1] != 1)
-        if event_shape[-1] == 1 and lacks_output_dim:
+        has_output_dim = value.dim() > 1 and value.shape[-1] == 1
+        if event_shape[-1] == 1 and value.dim() > 0 and not has_output_dim:
             value = value.unsqueeze(-1)
 
     is_per_draw = value.dim() > len(draw_shape)

@@ -15,10 +15,10 @@ from ...bases.formula import stored_function, tag_of
 from ...bases.stored import StoredModule
 from ...ops import Profile
 from ...utils import private
-from .reflection import namespace, public_attributes
+from .reflection import public_attributes
 
 _SEQUENCE_TYPES: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "size": torch.Size}
-_ATTRIBUTES_OF_EVERY_MODULE = frozenset(namespace(nn.Module()))
+_ATTRIBUTES_OF_EVERY_MODULE = frozenset(private.attributes(nn.Module()))
 
 
 class NotStorableError(TypeError):
@@ -34,7 +34,7 @@ def stored_attributes(module: nn.Module) -> dict[str, Any]:
     if isinstance(module, StoredModule):
         return public_attributes(module)
     attributes = {}
-    for name, value in namespace(module).items():
+    for name, value in private.attributes(module).items():
         holds_hooks = name in private.FORWARD_HOOKS and bool(value)
         if holds_hooks or name not in _ATTRIBUTES_OF_EVERY_MODULE:
             attributes[name] = value
@@ -99,6 +99,6 @@ def decode(data: Any, children: Mapping[str, Any]) -> Any:
 
 def _dtype_named(name: str) -> torch.dtype:
     """The dtype `torch.<name>`. Unlike `getattr(torch, name)`, this lets a state reach nothing but dtypes."""
-    members = namespace(torch).values()
+    members = private.attributes(torch).values()
     dtypes = {str(member): member for member in members if isinstance(member, torch.dtype)}
     return dtypes[f"torch.{name}"]

@@ -25,16 +25,7 @@ from ...utils.modules import replicate
 from .errors import another_model_error, needs_model_error
 from .format1_names import FOREIGN_CHILDREN, KEPT_CLASSES, OPTIONAL_BUFFERS, RENAMED_MEMBERS, TAGS
 from .format1_upgrades import upgrade
-from .reflection import (
-    buffers_of,
-    children_of,
-    class_tag,
-    empty_module,
-    entries_under,
-    join_path,
-    namespace,
-    tensors_of,
-)
+from .reflection import buffers_of, children_of, class_tag, empty_module, entries_under, join_path, tensors_of
 from .structure import ROOT_NAME, comparable_attributes, format1_counterpart, list_differences
 
 _HEADER = ("format_version", "build", "sample_shape")
@@ -151,7 +142,7 @@ class _Migration:
             return
         module.sample_shape = torch.Size(int(size) for size in self.state.entries[key])
         module.batch_shape = torch.Size(module.batch_shape)
-        namespace(module).setdefault("num_outputs", None)  # an attribute that was None was not stored
+        private.attributes(module).setdefault("num_outputs", None)  # an attribute that was None was not stored
 
     def _read_foreign_child(self, parent_tag: str, path: str) -> nn.Module:
         """The module at `path`, which is one of the `FOREIGN_CHILDREN`, with the stored tensors.

@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from ...bases.base import ModuleBasis
 from ...bases.covariances import CalledKernel
 from ...bases.formula import Formula, stored_function
+from ...utils import private
 from ..transforms import BatchToOutputs, MapInputs
 from .attributes import stored_attributes
 from .format1_names import FORMULA_CLASSES
-from .reflection import buffers_of, children_of, namespace
+from .reflection import buffers_of, children_of
 
 
 def upgrade(module: nn.Module, tag: str) -> nn.Module:
@@ -118,7 +119,7 @@ def _with_narrow_factor_first(weights: Tensor, basis: Any) -> Tensor:
 
 
 def _upgrade_gaussian_paths(paths: Any) -> nn.Module:
-    attributes = namespace(paths)
+    attributes = private.attributes(paths)
     gp_batch_shape = attributes.pop("latent_batch")
     num_gp_outputs = attributes.pop("latent_outputs")
     paths.gp_shape = torch.Size([*gp_batch_shape, num_gp_outputs])

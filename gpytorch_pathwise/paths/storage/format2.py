@@ -26,7 +26,7 @@ from ...utils import private
 from ...utils.modules import full_name, is_library_code, replicate
 from .attributes import NotStorableError, decode, encode, stored_attributes
 from .errors import another_model_error, damaged_state_error, needs_model_error
-from .reflection import buffers_of, children_of, empty_module, join_path, namespace, tensors_of
+from .reflection import buffers_of, children_of, empty_module, join_path, tensors_of
 from .structure import comparable_attributes, list_differences
 
 FORMAT = 2
@@ -94,7 +94,7 @@ def _class_and_attributes(module: nn.Module) -> Record:
 
 def _is_library_class(cls: type) -> bool:
     """Whether a state can name `cls`. A class from `utils.modules.subclass` only bears a library class's name."""
-    return full_name(cls).startswith(_LIBRARIES) and "made_for_a_copy" not in namespace(cls)
+    return full_name(cls).startswith(_LIBRARIES) and "made_for_a_copy" not in private.attributes(cls)
 
 
 def _encoded_attributes(module: nn.Module) -> dict[str, Any]:
@@ -162,7 +162,7 @@ class _Reader:
             cls = STORED[record["tag"]] if "tag" in record else _library_class(record["library"])
             module = self._with_buffers_and_children(cls, record, path)
             for name, data in record["attributes"].items():
-                namespace(module)[name] = decode(data, children_of(module))
+                private.attributes(module)[name] = decode(data, children_of(module))
         module.training = False
         return module
 
@@ -208,10 +208,10 @@ class _Reader:
         children = children_of(module)
         for name, original_child in children_of(original).items():
             self.copies[id(original_child)] = children[name]
-        attributes: Any = dict(namespace(original))
+        attributes: Any = dict(private.attributes(original))
         for name in private.TABLES:  # the buffers and children come from the state
             del attributes[name]
-        namespace(module).update(replicate(attributes, swaps=self.copies))
+        private.attributes(module).update(replicate(attributes, swaps=self.copies))
 
 
 def _require_same_structure(record: Record, module: nn.Module, path: str) -> None:

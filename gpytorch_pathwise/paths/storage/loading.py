@@ -11,7 +11,7 @@ from ..posterior_covariance import PosteriorCovariance
 from .attributes import stored_attributes
 from .errors import another_model_error
 from .rebuilding import rebuild
-from .reflection import join_path, namespace, tensors_of
+from .reflection import join_path, tensors_of
 from .structure import list_differences, structure_of
 
 if TYPE_CHECKING:
@@ -75,8 +75,8 @@ def _replace_contents(receiver: "Paths", loaded: "Paths") -> None:
     """Give `receiver` the attributes, buffers and children of `loaded`. It keeps its identity, hooks and mode."""
     contents = stored_attributes(loaded)
     for name in private.TABLES:
-        contents[name] = namespace(loaded)[name]
-    namespace(receiver).update(contents)
+        contents[name] = private.attributes(loaded)[name]
+    private.attributes(receiver).update(contents)
 
 
 def _replace_entries(state: dict[str, Any], prefix: str, paths: "Paths") -> None:

@@ -8,21 +8,15 @@ from torch import Tensor, nn
 from ...utils import private
 
 
-def namespace(owner: object) -> dict[str, Any]:
-    """The dictionary of the attributes that `owner` itself holds, without inherited ones. Writes go through to it."""
-    return vars(owner)
-
-
 def public_attributes(module: nn.Module) -> dict[str, Any]:
     """The module's public instance attributes, except the `training` flag. Buffers and children are not among them."""
-    attributes = namespace(module)
+    attributes = private.attributes(module)
     return {name: value for name, value in attributes.items() if not name.startswith("_") and name != "training"}
 
 
 def buffers_of(module: nn.Module) -> dict[str, Any]:
     """The dictionary of the module's own buffers, including those that are None. Writes go through to it."""
-    _, buffers, _ = private.tables(module)
-    return buffers
+    return private.tables(module).buffers
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
@@ -32,8 +26,7 @@ def tensors_of(module: nn.Module) -> dict[str, Tensor]:
 
 def children_of(module: nn.Module) -> dict[str, Any]:
     """The dictionary of the module's children, including repeats and None. Writes go through to it."""
-    _, _, children = private.tables(module)
-    return children
+    return private.tables(module).children
 
 
 def class_tag(module: object) -> str | None:

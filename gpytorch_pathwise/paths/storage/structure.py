@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...bases.formula import tag_of
-from .reflection import children_of, class_tag, join_path, namespace, public_attributes
+from ...utils import private
+from .reflection import children_of, class_tag, join_path, public_attributes
 
 #: What a table of the structure calls the root module, whose path is empty.
 ROOT_NAME = "paths"
@@ -49,7 +50,7 @@ def structure_of(paths: nn.Module, as_in_format_1: bool = False) -> dict[str, An
 
 def format1_counterpart(module: nn.Module) -> nn.Module | None:
     """The `CalledKernel` that format 1 stored in the place of `module`, if `features.expansion.with_source` set one."""
-    return namespace(module).get("_source")
+    return private.attributes(module).get("_source")
 
 
 def comparable_attributes(module: nn.Module) -> dict[str, Any]:
