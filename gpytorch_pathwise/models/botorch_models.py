@@ -1,8 +1,9 @@
-"""BoTorch models. Each is known by its `posterior` method, which says how it wraps its GP."""
+"""BoTorch models. Each is known by its `posterior` method, which says how the model wraps its GP."""
 
 import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,202 +18,293 @@ from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.linalg import diagonal, inverse_root
 from ..utils.modules import full_name, held_tensors, is_instance, replicate
+from . import botorch_names
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
-from .exact import added_jitter, read_exact, require_unchanged
+from .exact import read_exact, require_unchanged
+from .inputs import accepted_num_inputs, first_of_batch
 from .kronecker import read_higher_order, read_latent_kronecker
-from .prediction import HIGHER_ORDER, LATENT_KRONECKER
-from .tracing import accepted_num_inputs, differs, pairwise_prior, read_prior
+from .round_off import added_jitter, differs
+from .traced_prior import TracedPrior, read_prior
+from .tracing import NUM_TRIAL_POINTS, pairwise_prior
 from .transforms import input_transforms, outcome_transforms
 from .variational import read_variational
 
+GPReader = Callable[[Any, ReadOptions], GaussianProcess]
+ModelReader = Callable[[Any, ReadOptions], Description]
 
-def _core(model: Any, options: ReadOptions, likelihood: Any = None) -> GaussianProcess:
-    if isinstance(model, ApproximateGP):
-        require_unchanged(model, ApproximateGP, ("__call__",))
-        return read_variational(model, options, likelihood)
-    if not isinstance(model, ExactGP):
-        raise UnsupportedError(
-            f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model."
-        )
-    original = private.original_train_inputs(model) if hasattr(model, "input_transform") else None
-    if original is not None and any(tensor.requires_grad for tensor in held_tensors(model.input_transform)):
-        live = model.input_transform.preprocess_transform(original)  # BoTorch's copy is cut off from autograd
-        if live.shape == model.train_inputs[0].shape and torch.allclose(live, model.train_inputs[0]):
-            model.train_inputs = (live,)
-    return read_exact(model, options)
+# An input transform that gives `d` columns is tried on fewer than `2 * d` plus this many, since it may drop some.
+_MAX_EXTRA_COLUMNS = 64
+# The jitter of a PairwiseGP starts at 1e-6 of its variance, so half of that tells jitter from round-off.
+_MIN_PAIRWISE_JITTER = 5e-7
 
 
-def _raw_inputs(model: Any, transformed: Tensor) -> Tensor:
-    """The training inputs before the input transform, or none if predictions take another number of columns."""
-    transform, original = model.input_transform, private.original_train_inputs(model)
-    raw = transformed if original is None else original.detach().reshape(-1, *original.shape[-2:])[0].to(transformed)
-    if original is None or len(raw) != len(transformed):
-        with suppress(NotImplementedError, AttributeError, RuntimeError):  # many transforms have no inverse
-            raw = transform.untransform(transformed).flatten(0, -2)
-    stages = [stage for stage in transform.modules() if hasattr(stage, "transform_on_eval")]
-    if original is not None and all(stage.transform_on_train == stage.transform_on_eval for stage in stages):
-        return raw
-
-    def fits(count: int) -> bool:
-        return transform(raw.new_zeros(2, count)).shape[-1] == transformed.shape[-1]
-
-    count = accepted_num_inputs(fits, (raw.shape[-1], *range(1, 2 * transformed.shape[-1] + 64)))
-    return raw if count in (None, raw.shape[-1]) else raw.new_zeros(0, count)
+def read_botorch(model: Any, options: ReadOptions, read: ModelReader) -> Description:
+    """Describe a BoTorch model. `read` describes the members of a list."""
+    name = full_name(posterior_class(model))
+    if name in _LIST_CLASSES:
+        return _read_list(model, options, read)
+    if name not in READERS:
+        raise _custom_posterior_error(model)
+    return READERS[name](model, options)
 
 
-def _transformed(model: Any, gp: GaussianProcess, outcome: bool = True) -> GaussianProcess:
-    """Put the model's transforms around `process`."""
-    if transforms := input_transforms(model):
-        with torch.no_grad():
-            gp = dataclasses.replace(gp, train_inputs=_raw_inputs(model, gp.train_inputs))
-    transforms = [each.to(gp.like) for each in (*transforms, *(outcome_transforms(model) if outcome else ()))]
-    return gp.wrapped(*transforms, num_inputs=(gp.train_inputs.shape[-1],), outputs=gp.layout.outputs or 1)
+def posterior_class(model: Any) -> type:
+    """The class that defines the model's `posterior` method."""
+    method = type(model).posterior
+    bases_first = reversed(type(model).__mro__)
+    return next(cls for cls in bases_first if getattr(cls, "posterior", None) is method)
 
 
-def _plain(model: Any, options: ReadOptions) -> GaussianProcess:
-    return _transformed(model, _core(model, options))
-
-
-def _kronecker_tasks(model: Any, options: ReadOptions) -> GaussianProcess:
-    """In BoTorch 0.16, this model's posterior puts its training inputs through the input transform a second time."""
-    if options.posterior and hasattr(model, "input_transform"):
-        small = replicate(model)
-        small.train_inputs = (x := model.train_inputs[0][..., :8, :],)
-        if differs(small.train_full_covar.to_dense(), small.covar_module(x).to_dense()):
-            raise UnsupportedError(
-                f"In this version of BoTorch, {type(model).__name__} applies input_transform to its training inputs "
-                "twice, so its posterior is not the one that was fitted. Upgrade BoTorch, or transform the inputs "
-                "yourself and leave input_transform out."
-            )
-    return _plain(model, options)
-
-
-def _approximate(model: Any, options: ReadOptions) -> GaussianProcess:
-    gp = _core(model.model, options, model.likelihood)
-    if model.num_outputs > 1 and gp.layout.input_batch_dims > len(gp.layout.batch):
-        gp = gp.wrapped(NewBatch(), input_batch_dims=gp.layout.input_batch_dims - 1)
-    return _transformed(model, gp)
-
-
-def _batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
-    gp = _core(model, options)
-    if model.num_outputs > 1:
-        batch = gp.batch[:-1]
-        gp = gp.wrapped(
-            NewBatch(), BatchToOutputs(), batch=batch, input_batch_dims=len(batch), outputs=model.num_outputs
-        )
-    return _transformed(model, gp)
-
-
-def _kronecker(read: Callable[[Any, ReadOptions], GaussianProcess]) -> Callable[[Any, ReadOptions], GaussianProcess]:
-    def read_transformed(model: Any, options: ReadOptions) -> GaussianProcess:
-        require_unchanged(model, _posterior_class(model), ("forward", *private.PREDICTION_HOOKS))
-        return _transformed(model, read(model, options))
-
-    return read_transformed
-
-
-def _settle(embedding: Any) -> None:
-    """Cut an embedding's rows down to its `max_norm` once, which it would otherwise do in place at every call."""
-    if embedding.max_norm is not None:
-        cut = embedding.weight.detach().renorm(embedding.norm_type, 0, embedding.max_norm)
-        private.tables(embedding)[0]["weight"] = embedding.weight + (cut - embedding.weight.detach())
-        embedding.max_norm = None
-
-
-def _task_column(model: Any, options: ReadOptions) -> GaussianProcess:
-    for embedding in model.emb_layers if is_instance(model, "botorch.models.contextual_multioutput.LCEMGP") else ():
-        _settle(embedding)
-    gp = _transformed(model, _core(model, options), outcome=False)
-    (column, tasks), width = private.task_layout(model), gp.layout.num_inputs[0]
-    known = private.take_over_task_check(gp.traced.forward.model)
-    rows = TaskRows(torch.tensor(tasks, device=gp.like.device), column, width, known)
-    transforms = [each.to(gp.like) for each in outcome_transforms(model)]
-    return gp.wrapped(*transforms, rows, num_inputs=(width - 1, width), outputs=len(tasks))
-
-
-def _ensemble(read: Callable[[Any, ReadOptions], GaussianProcess]) -> Callable[[Any, ReadOptions], GaussianProcess]:
-    def read_members(model: Any, options: ReadOptions) -> GaussianProcess:
-        if getattr(model, "covar_module", None) is None:
-            raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
-        gp = read(model, options)
-        return gp.wrapped(NewBatch(), input_batch_dims=max(gp.layout.input_batch_dims - 1, 0), ensemble=True)
-
-    return read_members
-
-
-def _pairwise(model: Any, options: ReadOptions) -> GaussianProcess:
-    """Laplace's approximation is `q(u) = N(utility, (K^-1 + H)^-1)` at the compared points."""
-    require_unchanged(model, _posterior_class(model), ("forward", "__call__"))
-    if model.datapoints is None or model.utility is None:
-        raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
-    x = model.transform_inputs(model.datapoints)
-    prior = read_prior(pairwise_prior(model), [x], x, options.originals is not None)
-    covariance = prior.expansion.covariance
-    data = Observations.none(covariance, x)
-    if options.posterior:
-        jitter = added_jitter(diagonal(model.covar), covariance.variances(x), least=5e-7)  # its own starts at 1e-6
-        p_u = Observations.prior_at(covariance, x, jitter)
-        root = inverse_root(p_u.scale_tril.mT @ model.likelihood_hess.detach() @ p_u.scale_tril)
-        data = p_u.unwhiten(p_u.whiten(model.utility.detach().unsqueeze(-1) - prior.trace.mean), root)
-    batch = prior.batch
-    layout = Layout((model.datapoints.shape[-1],), batch, len(batch), 1, tuple(input_transforms(model)))
-    train_inputs = model.datapoints.detach().flatten(0, -2)
-    return GaussianProcess(prior.expansion, prior.encoder, batch, data, layout, prior.origin, train_inputs, None, prior)
-
-
-def _read_list(model: Any, options: ReadOptions, read: Callable[[Any, ReadOptions], Description]) -> Composite:
-    if "posterior" in vars(model):
-        raise _own_posterior(model)
-    members = list(model.models)
-    is_fixed = [is_instance(member, "botorch.models.deterministic.DeterministicModel") for member in members]
-    if all(is_fixed):
-        raise UnsupportedError(f"{type(model).__name__} holds no Gaussian process. Call its models directly.")
-
-    def join(parts: list[Paths]) -> Paths:
-        drawn = iter(parts)
-        return Stack(
-            [DeterministicMember(m, parts[0]) if fixed else next(drawn) for m, fixed in zip(members, is_fixed)]
-        )
-
-    return Composite([read(member, options) for member, fixed in zip(members, is_fixed) if not fixed], join)
-
-
-# By the name of the class that defines `posterior`, so that nothing is imported that the model has not loaded.
-READERS: dict[str, Callable[[Any, ReadOptions], GaussianProcess]] = {
-    "botorch.models.gpytorch.GPyTorchModel": _plain,
-    "botorch.models.multitask.KroneckerMultiTaskGP": _kronecker_tasks,
-    "botorch.models.approximate_gp.ApproximateGPyTorchModel": _approximate,
-    "botorch.models.gpytorch.BatchedMultiOutputGPyTorchModel": _batched_outputs,
-    "botorch.models.gpytorch.MultiTaskGPyTorchModel": _task_column,
-    "botorch.models.fully_bayesian.AbstractFullyBayesianSingleTaskGP": _ensemble(_batched_outputs),
-    "botorch.models.map_saas.EnsembleMapSaasSingleTaskGP": _ensemble(_batched_outputs),
-    "botorch.models.fully_bayesian_multitask.SaasFullyBayesianMultiTaskGP": _ensemble(_task_column),
-    "botorch.models.pairwise_gp.PairwiseGP": _pairwise,
-    "botorch.models.additive_gp.OrthogonalAdditiveGP": _batched_outputs,
-    HIGHER_ORDER: _kronecker(read_higher_order),
-    LATENT_KRONECKER: _kronecker(read_latent_kronecker),
-}
-_LISTS = ("botorch.models.model.ModelList", "botorch.models.gpytorch.ModelListGPyTorchModel")
-
-
-def _posterior_class(model: Any) -> type:
-    """The first class to define the model's `posterior` method."""
-    return next(cls for cls in reversed(type(model).__mro__) if vars(cls).get("posterior") is type(model).posterior)
-
-
-def _own_posterior(model: Any) -> UnsupportedError:
+def _custom_posterior_error(model: Any) -> UnsupportedError:
     return UnsupportedError(
         f"{type(model).__name__} has a posterior of its own kind, which cannot be drawn as functions. If a "
         "supported GP lies inside it, name that with pw.register_model; otherwise use model.posterior(X).rsample()."
     )
 
 
-def read_botorch(model: Any, options: ReadOptions, read: Callable[[Any, ReadOptions], Description]) -> Description:
-    """Describe a BoTorch model. `read` describes the members of a list."""
-    name = full_name(_posterior_class(model))
-    if name in _LISTS:
-        return _read_list(model, options, read)
-    if name not in READERS:
-        raise _own_posterior(model)
-    return READERS[name](model, options)
+# The GPyTorch model inside, and the transforms around it.
+
+
+def _read_inner_gp(model: Any, options: ReadOptions, likelihood: Any = None) -> GaussianProcess:
+    """Describe `model` as a GPyTorch model, without BoTorch's transforms."""
+    if isinstance(model, ApproximateGP):
+        require_unchanged(model, ApproximateGP, ("__call__",))
+        return read_variational(model, options, likelihood=likelihood)
+    if not isinstance(model, ExactGP):
+        raise UnsupportedError(
+            f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model."
+        )
+    if hasattr(model, "input_transform"):
+        _reconnect_train_inputs(model)
+    return read_exact(model, options)
+
+
+def _reconnect_train_inputs(model: Any) -> None:
+    """Let gradients reach a learnable input transform. BoTorch cuts its transformed inputs off from autograd."""
+    original_inputs = private.original_train_inputs(model)
+    if original_inputs is None:
+        return
+    if not any(tensor.requires_grad for tensor in held_tensors(model.input_transform)):
+        return
+    stored = model.train_inputs[0]
+    recomputed = model.input_transform.preprocess_transform(original_inputs)
+    if recomputed.shape == stored.shape and torch.allclose(recomputed, stored):
+        model.train_inputs = (recomputed,)
+
+
+def _with_transforms(model: Any, gp: GaussianProcess, include_outcome: bool = True) -> GaussianProcess:
+    """Put the model's input transform around `gp`, and by default its outcome transform too."""
+    transforms = input_transforms(model)
+    if transforms:
+        with torch.no_grad():
+            train_inputs = _untransformed_inputs(model, gp.train_inputs)
+        gp = dataclasses.replace(gp, train_inputs=train_inputs)
+    if include_outcome:
+        transforms = transforms + outcome_transforms(model)
+    transforms = [transform.to(gp.like) for transform in transforms]
+    num_inputs = gp.train_inputs.shape[-1]
+    return gp.wrapped(*transforms, num_inputs=(num_inputs,), outputs=gp.layout.outputs or 1)
+
+
+def _untransformed_inputs(model: Any, transformed: Tensor) -> Tensor:
+    """The training inputs `(n, d)` before the input transform.
+
+    If predictions take another number of columns than training did, the result has those columns and no rows.
+    """
+    transform = model.input_transform
+    original_inputs = private.original_train_inputs(model)
+    x = transformed
+    if original_inputs is not None:
+        x = first_of_batch(original_inputs).to(transformed)
+    if original_inputs is None or len(x) != len(transformed):
+        with suppress(NotImplementedError, AttributeError, RuntimeError):  # Many transforms have no inverse.
+            x = transform.untransform(transformed).flatten(0, -2)
+    if original_inputs is not None and _is_same_in_train_and_eval(transform):
+        return x
+
+    num_transformed = transformed.shape[-1]
+
+    def gives_model_inputs(num_inputs: int) -> bool:
+        return transform(x.new_zeros(2, num_inputs)).shape[-1] == num_transformed
+
+    candidates = [x.shape[-1], *range(1, 2 * num_transformed + _MAX_EXTRA_COLUMNS)]
+    num_inputs = accepted_num_inputs(gives_model_inputs, candidates)
+    if num_inputs is None or num_inputs == x.shape[-1]:
+        return x
+    return x.new_zeros(0, num_inputs)
+
+
+def _is_same_in_train_and_eval(transform: Any) -> bool:
+    """Whether each stage of an input transform applies in both modes or in neither."""
+    stages = [module for module in transform.modules() if hasattr(module, "transform_on_eval")]
+    return all(stage.transform_on_train == stage.transform_on_eval for stage in stages)
+
+
+# One reader for each `posterior` method.
+
+
+def _read_gpytorch_model(model: Any, options: ReadOptions) -> GaussianProcess:
+    return _with_transforms(model, _read_inner_gp(model, options))
+
+
+def _read_kronecker_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
+    if options.posterior and hasattr(model, "input_transform") and _transforms_train_inputs_twice(model):
+        raise UnsupportedError(
+            f"In this version of BoTorch, {type(model).__name__} applies input_transform to its training inputs "
+            "twice, so its posterior is not the one that was fitted. Upgrade BoTorch, or transform the inputs "
+            "yourself and leave input_transform out."
+        )
+    return _read_gpytorch_model(model, options)
+
+
+def _transforms_train_inputs_twice(model: Any) -> bool:
+    """Whether a `KroneckerMultiTaskGP` transforms its training inputs a second time, as it does in BoTorch 0.16."""
+    x = model.train_inputs[0][..., :NUM_TRIAL_POINTS, :]
+    small_model = replicate(model)
+    small_model.train_inputs = (x,)
+    return differs(small_model.train_full_covar.to_dense(), small_model.covar_module(x).to_dense())
+
+
+def _read_approximate(model: Any, options: ReadOptions) -> GaussianProcess:
+    gp = _read_inner_gp(model.model, options, likelihood=model.likelihood)
+    inputs_have_output_dim = gp.layout.input_batch_dims > len(gp.layout.batch)
+    if model.num_outputs > 1 and inputs_have_output_dim:
+        gp = gp.wrapped(NewBatch(), input_batch_dims=gp.layout.input_batch_dims - 1)
+    return _with_transforms(model, gp)
+
+
+def _read_batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
+    """Describe a model that keeps several outputs in its last batch dimension, such as `SingleTaskGP`."""
+    gp = _read_inner_gp(model, options)
+    if model.num_outputs > 1:
+        batch = gp.batch[:-1]
+        gp = gp.wrapped(
+            NewBatch(), BatchToOutputs(), batch=batch, input_batch_dims=len(batch), outputs=model.num_outputs
+        )
+    return _with_transforms(model, gp)
+
+
+def _read_without_tracing(read: GPReader, model: Any, options: ReadOptions) -> GaussianProcess:
+    """Describe a model with a reader that assumes BoTorch's own `forward`, and does not trace it."""
+    require_unchanged(model, posterior_class(model), ("forward", *private.PREDICTION_HOOKS))
+    return _with_transforms(model, read(model, options))
+
+
+def _read_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
+    """Describe a model that takes the task as an input column, such as `MultiTaskGP`."""
+    if is_instance(model, botorch_names.LCEM):
+        for embedding in model.emb_layers:
+            _apply_max_norm(embedding)
+    gp = _with_transforms(model, _read_inner_gp(model, options), include_outcome=False)
+
+    task_column, output_tasks = private.task_layout(model)
+    num_inputs = gp.layout.num_inputs[0]
+    known_tasks = private.take_over_task_check(gp.traced.forward.model)
+    tasks = torch.tensor(output_tasks, device=gp.like.device)
+    task_rows = TaskRows(tasks, task_column, num_inputs, known_tasks)
+
+    # The outcome transform sees the tasks as outputs, so it goes outside `task_rows`.
+    transforms = [transform.to(gp.like) for transform in outcome_transforms(model)]
+    return gp.wrapped(*transforms, task_rows, num_inputs=(num_inputs - 1, num_inputs), outputs=len(output_tasks))
+
+
+def _apply_max_norm(embedding: Any) -> None:
+    """Cut an embedding's rows down to its `max_norm` once, which it would otherwise do in place at every call."""
+    if embedding.max_norm is None:
+        return
+    weight = embedding.weight
+    clipped = weight.detach().renorm(embedding.norm_type, 0, embedding.max_norm)
+    parameters = private.tables(embedding).parameters
+    parameters["weight"] = weight + (clipped - weight.detach())  # Gradients pass straight through to `weight`.
+    embedding.max_norm = None
+
+
+def _read_ensemble(read: GPReader, model: Any, options: ReadOptions) -> GaussianProcess:
+    """Describe a model whose last batch dimension runs over samples of its hyperparameters."""
+    if getattr(model, "covar_module", None) is None:
+        raise ValueError(f"{type(model).__name__} has not been fitted. Call fit_fully_bayesian_model_nuts first.")
+    gp = read(model, options)
+    input_batch_dims = max(gp.layout.input_batch_dims - 1, 0)
+    return gp.wrapped(NewBatch(), input_batch_dims=input_batch_dims, ensemble=True)
+
+
+def _read_pairwise(model: Any, options: ReadOptions) -> GaussianProcess:
+    require_unchanged(model, posterior_class(model), ("forward", "__call__"))
+    if model.datapoints is None or model.utility is None:
+        raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
+    x = model.transform_inputs(model.datapoints)
+    prior = read_prior(pairwise_prior(model), [x], like=x, verify=options.originals is not None)
+    if options.posterior:
+        data = _laplace_approximation(model, prior, x)
+    else:
+        data = Observations.none(prior.expansion.covariance, x)
+
+    layout = Layout(
+        num_inputs=(model.datapoints.shape[-1],),
+        batch=prior.batch,
+        input_batch_dims=len(prior.batch),
+        outputs=1,
+        transforms=tuple(input_transforms(model)),
+    )
+    return GaussianProcess(
+        expansion=prior.expansion,
+        encoder=prior.encoder,
+        batch=prior.batch,
+        data=data,
+        layout=layout,
+        origin=prior.origin,
+        train_inputs=model.datapoints.detach().flatten(0, -2),
+        traced=prior,
+    )
+
+
+def _laplace_approximation(model: Any, prior: TracedPrior, x: Tensor) -> Observations:
+    """`q(u) = N(utility, (K^-1 + H)^-1)` at the compared points `x`, where `H` is the likelihood's Hessian."""
+    kernel = prior.expansion.covariance
+    jitter = added_jitter(diagonal(model.covar), kernel.variances(x), min_relative_jitter=_MIN_PAIRWISE_JITTER)
+    inducing_prior = Observations.prior_at(kernel, x, jitter)
+    factor = inducing_prior.scale_tril
+    whitened_root = inverse_root(factor.mT @ model.likelihood_hess.detach() @ factor)
+    utility = model.utility.detach().unsqueeze(-1)
+    whitened_mean = inducing_prior.whiten(utility - prior.trace.mean)
+    return inducing_prior.unwhiten(whitened_mean, whitened_root)
+
+
+def _read_list(model: Any, options: ReadOptions, read: ModelReader) -> Composite:
+    """Describe the GPs in a list of models. Its deterministic members are put back when the draws are joined."""
+    if "posterior" in private.attributes(model):
+        raise _custom_posterior_error(model)
+    members = list(model.models)
+    gp_members = [member for member in members if not is_instance(member, botorch_names.DETERMINISTIC)]
+    if not gp_members:
+        raise UnsupportedError(f"{type(model).__name__} holds no Gaussian process. Call its models directly.")
+
+    def join(gp_draws: list[Paths]) -> Paths:
+        remaining_draws = iter(gp_draws)
+        member_draws: list[Paths] = []
+        for member in members:
+            if is_instance(member, botorch_names.DETERMINISTIC):
+                member_draws.append(DeterministicMember(member, gp_draws[0]))
+            else:
+                member_draws.append(next(remaining_draws))
+        return Stack(member_draws)
+
+    return Composite([read(member, options) for member in gp_members], join)
+
+
+#: The readers, by the name of the class that defines `posterior`, so that no further BoTorch module is imported.
+READERS: dict[str, GPReader] = {
+    "botorch.models.gpytorch.GPyTorchModel": _read_gpytorch_model,
+    "botorch.models.approximate_gp.ApproximateGPyTorchModel": _read_approximate,
+    "botorch.models.gpytorch.BatchedMultiOutputGPyTorchModel": _read_batched_outputs,
+    "botorch.models.gpytorch.MultiTaskGPyTorchModel": _read_multitask,
+    "botorch.models.fully_bayesian.AbstractFullyBayesianSingleTaskGP": partial(_read_ensemble, _read_batched_outputs),
+    "botorch.models.map_saas.EnsembleMapSaasSingleTaskGP": partial(_read_ensemble, _read_batched_outputs),
+    "botorch.models.fully_bayesian_multitask.SaasFullyBayesianMultiTaskGP": partial(_read_ensemble, _read_multitask),
+    botorch_names.KRONECKER_MULTITASK: _read_kronecker_multitask,
+    botorch_names.PAIRWISE: _read_pairwise,
+    botorch_names.ORTHOGONAL_ADDITIVE: _read_batched_outputs,
+    botorch_names.HIGHER_ORDER: partial(_read_without_tracing, read_higher_order),
+    botorch_names.LATENT_KRONECKER: partial(_read_without_tracing, read_latent_kronecker),
+}
+_LIST_CLASSES = ("botorch.models.model.ModelList", "botorch.models.gpytorch.ModelListGPyTorchModel")

@@ -19,29 +19,30 @@ from ..utils import private
 from ..utils.modules import replicate
 from ..utils.random import GLOBAL_STATE
 from .description import Composite, Description, GaussianProcess, ReadOptions
-from .tracing import accepted_num_inputs
+from .inputs import accepted_num_inputs
 from .variational import read_variational
 
 
-def _the_mean(self: MultivariateNormal, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
-    return self.mean.expand(*sample_shape, *self.mean.shape)
-
-
-class _Value(MultivariateNormal):
+class _PointMass(MultivariateNormal):
     """A normal distribution whose every sample is its mean."""
 
-    rsample = _the_mean
+    def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
+        return self.mean.expand(*sample_shape, *self.mean.shape)
 
 
-class _Values(MultitaskMultivariateNormal):
-    rsample = _the_mean
+class _MultitaskPointMass(MultitaskMultivariateNormal):
+    """A multitask normal distribution whose every sample is its mean."""
+
+    def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
+        return self.mean.expand(*sample_shape, *self.mean.shape)
 
     @property
-    def mean(self) -> Tensor:  # GPyTorch's own calls super() in a way that torch.compile cannot follow
+    def mean(self) -> Tensor:
+        # GPyTorch's own property calls super() in a way that torch.compile cannot follow.
         return self.loc.unflatten(-1, (-1, self.num_tasks))
 
 
-class _Drawn(DeepGPLayer):
+class _DrawnLayer(DeepGPLayer):
     """A layer as a function. It is mixed into the class of the layer's copy, in place of `DeepGPLayer.__call__`.
 
     Replacing the whole layer would lose the user's own `__call__`, which is where skip connections are written.
@@ -52,70 +53,118 @@ class _Drawn(DeepGPLayer):
 
     def __call__(self, inputs: Any, are_samples: bool = False) -> MultivariateNormal:
         x = inputs.mean if isinstance(inputs, MultivariateNormal) else inputs
-        x = x.unsqueeze(0) if x.dim() == 2 else x
-        count = self.draws.sample_shape.numel()
-        values = self.draws.evaluate_flat(x.unflatten(-2, (count, x.shape[-2] // max(count, 1))).movedim(-3, 0), True)
+        if x.dim() == 2:
+            x = x.unsqueeze(0)  # (1, S * N, d)
+        num_draws = self.draws.sample_shape.numel()
+        num_points = x.shape[-2] // max(num_draws, 1)
+        x = x.unflatten(-2, (num_draws, num_points)).movedim(-3, 0)  # (S, 1, N, d)
+        values = self.draws.evaluate_flat(x, paired=True)
+
         if self.output_dims is None:
-            values = values.movedim(0, -2).flatten(-2)
-            return _Value(values, DiagLinearOperator(torch.zeros_like(values)))
-        values = values.movedim(0, -3).flatten(-3, -2)
-        return _Values(values, DiagLinearOperator(torch.zeros_like(values).flatten(-2)))
+            values = values.movedim(0, -2).flatten(-2)  # (1, S * N)
+            return _PointMass(values, DiagLinearOperator(torch.zeros_like(values)))
+        values = values.movedim(0, -3).flatten(-3, -2)  # (1, S * N, T)
+        variances = torch.zeros_like(values).flatten(-2)
+        return _MultitaskPointMass(values, DiagLinearOperator(variances))
+
+
+def _drawn_layers(network: nn.Module) -> list[_DrawnLayer]:
+    return [module for module in network.modules() if isinstance(module, _DrawnLayer)]
 
 
 class DeepPaths(Paths, tag="deep paths"):
-    """Whole functions drawn from a `DeepGP`. It takes one of the `candidates` as its number of input columns."""
+    """Whole functions drawn from a `DeepGP`.
 
-    def __init__(self, network: nn.Module, first: Paths, candidates: list[int]) -> None:
-        super().__init__(first.like, first.sample_shape, (), torch.Size(), None)
+    Args:
+        network: A copy of the model whose layers evaluate draws.
+        first_layer: The draws of the first layer, which give the dtype, the device and the sample shape.
+        candidates: Numbers of input columns. The paths take the first number that the network accepts.
+    """
+
+    def __init__(self, network: nn.Module, first_layer: Paths, candidates: list[int]) -> None:
+        super().__init__(
+            first_layer.like, first_layer.sample_shape, num_inputs=(), batch_shape=torch.Size(), num_outputs=None
+        )
         self.network = network
-
-        def accepts(count: int) -> bool:
-            values = self.evaluate_flat(self.like.new_zeros(2, count), False)
-            self.num_inputs, self.num_outputs = (count,), values.shape[-1] if values.dim() > 2 else None
-            return True
-
-        if accepted_num_inputs(accepts, candidates) is None:
+        if accepted_num_inputs(self._try_num_inputs, candidates) is None:
             raise UnsupportedError(
                 f"{type(network).__name__}.forward takes none of {candidates} input columns. Pass num_inputs=, and "
                 "have it take one tensor and return one layer's output."
             )
 
+    def _try_num_inputs(self, num_inputs: int) -> bool:
+        """Run the network on `num_inputs` columns. Unless that raises, keep the numbers of inputs and outputs."""
+        values = self.evaluate_flat(self.like.new_zeros(2, num_inputs), paired=False)
+        self.num_inputs = (num_inputs,)
+        self.num_outputs = values.shape[-1] if values.dim() > 2 else None
+        return True
+
     @property
     def layers(self) -> list[Paths]:
         """The draws of each layer, in the order in which the model defines them."""
-        return [module.draws for module in self.network.modules() if isinstance(module, _Drawn)]
+        return [layer.draws for layer in _drawn_layers(self.network)]
 
     def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
-        x = x if paired else x.expand(self.sample_shape.numel(), *x.shape)
+        if not paired:
+            x = x.expand(self.sample_shape.numel(), *x.shape)  # (S, ..., N, d)
         if not x.numel():
-            return x[..., 0] if self.num_outputs is None else x[..., :1].expand(*x.shape[:-1], self.num_outputs)
-        with nullcontext() if torch.compiler.is_compiling() else GLOBAL_STATE, settings.num_likelihood_samples(1):
-            result = self.network(x.flatten(0, -2).clone())
-        values = result.mean if isinstance(result, MultivariateNormal) else result
+            return self._empty_values(x)
+        # GPyTorch's settings are global, so they are changed under a lock, which torch.compile cannot follow.
+        lock = nullcontext() if torch.compiler.is_compiling() else GLOBAL_STATE
+        with lock, settings.num_likelihood_samples(1):
+            output = self.network(x.flatten(0, -2).clone())
+        values = output.mean if isinstance(output, MultivariateNormal) else output
         return values[0].unflatten(0, x.shape[:-1])
+
+    def _empty_values(self, x: Tensor) -> Tensor:
+        """The values at inputs `(S, ..., N, d)` that hold no points."""
+        if self.num_outputs is None:
+            return x[..., 0]
+        return x[..., :1].expand(*x.shape[:-1], self.num_outputs)
 
 
 def read_layer(layer: Any, options: ReadOptions) -> GaussianProcess:
-    """The process of one layer, with outputs as `DeepGPLayer` arranges them."""
+    """Describe one layer, with its outputs arranged as `DeepGPLayer` arranges them."""
     if isinstance(layer, DSPPLayer):
         raise UnsupportedError("A DSPP layer predicts by quadrature, not by a function. Use a DeepGPLayer.")
-    return read_variational(layer, options, outputs=layer.output_dims)
+    return read_variational(layer, options, num_outputs=layer.output_dims)
 
 
 def read_deep(model: Any, options: ReadOptions, read: Callable[[Any, ReadOptions], Description]) -> Composite:
-    """One GP for each layer, as `read` describes it, joined by the model's `forward`."""
+    """Describe a `DeepGP` as its layers, each described by `read`, joined by the model's `forward`."""
     layers = [module for module in model.modules() if isinstance(module, GP) and module is not model]
     if not layers or not all(isinstance(layer, DeepGPLayer) for layer in layers):
         raise UnsupportedError(f"Every GP inside {type(model).__name__} must be a DeepGPLayer, and there must be one.")
-    declared = [getattr(m, "input_dims", getattr(m, "in_features", None)) for m in model.modules()]
-    candidates = [options.num_inputs] if options.num_inputs else [count for count in dict.fromkeys(declared) if count]
+    candidates = [options.num_inputs] if options.num_inputs else _declared_input_sizes(model)
 
-    def join(parts: list[Paths]) -> Paths:
-        spare = [getattr(model, "likelihood", None), *(layer.variational_strategy for layer in layers)]
-        network = replicate(model, swaps=dict.fromkeys(map(id, spare)), mixins=dict.fromkeys(map(id, layers), _Drawn))
-        for layer, draws in zip([module for module in network.modules() if isinstance(module, _Drawn)], parts):
-            layer.draws = draws
-            private.drop_children(layer, ("variational_strategy",))
-        return DeepPaths(network, parts[0], candidates)
+    def join(layer_draws: list[Paths]) -> Paths:
+        network = _network_of_draws(model, layers, layer_draws)
+        return DeepPaths(network, layer_draws[0], candidates)
 
     return Composite([read(layer, options) for layer in layers], join, affine=False)
+
+
+def _declared_input_sizes(model: nn.Module) -> list[int]:
+    """The distinct numbers of input columns that the model's GP layers and linear layers declare, in order."""
+    sizes = []
+    for module in model.modules():
+        size = getattr(module, "input_dims", getattr(module, "in_features", None))
+        if size and size not in sizes:
+            sizes.append(size)
+    return sizes
+
+
+def _network_of_draws(model: nn.Module, layers: list[Any], layer_draws: list[Paths]) -> nn.Module:
+    """A copy of `model` in which each layer evaluates its draws. It has no likelihood and no strategies."""
+    unneeded = [layer.variational_strategy for layer in layers]
+    unneeded.append(getattr(model, "likelihood", None))
+    swaps = {id(module): None for module in unneeded}
+    mixins: dict[int, type] = {id(layer): _DrawnLayer for layer in layers}
+    network = replicate(model, swaps=swaps, mixins=mixins)
+    for layer, draws in zip(_drawn_layers(network), layer_draws):
+        layer.draws = draws
+        private.drop_children(layer, ("variational_strategy",))
+    return network
+
+
+_Drawn = _DrawnLayer  # PICKLED

@@ -1,11 +1,11 @@
-"""Ask a likelihood for its whole noise."""
+"""Read the noise of a likelihood."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch import likelihoods
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from linear_operator.operators import (
     DiagLinearOperator,
@@ -21,18 +21,22 @@ from ..utils.checks import require, require_finite
 from ..utils.linalg import diagonal
 
 
-class _Absent(LinearOperator):
-    """Stands for the kernel matrix in `K + noise`, and leaves the noise, with all its digits."""
+class _KernelPlaceholder(LinearOperator):
+    """Stands in for the kernel matrix `K` in `K + noise`, and makes that sum the noise alone.
 
-    def __init__(self, mean: Tensor, variances: Callable[[], Tensor]) -> None:
+    Subtracting a real `K` afterwards would lose the digits of a small noise.
+    """
+
+    def __init__(self, mean: Tensor, prior_variances: Callable[[], Tensor]) -> None:
         super().__init__(mean)
-        self.flat, self.variances = mean.flatten(-2), variances
+        self.flat_mean = mean.flatten(-2)
+        self.prior_variances = prior_variances
 
     def _size(self) -> torch.Size:
-        return torch.Size([*self.flat.shape, self.flat.shape[-1]])
+        return torch.Size([*self.flat_mean.shape, self.flat_mean.shape[-1]])
 
     def _diagonal(self) -> Tensor:
-        return self.variances()
+        return self.prior_variances()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         raise UnsupportedError("The likelihood does more than add noise. Use a Gaussian one, or an ApproximateGP.")
@@ -45,48 +49,76 @@ class _Absent(LinearOperator):
 
 
 def training_noise(
-    likelihood: Any, mean: Tensor, variances: Callable[[], Tensor], multitask: bool, arguments: list[Tensor]
+    likelihood: Any,
+    zero_mean: Tensor,
+    prior_variances: Callable[[], Tensor],
+    is_multitask: bool,
+    arguments: list[Tensor],
 ) -> Noise:
-    """The noise that `likelihood` adds at the training inputs.
+    """The noise that a likelihood adds at the training inputs.
 
-    `mean` is zeros `(*B, n, T)`. Few likelihoods ask for the prior's `variances`, `(*B, n * T)`.
+    Args:
+        likelihood: The model's likelihood, or None for a model without noise.
+        zero_mean: Zeros of the shape of the prior mean, `(*B, n, T)`.
+        prior_variances: Computes the prior variances `(*B, n * T)`, which few likelihoods ask for.
+        is_multitask: Whether the likelihood expects a multitask distribution.
+        arguments: The training inputs.
     """
     if likelihood is None:
-        return Noise.independent(mean.flatten(-2))
-    name, absent = type(likelihood).__name__, _Absent(mean, variances)
-    prior = MultitaskMultivariateNormal(mean, absent) if multitask else MultivariateNormal(mean[..., 0], absent)
+        return Noise.independent(zero_mean.flatten(-2))
+    name = type(likelihood).__name__
+    placeholder = _KernelPlaceholder(zero_mean, prior_variances)
+    if is_multitask:
+        prior = MultitaskMultivariateNormal(zero_mean, placeholder)
+    else:
+        prior = MultivariateNormal(zero_mean[..., 0], placeholder)
     marginal = likelihood(prior, arguments)
+
     refusal = UnsupportedError(f"{name} does more than add Gaussian noise. Use it in an ApproximateGP.")
     if not isinstance(marginal, MultivariateNormal):
         raise refusal
     require(marginal.mean == 0, lambda _: refusal, can_wait=True)
+
     matrix = marginal.lazy_covariance_matrix
-    if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != absent.shape[-1]:
-        raise ValueError(f"{name} has no noise for {absent.shape[-1]} observations. Give it one value for each.")
-    parts = list(matrix.linear_ops) if isinstance(matrix, KroneckerProductLinearOperator) else []
-    if isinstance(matrix, DiagLinearOperator):
-        noise = Noise.independent(matrix.diagonal())
-    elif len(parts) == 2 and isinstance(parts[0], DiagLinearOperator):
-        noise = Noise(parts[0].diagonal()[..., None, None] * parts[1].to_dense().unsqueeze(-3))
-    else:
-        dense = matrix.to_dense()
-        if bool((dense != torch.diag_embed(diagonal(dense))).any()):
-            raise UnsupportedError(f"{name} correlates the noise of different points. Make that part a kernel.")
-        noise = Noise.independent(diagonal(dense))
+    num_observations = placeholder.shape[-1]
+    if isinstance(matrix, ZeroLinearOperator) or matrix.shape[-1] != num_observations:
+        raise ValueError(f"{name} has no noise for {num_observations} observations. Give it one value for each.")
+
+    noise = _as_noise(matrix, name)
     require_finite(noise.variances, "The likelihood's noise", can_wait=True)
     require(
         noise.variances >= 0,
-        lambda at: f"The likelihood's noise variance is negative at index {list(at)}.",
+        lambda index: f"The likelihood's noise variance is negative at index {list(index)}.",
         can_wait=True,
     )
-    return Noise(noise.blocks.to(mean.dtype))
+    return Noise(noise.blocks.to(zero_mean.dtype))
+
+
+def _as_noise(matrix: LinearOperator, likelihood_name: str) -> Noise:
+    """Convert a noise covariance `(*B, n * T, n * T)`, which may correlate the outputs at a point but not points."""
+    if isinstance(matrix, DiagLinearOperator):
+        return Noise.independent(matrix.diagonal())
+
+    if isinstance(matrix, KroneckerProductLinearOperator) and len(matrix.linear_ops) == 2:
+        point_factor, task_factor = matrix.linear_ops
+        if isinstance(point_factor, DiagLinearOperator):
+            scales = point_factor.diagonal()[..., None, None]  # (*B, n, 1, 1)
+            return Noise(scales * task_factor.to_dense().unsqueeze(-3))
+
+    dense = matrix.to_dense()
+    variances = diagonal(dense)
+    if bool((dense != torch.diag_embed(variances)).any()):
+        raise UnsupportedError(f"{likelihood_name} correlates the noise of different points. Make that part a kernel.")
+    return Noise.independent(variances)
 
 
 def uniform_noise(likelihood: Any) -> Tensor | None:
-    """The noise variance `(*B, 1, T)` of any new observation, if the likelihood has just one."""
-    if type(likelihood) is likelihoods.GaussianLikelihood and type(likelihood.noise_covar) is HomoskedasticNoise:
+    """The noise variance `(*B, 1, T)` of a new observation, or None unless it is the same at all points."""
+    if type(likelihood) is GaussianLikelihood and type(likelihood.noise_covar) is HomoskedasticNoise:
         return likelihood.noise.unsqueeze(-1)
-    if type(likelihood) is likelihoods.MultitaskGaussianLikelihood and likelihood.rank == 0:
-        total: Any = likelihood.noise if likelihood.has_global_noise else 0
-        return (total + likelihood.task_noises if likelihood.has_task_noise else total).unsqueeze(-2)
+    if type(likelihood) is MultitaskGaussianLikelihood and likelihood.rank == 0:
+        variances: Any = likelihood.noise if likelihood.has_global_noise else 0
+        if likelihood.has_task_noise:
+            variances = variances + likelihood.task_noises
+        return variances.unsqueeze(-2)
     return None

@@ -1,5 +1,7 @@
 """Stand-ins that record what a model's `forward` does with its kernels, without computing a matrix."""
 
+import traceback
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,161 +11,186 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..bases.stored import StoredModule
-from ..features.batches import members
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
+from .expressions import (
+    Expression,
+    HadamardProduct,
+    InteractionTerms,
+    JitteredMatrix,
+    KernelCall,
+    MatrixSum,
+    ScaledMatrix,
+    SelectedRows,
+    UntraceableError,
+)
 
 
 class Symbol(LinearOperator):
-    """A covariance matrix as an expression.
+    """Stands in for a covariance matrix, and records the operations on it as an `Expression`.
 
-    `kind` and `parts` are one of `call (kernel, x, applies active_dims, *picks)`, `sum (a, b, ...)`,
-    `product (a, b, ...)`, `interactions (a, b, ..., max_degree)`, `scale (a, tensor)` and `nugget (a, float)`. Each of
-    `picks` is a batch dimension of the kernel, and the index of the member that is meant.
+    Args:
+        expression: What the matrix is made of.
+        shape: The shape of the matrix, `(*B, N * T, N * T)`.
+        like: A tensor with the matrix's dtype and device.
     """
 
-    def __init__(self, kind: str, parts: tuple[Any, ...], shape: torch.Size, like: Tensor) -> None:
+    def __init__(self, expression: Expression, shape: torch.Size, like: Tensor) -> None:
         super().__init__(like)
-        self.kind, self.parts, self.full_shape, self.like = kind, parts, shape, like
+        self.expression = expression
+        self.full_shape = shape
+        self.like = like
 
     @classmethod
-    def of(cls, value: Any) -> "Symbol":
-        if isinstance(value, Symbol):
-            return value
-        if isinstance(value, LazyEvaluatedKernelTensor) and not value.params and not value.last_dim_is_batch:
-            return cls("call", (value.kernel, value.x1, False), value.shape, value.x1)
-        raise TypeError(f"its covariance involves a {type(value).__name__}")
+    def of(cls, matrix: Any) -> "Symbol":
+        """`matrix` as a symbol. It must be one already, or the lazy result of a plain kernel call."""
+        if isinstance(matrix, Symbol):
+            return matrix
+        if isinstance(matrix, LazyEvaluatedKernelTensor) and not matrix.params and not matrix.last_dim_is_batch:
+            call = KernelCall(matrix.kernel, matrix.x1, applies_active_dims=False)
+            return cls(call, matrix.shape, matrix.x1)
+        raise UntraceableError(f"its covariance involves a {type(matrix).__name__}")
 
     def _size(self) -> torch.Size:
         return self.full_shape
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        raise TypeError("it multiplies its covariance by a matrix")
+        raise UntraceableError("it multiplies its covariance by a matrix")
 
     def _transpose_nonbatch(self) -> "Symbol":
         return self
 
     def _expand_batch(self, batch_shape: Any) -> "Symbol":
-        return Symbol(self.kind, self.parts, torch.Size([*batch_shape, *self.full_shape[-2:]]), self.like)
-
-    def _with(self, kind: str, other: Any, shape: tuple[int, ...] = ()) -> "Symbol":
-        return Symbol(kind, (self, other), broadcast_shapes(self.full_shape, shape), self.like)
-
-    def __add__(self, other: Any) -> "Symbol":
-        if isinstance(other, int) and other == 0:  # the start of sum()
-            return self
-        return self._with("sum", Symbol.of(other), other.shape)
-
-    def mul(self, other: Any) -> "Symbol":
-        if isinstance(other, LinearOperator):
-            return self._with("product", Symbol.of(other), other.shape)
-        scale = torch.as_tensor(other, device=self.like.device, dtype=torch.float64)
-        if scale.shape[-2:].numel() != 1:
-            raise TypeError("it multiplies its covariance by a matrix")
-        return self._with("scale", scale.reshape(scale.shape[:-2]), scale.shape)
-
-    def members(self, dim: int, count: int) -> list["Symbol"]:
-        """The `count` matrices along the batch dimension `dim < 0`."""
-        batch = list(self.full_shape[:-2])
-        shape = torch.Size([size for i, size in enumerate(batch) if i != len(batch) + dim]) + self.full_shape[-2:]
-        if self.kind == "nugget":
-            raise TypeError("it adds jitter before it reduces a batch of kernels")
-        if self.kind == "call":
-            kernel, x, *rest = self.parts
-            parts = [(kernel, own, *rest, (dim, i)) for i, own in enumerate(members(x, 2, dim, count))]
-        else:
-            columns = [
-                part.members(dim, count)
-                if isinstance(part, Symbol)
-                else members(part, 0, dim, count)
-                if isinstance(part, Tensor)
-                else [part] * count
-                for part in self.parts
-            ]
-            parts = list(zip(*columns))
-        return [Symbol(self.kind, own, shape, self.like) for own in parts]
-
-    def reduced(self, kind: str, dim: int, *more: Any) -> "Symbol":
-        """The `kind` of the members along `dim`, a batch dimension among all of the matrix's dimensions."""
-        dim = dim % len(self.full_shape) - len(self.full_shape)
-        if dim >= -2:
-            raise TypeError("it reduces the rows or columns of its covariance")
-        parts = self.members(dim + 2, self.full_shape[dim])
-        return Symbol(kind, (*parts, *more), parts[0].full_shape, self.like)
-
-    def sum(self, dim: int = -1) -> "Symbol":
-        return self.reduced("sum", dim)
-
-    def prod(self, dim: int) -> "Symbol":
-        return self.reduced("product", dim)
-
-    def pow(self, exponent: Any) -> "_PowerSums":
-        if not private.is_vmapped(exponent):
-            raise TypeError("it raises its covariance to a power")
-        return _PowerSums(self, exponent)
-
-    def __getitem__(self, index: Any) -> "Symbol":
-        """`K[index]`, which only `gather` can follow. So `LCEMGP` looks up the covariance of its tasks."""
-        if self.kind != "call" or not isinstance(index, Tensor) or self.batch_shape:
-            raise TypeError("it takes a part of its covariance")
-        kernel, x, *rest = self.parts
-        return Symbol("rows", (kernel, x[index], *rest), index.shape + index.shape[-1:], self.like)
-
-    def gather(self, dim: int, index: Tensor) -> "Symbol":
-        if self.kind != "rows":
-            raise TypeError("it takes a part of its covariance")
-        return Symbol("call", self.parts, self.full_shape, self.like)
-
-    def add_jitter(self, jitter_val: float = 1e-3) -> "Symbol":
-        return self._with("nugget", float(jitter_val))
+        shape = torch.Size([*batch_shape, *self.full_shape[-2:]])
+        return Symbol(self.expression, shape, self.like)
 
     def to_dense(self) -> Any:
         return self
 
-    evaluate_kernel = evaluate = to_dense
+    def evaluate_kernel(self) -> "Symbol":
+        return self
 
-    def calls(self) -> list["Symbol"]:
-        """The kernel calls in this expression, in order."""
-        if self.kind == "rows":
-            raise TypeError("it takes a part of its covariance")
-        if self.kind == "call":
-            return [self]
-        return [call for part in self.parts if isinstance(part, Symbol) for call in part.calls()]
+    def evaluate(self) -> "Symbol":
+        return self
+
+    # Entrywise operations.
+
+    def _broadcast_result(self, expression: Expression, other_shape: torch.Size) -> "Symbol":
+        """The symbol for `expression`, which combines this matrix with an operand of shape `other_shape`."""
+        return Symbol(expression, broadcast_shapes(self.full_shape, other_shape), self.like)
+
+    def __add__(self, other: Any) -> "Symbol":
+        if isinstance(other, int) and other == 0:  # Python's sum() starts from 0.
+            return self
+        operands = [self.expression, Symbol.of(other).expression]
+        return self._broadcast_result(MatrixSum(operands), other.shape)
+
+    def mul(self, other: Any) -> "Symbol":
+        if isinstance(other, LinearOperator):
+            operands = [self.expression, Symbol.of(other).expression]
+            return self._broadcast_result(HadamardProduct(operands), other.shape)
+        factor = torch.as_tensor(other, device=self.like.device, dtype=torch.float64)
+        if factor.shape[-2:].numel() != 1:
+            raise UntraceableError("it multiplies its covariance by a matrix")
+        scale = factor.reshape(factor.shape[:-2])
+        return self._broadcast_result(ScaledMatrix(self.expression, scale), factor.shape)
+
+    def add_jitter(self, jitter_val: float = 1e-3) -> "Symbol":
+        return Symbol(JitteredMatrix(self.expression, float(jitter_val)), self.full_shape, self.like)
+
+    def pow(self, exponent: Any) -> "_PowerSums":
+        if not private.is_vmapped(exponent):
+            raise UntraceableError("it raises its covariance to a power")
+        return _PowerSums(self, exponent)
+
+    # Reductions. Their `dim` counts all dimensions of the matrix, and must be a batch dimension.
+
+    def _unbind(self, dim: int) -> tuple[list[Expression], torch.Size]:
+        """The members along `dim`, and the shape that each of them has."""
+        num_batch_dims = len(self.full_shape) - 2
+        dim = dim % len(self.full_shape)
+        if dim >= num_batch_dims:
+            raise UntraceableError("it reduces the rows or columns of its covariance")
+        members = self.expression.unbind(dim - num_batch_dims, self.full_shape[dim])
+        shape = torch.Size([*self.full_shape[:dim], *self.full_shape[dim + 1 :]])
+        return members, shape
+
+    def sum(self, dim: int = -1) -> "Symbol":
+        members, shape = self._unbind(dim)
+        return Symbol(MatrixSum(members), shape, self.like)
+
+    def prod(self, dim: int) -> "Symbol":
+        members, shape = self._unbind(dim)
+        return Symbol(HadamardProduct(members), shape, self.like)
+
+    def sum_interaction_terms(self, dim: int, max_degree: int) -> "Symbol":
+        """The result of GPyTorch's function of this name."""
+        members, shape = self._unbind(dim)
+        return Symbol(InteractionTerms(members, max_degree), shape, self.like)
+
+    # `LCEMGP` looks up the covariance of its tasks as `K[index].gather(...)`. No other indexing is recorded.
+
+    def __getitem__(self, index: Any) -> "Symbol":
+        call = self.expression
+        if not isinstance(call, KernelCall) or not isinstance(index, Tensor) or self.batch_shape:
+            raise UntraceableError("it takes a part of its covariance")
+        call_at_rows = KernelCall(call.kernel, call.x[index], call.applies_active_dims)
+        return Symbol(SelectedRows(call_at_rows), index.shape + index.shape[-1:], self.like)
+
+    def gather(self, dim: int, index: Tensor) -> "Symbol":
+        if not isinstance(self.expression, SelectedRows):
+            raise UntraceableError("it takes a part of its covariance")
+        return Symbol(self.expression.call, self.full_shape, self.like)
 
 
 class _PowerSums:
-    """Passes through GPyTorch's `sum_interaction_terms` in place of the sums of powers that it computes by `vmap`.
+    """Stands in for the sums of powers that GPyTorch's `sum_interaction_terms` computes with `torch.vmap`.
 
-    It notes the dimension that is summed and the number of powers, and ignores the rest of the Newton-Girard formulae.
-    The check against the model would catch any other function that used it so.
+    It notes the dimension that is summed and the number of powers, and ignores the other steps of the Newton-Girard
+    formulae. If another function used it in this way, the check against the model would catch the wrong result.
     """
 
     def __init__(self, symbol: Symbol, exponents: Tensor, dim: int = -3) -> None:
-        self.symbol, self.exponents, self.dim = symbol, exponents, dim
+        self.symbol = symbol
+        self.exponents = exponents
+        self.dim = dim
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> "_PowerSums":
-        self = next(argument for argument in args if isinstance(argument, cls))
-        return cls(self.symbol, self.exponents, kwargs["dim"]) if function is torch.sum else self
+        sums = next(argument for argument in args if isinstance(argument, cls))
+        if function is torch.sum:
+            return cls(sums.symbol, sums.exponents, kwargs["dim"])
+        return sums
 
     def _ignore(self, *arguments: Any) -> "_PowerSums":
         return self
 
-    __getitem__ = __setitem__ = __add__ = __truediv__ = flip = _ignore
+    __getitem__ = _ignore
+    __setitem__ = _ignore
+    __add__ = _ignore
+    __truediv__ = _ignore
+    flip = _ignore
 
     def sum(self, dim: int) -> Symbol:
-        return self.symbol.reduced("interactions", self.dim, len(self.exponents))
+        """The last step of `sum_interaction_terms`, which adds up the terms of all degrees."""
+        return self.symbol.sum_interaction_terms(self.dim, max_degree=len(self.exponents))
 
 
-private.register_container(
-    _PowerSums,
-    lambda sums: ([sums.exponents], (sums.symbol, sums.dim)),
-    lambda leaves, context: _PowerSums(context[0], next(iter(leaves)), context[1]),
-)
+def _flatten_power_sums(sums: _PowerSums) -> tuple[list[Tensor], tuple[Symbol, int]]:
+    return [sums.exponents], (sums.symbol, sums.dim)
+
+
+def _unflatten_power_sums(leaves: Iterable[Tensor], context: tuple[Symbol, int]) -> _PowerSums:
+    (exponents,) = leaves
+    symbol, dim = context
+    return _PowerSums(symbol, exponents, dim)
+
+
+private.register_container(_PowerSums, _flatten_power_sums, _unflatten_power_sums)
 
 
 class RecordingKernel(StoredModule, tag="recording kernel"):
-    """Takes a kernel's place in a copy of a model, and answers calls with symbols."""
+    """Takes a kernel's place in a copy of a model, and answers calls with symbols. `tapped` is the real kernel."""
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()
@@ -176,19 +203,43 @@ class RecordingKernel(StoredModule, tag="recording kernel"):
         return RecordingKernel(value) if isinstance(value, Kernel) else value
 
     def __add__(self, other: Any) -> "RecordingKernel":
-        return RecordingKernel(self.tapped + getattr(other, "tapped", other))
+        return RecordingKernel(self.tapped + _real_kernel(other))
 
     def __mul__(self, other: Any) -> "RecordingKernel":
-        return RecordingKernel(self.tapped * getattr(other, "tapped", other))
+        return RecordingKernel(self.tapped * _real_kernel(other))
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None) -> Symbol:
-        return self.forward(x1, x2, True)
+        return self.forward(x1, x2, applies_active_dims=True)
 
-    def forward(self, x1: Tensor, x2: Tensor | None = None, called: bool = False) -> Symbol:
+    def forward(self, x1: Tensor, x2: Tensor | None = None, applies_active_dims: bool = False) -> Symbol:
         if x2 is not None and x2 is not x1 and not torch.equal(x1, x2):
-            raise TypeError("it calls a kernel on two different inputs")
-        kernel, x = self.tapped, x1.unsqueeze(-1) if x1.dim() == 1 else x1
-        seen = x.index_select(-1, kernel.active_dims) if called and kernel.active_dims is not None else x
-        size = x.shape[-2] * kernel.num_outputs_per_input(seen, seen)
-        batch = broadcast_shapes(x.shape[:-2], kernel.batch_shape)
-        return Symbol("call", (kernel, x, called), torch.Size([*batch, size, size]), x)
+            raise UntraceableError("it calls a kernel on two different inputs")
+        kernel = self.tapped
+        x = x1.unsqueeze(-1) if x1.dim() == 1 else x1
+        active_x = x
+        if applies_active_dims and kernel.active_dims is not None:
+            active_x = x.index_select(-1, kernel.active_dims)
+        num_rows = x.shape[-2] * kernel.num_outputs_per_input(active_x, active_x)
+        batch_shape = broadcast_shapes(x.shape[:-2], kernel.batch_shape)
+        shape = torch.Size([*batch_shape, num_rows, num_rows])
+        return Symbol(KernelCall(kernel, x, applies_active_dims), shape, x)
+
+
+def _real_kernel(kernel: Any) -> Any:
+    return kernel.tapped if isinstance(kernel, RecordingKernel) else kernel
+
+
+def is_caused_by_stand_in(error: Exception) -> bool:
+    """Whether Python, torch or linear_operator raised `error` because it met one of this module's stand-ins.
+
+    The answer holds only for a `forward` that is known to run with its real kernels.
+    """
+    stand_ins = (Symbol, _PowerSums, RecordingKernel)
+    if isinstance(error, AttributeError):
+        return isinstance(error.obj, stand_ins)
+    # Operators and torch functions reject the type of an argument with these two.
+    if isinstance(error, (TypeError, NotImplementedError)):
+        return True
+    # The methods that a symbol inherits from `LinearOperator` can fail in any way.
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(isinstance(frame.f_locals.get("self"), stand_ins) for frame in frames)

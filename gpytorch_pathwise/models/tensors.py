@@ -14,50 +14,28 @@ from ..utils.checks import as_tensor, require, require_finite
 from ..utils.linalg import broadcast_shapes
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
-
-
-def made_up_inputs(module: nn.Module, num_inputs: int | None) -> Tensor:
-    """A few points in the unit cube, for reading a model or kernel that has no data."""
-    found = [m for m in module.modules() if isinstance(m, Kernel)]
-    if num_inputs is None and all(kernel.active_dims is None for kernel in found):
-        hints = {getattr(kernel, "num_inputs", kernel.ard_num_dims) for kernel in found} - {None}
-        num_inputs = hints.pop() if len(hints) == 1 else None
-    if num_inputs is None:
-        raise ValueError(f"{type(module).__name__} has no data that tells its number of inputs. Pass num_inputs=.")
-    like = floating_like(module)
-    return (torch.arange(4 * num_inputs, dtype=like.dtype, device=like.device) * 0.618034).frac().view(4, num_inputs)
-
-
-def _zero_mean(expansion: KernelExpansion, batch: torch.Size, data: Observations, origin: Tensor) -> GaussianProcess:
-    outputs, x = expansion.covariance.outputs, data.train_inputs.detach()
-    layout = Layout((x.shape[-1],), batch, len(batch), outputs if outputs > 1 else None)
-    return GaussianProcess(expansion, Encoder(), batch, data, layout, origin, x.flatten(0, -2))
-
-
-def read_kernel(kernel: Kernel, options: ReadOptions) -> GaussianProcess:
-    """The zero-mean GP of a bare kernel."""
-    if options.posterior:
-        raise TypeError(
-            "A kernel has no posterior. Pass a model, or give it data with pw.updates.GaussianUpdate.from_tensors."
-        )
-    x = made_up_inputs(kernel, options.num_inputs)
-    expansion = expand_kernel(kernel, KernelInputs.of(x))
-    return _zero_mean(
-        expansion, kernel.batch_shape, Observations.none(expansion.covariance, x), torch.zeros_like(x[:1])
-    )
+from .inputs import made_up_inputs
 
 
 class KernelWithData(nn.Module):
-    """A zero-mean GP and `Observations` of it. If `whitened`, q(u) is stated in whitened coordinates.
+    """A zero-mean GP and observations of it, in the form of `Observations`.
 
-    `names` are those under which the user gave the inputs, the targets and the noise.
+    Args:
+        kernel: The kernel of the GP.
+        names: The names under which the user gave `X`, `y` and `noise`, for error messages.
+        X: The inputs or inducing points.
+        y: The targets, or the mean of q(u).
+        noise: The noise variance, or the jitter.
+        scale_tril: A root of the covariance of q(u), or None.
+        whitened: Whether q(u) is stated in whitened coordinates.
     """
 
     X: Tensor
     y: Tensor
     noise: Tensor
     scale_tril: Tensor | None
-    is_known_to_be_valid = False  # if so, an update need not read it before its first use
+    #: If True, an update need not read this model before its first use.
+    is_known_to_be_valid = False
 
     def __init__(
         self, kernel: Kernel, names: tuple[str, ...], X: Any, y: Any, noise: Any, scale_tril: Any, whitened: bool
@@ -65,50 +43,138 @@ class KernelWithData(nn.Module):
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a GPyTorch kernel, but is a {type(kernel).__name__}.")
-        self.kernel, self.names, self.whitened = kernel, names, whitened
+        self.kernel = kernel
+        self.names = names
+        self.whitened = whitened
+
+        x_name, y_name, noise_name = names
         like = floating_like(kernel, X)
         if isinstance(X, Tensor) and X.dtype == torch.float64 and like.dtype != X.dtype:
-            raise ValueError(f"{names[0]} is in float64, but the kernel is in {like.dtype}. Call kernel.double().")
-        for key, name, value in zip(
-            ("X", "y", "noise", "scale_tril"), (*names, "scale_tril"), (X, y, noise, scale_tril)
-        ):
-            self.register_buffer(key, None if value is None and key == "scale_tril" else as_tensor(value, name, like))
+            raise ValueError(f"{x_name} is in float64, but the kernel is in {like.dtype}. Call kernel.double().")
+        self.register_buffer("X", as_tensor(X, x_name, like))
+        self.register_buffer("y", as_tensor(y, y_name, like))
+        self.register_buffer("noise", as_tensor(noise, noise_name, like))
+        if scale_tril is not None:
+            scale_tril = as_tensor(scale_tril, "scale_tril", like)
+        self.register_buffer("scale_tril", scale_tril)
+
+
+def read_kernel(kernel: Kernel, options: ReadOptions) -> GaussianProcess:
+    """Describe the zero-mean GP of a bare kernel."""
+    if options.posterior:
+        raise TypeError(
+            "A kernel has no posterior. Pass a model, or give it data with pw.updates.GaussianUpdate.from_tensors."
+        )
+    x = made_up_inputs(kernel, options.num_inputs)
+    expansion = expand_kernel(kernel, KernelInputs.of(x))
+    data = Observations.none(expansion.covariance, x)
+    return _zero_mean_gp(expansion, kernel.batch_shape, data, origin=torch.zeros_like(x[:1]))
 
 
 def read_tensors(model: KernelWithData) -> GaussianProcess:
-    """The GP of a kernel with data."""
-    x, (x_name, y_name, noise_name) = model.X.unsqueeze(-1) if model.X.dim() == 1 else model.X, model.names
-    if x.dim() < 2 or not x.numel():
-        raise ValueError(f"{x_name} must have shape (..., n, d) with n > 0, but has shape {tuple(x.shape)}.")
-    for name, tensor in zip((*model.names, "scale_tril"), model.buffers(recurse=False)):
-        require_finite(tensor, name)
-    require(model.noise >= 0, lambda _: f"{noise_name} is a variance and cannot be negative.")
+    """Describe the GP of a kernel with data."""
+    x = _inputs(model)
+    _require_valid_values(model)
     inputs = KernelInputs.of(x)
     expansion = expand_kernel(model.kernel, inputs)
-    kernel, root = expansion.covariance, model.scale_tril
-    event = (x.shape[-2], kernel.outputs)
+    kernel = expansion.covariance
 
-    def with_outputs(value: Tensor) -> Tensor:
-        is_column = value.shape[-2:] == event and event != (1, 1)
-        return value if kernel.outputs > 1 or is_column else value.unsqueeze(-1)
-
-    y, noise = with_outputs(model.y), with_outputs(model.noise)
-    if y.shape[-2:] != event:
-        wanted = f"(..., {event[0]}" + f", {event[1]}" * (event[1] > 1)
-        raise ValueError(
-            f"{y_name} must have shape {wanted}), to match {x_name}, but has shape {tuple(model.y.shape)}."
-        )
-    if any(a not in (1, b) for a, b in zip(reversed(noise.shape), reversed(event))):
-        raise ValueError(
-            f"{noise_name} must be a number or be shaped like {y_name}, but is {tuple(model.noise.shape)}."
-        )
-    y, noise = y.flatten(-2).unsqueeze(-1), noise.expand(*noise.shape[:-2], *event).flatten(-2)
-    root = y[..., :0] if root is None else root
-    if root.dim() < 2 or root.shape[-2] != y.shape[-2]:
-        raise ValueError(f"scale_tril must have {y.shape[-2]} rows, like {y_name}, but has shape {tuple(root.shape)}.")
+    event_shape = (x.shape[-2], kernel.outputs)
+    targets = _targets(model, event_shape)
+    variances = _noise_variances(model, event_shape)
+    root = _covariance_root(model, targets)
     if model.whitened:
-        data = Observations.prior_at(kernel, x, noise).unwhiten(y, root)
+        data = Observations.prior_at(kernel, x, variances).unwhiten(targets, root)
     else:
-        data = Observations(kernel, x, y, Noise.independent(noise), root)
-    batch = broadcast_shapes(model.kernel.batch_shape, noise.shape[:-1], *(t.shape[:-2] for t in (x, y, root)))
-    return _zero_mean(expansion, batch, data, inputs.origin)
+        noise = Noise.independent(variances)
+        data = Observations(kernel=kernel, train_inputs=x, targets=targets, noise=noise, scale_tril=root)
+
+    matrix_batches = [matrix.shape[:-2] for matrix in (x, targets, root)]
+    batch = broadcast_shapes(model.kernel.batch_shape, variances.shape[:-1], *matrix_batches)
+    return _zero_mean_gp(expansion, batch, data, origin=inputs.origin)
+
+
+def _zero_mean_gp(expansion: KernelExpansion, batch: torch.Size, data: Observations, origin: Tensor) -> GaussianProcess:
+    x = data.train_inputs.detach()
+    num_outputs = expansion.covariance.outputs
+    layout = Layout(
+        num_inputs=(x.shape[-1],),
+        batch=batch,
+        input_batch_dims=len(batch),
+        outputs=num_outputs if num_outputs > 1 else None,
+    )
+    return GaussianProcess(
+        expansion=expansion,
+        encoder=Encoder(),
+        batch=batch,
+        data=data,
+        layout=layout,
+        origin=origin,
+        train_inputs=x.flatten(0, -2),
+    )
+
+
+def _inputs(model: KernelWithData) -> Tensor:
+    """The inputs as `(..., n, d)`."""
+    x_name, _, _ = model.names
+    x = model.X.unsqueeze(-1) if model.X.dim() == 1 else model.X
+    if x.dim() < 2 or x.numel() == 0:
+        raise ValueError(f"{x_name} must have shape (..., n, d) with n > 0, but has shape {tuple(x.shape)}.")
+    return x
+
+
+def _require_valid_values(model: KernelWithData) -> None:
+    x_name, y_name, noise_name = model.names
+    require_finite(model.X, x_name)
+    require_finite(model.y, y_name)
+    require_finite(model.noise, noise_name)
+    if model.scale_tril is not None:
+        require_finite(model.scale_tril, "scale_tril")
+    require(model.noise >= 0, lambda _: f"{noise_name} is a variance and cannot be negative.")
+
+
+def _with_output_dim(values: Tensor, event_shape: tuple[int, int]) -> Tensor:
+    """Add the dimension for outputs, which the values of a single output may lack. `event_shape` is `(n, T)`."""
+    num_points, num_outputs = event_shape
+    # With one point, `(..., 1, 1)` is read as a batch of vectors.
+    is_column = values.shape[-2:] == event_shape and num_points > 1
+    if num_outputs > 1 or is_column:
+        return values
+    return values.unsqueeze(-1)
+
+
+def _targets(model: KernelWithData, event_shape: tuple[int, int]) -> Tensor:
+    """The targets as `(..., n * T, 1)`."""
+    y = _with_output_dim(model.y, event_shape)
+    if y.shape[-2:] != event_shape:
+        x_name, y_name, _ = model.names
+        num_points, num_outputs = event_shape
+        expected = f"(..., {num_points}, {num_outputs})" if num_outputs > 1 else f"(..., {num_points})"
+        raise ValueError(
+            f"{y_name} must have shape {expected}, to match {x_name}, but has shape {tuple(model.y.shape)}."
+        )
+    return y.flatten(-2).unsqueeze(-1)
+
+
+def _noise_variances(model: KernelWithData, event_shape: tuple[int, int]) -> Tensor:
+    """The noise variances as `(..., n * T)`."""
+    noise = _with_output_dim(model.noise, event_shape)
+    for size, expected_size in zip(reversed(noise.shape), reversed(event_shape)):
+        if size not in (1, expected_size):
+            _, y_name, noise_name = model.names
+            raise ValueError(
+                f"{noise_name} must be a number or be shaped like {y_name}, but is {tuple(model.noise.shape)}."
+            )
+    return noise.expand(*noise.shape[:-2], *event_shape).flatten(-2)
+
+
+def _covariance_root(model: KernelWithData, targets: Tensor) -> Tensor:
+    """The root `(..., n * T, r)` of the covariance of the targets. For plain data it has no columns."""
+    root = model.scale_tril
+    if root is None:
+        return targets[..., :0]
+    num_rows = targets.shape[-2]
+    if root.dim() < 2 or root.shape[-2] != num_rows:
+        _, y_name, _ = model.names
+        raise ValueError(f"scale_tril must have {num_rows} rows, like {y_name}, but has shape {tuple(root.shape)}.")
+    return root

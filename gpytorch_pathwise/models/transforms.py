@@ -1,33 +1,42 @@
-"""BoTorch's input and outcome transforms as those of paths."""
+"""Convert BoTorch's input and outcome transforms into the transforms of paths."""
 
 from typing import Any
 
-from botorch.models.transforms import input as inputs
-from botorch.models.transforms import outcome
+from botorch.models.transforms.input import AffineInputTransform, InputStandardize, Normalize
+from botorch.models.transforms.outcome import Standardize
 
 from ..bases.formula import Formula
 from ..paths.transforms import AffineOutputs, MapInputs, OutcomeTransform, Transform, normalize
 from ..utils.modules import full_name
-
-_FLATTENED_STANDARDIZE = "botorch.models.higher_order_gp.FlattenedStandardize"
+from . import botorch_names
 
 
 def input_transforms(model: Any) -> list[Transform]:
-    """The model's input transform, folded into two tensors where it is affine."""
+    """The model's input transform, if it has one. An affine transform is reduced to two tensors."""
     transform = getattr(model, "input_transform", None)
     if transform is None:
         return []
-    affine = type(transform) in (inputs.AffineInputTransform, inputs.Normalize, inputs.InputStandardize)
-    if affine and transform.transform_on_eval and not transform.reverse and getattr(transform, "indices", None) is None:
-        return [MapInputs(Formula(normalize, offset=transform.offset, coefficient=transform.coefficient))]
+    if _normalizes_all_columns(transform):
+        affine_map = Formula(normalize, offset=transform.offset, coefficient=transform.coefficient)
+        return [MapInputs(affine_map)]
     return [MapInputs(transform)]
 
 
+def _normalizes_all_columns(transform: Any) -> bool:
+    """Whether the transform is `(x - offset) / coefficient` in eval mode."""
+    return (
+        type(transform) in (AffineInputTransform, Normalize, InputStandardize)
+        and transform.transform_on_eval
+        and not transform.reverse
+        and getattr(transform, "indices", None) is None
+    )
+
+
 def outcome_transforms(model: Any) -> list[Transform]:
-    """The model's outcome transform, folded into two tensors where it is affine."""
+    """The model's outcome transform, if it has one. An affine transform is reduced to two tensors."""
     transform = getattr(model, "outcome_transform", None)
     if transform is None:
         return []
-    if type(transform) is outcome.Standardize or full_name(type(transform)) == _FLATTENED_STANDARDIZE:
+    if type(transform) is Standardize or full_name(type(transform)) == botorch_names.FLATTENED_STANDARDIZE:
         return [AffineOutputs(transform.means, transform.stdvs)]
     return [OutcomeTransform(transform)]

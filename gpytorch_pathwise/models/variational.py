@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 import torch
-from gpytorch import variational
 from gpytorch.distributions import MultivariateNormal
-from torch import Tensor
+from gpytorch.variational import MeanFieldVariationalDistribution
+from torch import Tensor, nn
 
 from ..bases.finite_rank import DenseRoot
 from ..bases.local import cubic_grid
@@ -18,150 +18,245 @@ from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.checks import require_finite
 from ..utils.linalg import broadcast_shapes, eye, join, pad
-from ..utils.modules import find_rule
 from .description import GaussianProcess, Layout, ReadOptions
 from .noise import uniform_noise
-from .pseudo_data import PseudoDataStrategy
-from .tracing import TracedPrior, read_prior
+from .strategies import STRATEGY_KINDS, NestedStrategies, StrategyKind, unwrap_strategy
+from .traced_prior import TracedPrior, read_prior
 
-_KINDS = {
-    variational.VariationalStrategy: "whitened",
-    variational.UnwhitenedVariationalStrategy: "plain",
-    PseudoDataStrategy: "pseudo-data",
-    variational.CiqVariationalStrategy: "symmetric",
-    variational.GridInterpolationVariationalStrategy: "grid",
-    variational.OrthogonallyDecoupledVariationalStrategy: "decoupled",
-    variational.IndependentMultitaskVariationalStrategy: "independent",
-    variational.LMCVariationalStrategy: "mixed",
-}
-if hasattr(variational, "LargeBatchVariationalStrategy"):  # GPyTorch 1.14 lacks it
-    _KINDS[variational.LargeBatchVariationalStrategy] = "whitened"
-_GRID_JITTER = 1e-3  # in the prior of GridInterpolationVariationalStrategy
+_GRID_JITTER = 1e-3  # GridInterpolationVariationalStrategy adds this to its prior, whatever its `jitter_val`.
 
 
-def _kind(strategy: Any, allowed: tuple[str, ...] = tuple(_KINDS.values())) -> str:
-    kind = find_rule(strategy, _KINDS)
-    if kind is None or kind not in allowed:
-        raise UnsupportedError(
-            f"{type(strategy).__name__} cannot be drawn from. Use VariationalStrategy, "
-            "UnwhitenedVariationalStrategy or pw.PseudoDataStrategy, alone or inside "
-            "IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
-        )
-    return kind
-
-
-def begin_training_step(model: torch.nn.Module) -> None:
+def begin_training_step(model: nn.Module) -> None:
     """Clear what a train-mode call of the model would clear: the q(u) of the last step, with its spent graph."""
     for module in model.modules():
-        if module.training and isinstance(module, tuple(_KINDS)):
+        if module.training and isinstance(module, tuple(STRATEGY_KINDS)):
             private.clear_cache(module)
 
 
-def _observations(strategy: Any, kind: str, prior: TracedPrior) -> Observations:
-    z, mean = prior.trace.z, prior.trace.mean
-    jitter = (_GRID_JITTER if kind == "grid" else strategy.jitter_val) + prior.nugget
+def read_variational(
+    model: Any, options: ReadOptions, likelihood: Any = None, num_outputs: int | None = None
+) -> GaussianProcess:
+    """Describe an `ApproximateGP`.
+
+    Args:
+        model: A private copy of the user's model.
+        options: What to read.
+        likelihood: The likelihood, if the model does not hold it.
+        num_outputs: If given, the last batch dimension has this size and is reported as outputs.
+    """
+    strategies = unwrap_strategy(model.variational_strategy)
+    inducing_points = strategies.base.inducing_points
+    prior = _read_single_output_prior(model, inducing_points, options)
+    batch = _batch_shape(strategies, prior)
+
+    expansion = prior.expansion
+    encoder = prior.encoder
+    if options.posterior:
+        data = _inducing_distribution(strategies.base, strategies.base_kind, prior)
+        if strategies.decoupled is not None:
+            data = _add_decoupled_mean(data, strategies.decoupled, prior)
+    else:
+        data = Observations.none(expansion.covariance, prior.trace.z)
+    if strategies.base_kind is StrategyKind.GRID and (options.posterior or not prior.runs_forward):
+        expansion, encoder, data = _interpolate_on_grid(data, strategies.base, prior)
+
+    if strategies.multitask_kind is StrategyKind.INDEPENDENT_MULTITASK and not batch:
+        num_outputs = strategies.multitask.num_tasks  # The tasks are independent copies of one GP.
+    if num_outputs is not None:
+        batch = broadcast_shapes(batch, (num_outputs,))
+    layout = _layout(strategies, batch, num_outputs)
+
+    if likelihood is None:
+        likelihood = getattr(model, "likelihood", None)
+    return GaussianProcess(
+        expansion=expansion,
+        encoder=encoder,
+        batch=batch,
+        data=data,
+        layout=layout,
+        origin=prior.origin,
+        train_inputs=inducing_points.detach().flatten(0, -2),
+        noise=_new_observation_noise(likelihood, layout, inducing_points),
+        traced=prior,
+    )
+
+
+def _read_single_output_prior(model: Any, inducing_points: Tensor, options: ReadOptions) -> TracedPrior:
+    require_finite(inducing_points, "The inducing points")
+    prior = read_prior(model, [inducing_points], like=inducing_points, verify=options.originals is not None)
+    if prior.trace.is_multitask or prior.inducing_points is not None:
+        raise UnsupportedError(
+            f"{type(model).__name__}.forward must return a single-output prior without InducingPointKernel. For "
+            "several outputs, use IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
+        )
+    return prior
+
+
+def _batch_shape(strategies: NestedStrategies, prior: TracedPrior) -> torch.Size:
+    """The batch shape of the prior and the variational parameters together."""
+    shapes = [prior.batch, private.variational_parameters(strategies.base).batch_shape]
+    if strategies.decoupled is not None:
+        shapes.append(private.variational_parameters(strategies.decoupled).batch_shape)
+    return broadcast_shapes(*shapes)
+
+
+def _inducing_distribution(strategy: Any, kind: StrategyKind, prior: TracedPrior) -> Observations:
+    """The strategy's q(u), as observations of the GP without its prior mean."""
     kernel = prior.expansion.covariance
-    if kind == "pseudo-data":
-        noise = Noise.independent(strategy.pseudo_noise + jitter)
-        return Observations.of_data(kernel, z, strategy.pseudo_targets.unsqueeze(-1) - mean, noise)
+    z = prior.trace.z
+    prior_mean = prior.trace.mean
+    strategy_jitter = _GRID_JITTER if kind is StrategyKind.GRID else strategy.jitter_val
+    jitter = strategy_jitter + prior.jitter
+
+    if kind is StrategyKind.PSEUDO_DATA:
+        targets = strategy.pseudo_targets.unsqueeze(-1) - prior_mean
+        return Observations.of_data(kernel, z, targets, Noise.independent(strategy.pseudo_noise + jitter))
+
     parameters = private.variational_parameters(strategy)
-    q = parameters()
-    centre: Tensor = q.mean.unsqueeze(-1)
-    root = q.lazy_covariance_matrix.cholesky().to_dense() if isinstance(q, MultivariateNormal) else centre[..., :0]
-    require_finite(torch.cat([centre, root.expand(*centre.shape[:-1], -1)], -1), "The variational parameters")
-    whitened = kind == "symmetric" or (kind == "whitened" and bool(strategy.updated_strategy))
+    mean, root = _mean_and_root(parameters)
+    is_symmetric = kind is StrategyKind.SYMMETRICALLY_WHITENED
+    # A VariationalStrategy that was loaded from an old state holds unwhitened parameters until it is "updated".
+    is_whitened = is_symmetric or (kind is StrategyKind.WHITENED and bool(strategy.updated_strategy))
+
+    # GPyTorch initialises q(u) at the model's first call. Before that, describe what q(u) will start as.
     if not bool(strategy.variational_params_initialized):
-        if bool(centre.any()):
+        if bool(mean.any()):
             warnings.warn(
                 "The variational parameters have been changed, but GPyTorch will reset them when the model is "
                 "first called. Call the model once, on any input, before training it through rsample.",
                 stacklevel=2,
             )
-        elif not whitened and isinstance(parameters, variational.MeanFieldVariationalDistribution):
-            centre, root = centre + mean, root * kernel.variances(z).sqrt().unsqueeze(-1)
-        else:  # GPyTorch will start q(u) at the prior
-            whitened = True
-    if whitened:
-        return Observations.prior_at(kernel, z, jitter).unwhiten(centre, root, symmetric=kind == "symmetric")
-    return Observations(kernel, z, centre - mean, Noise.independent(z.new_full(z.shape[-2:-1], jitter)), root)
+        elif not is_whitened and isinstance(parameters, MeanFieldVariationalDistribution):
+            mean = mean + prior_mean  # q(u) starts at the prior's marginals.
+            root = root * kernel.variances(z).sqrt().unsqueeze(-1)
+        else:
+            is_whitened = True  # q(u) starts at the prior, which the default parameters give when read as whitened.
+
+    if is_whitened:
+        return Observations.prior_at(kernel, z, jitter).unwhiten(mean, root, symmetric=is_symmetric)
+    noise = Noise.independent(z.new_full((z.shape[-2],), jitter))
+    return Observations(kernel=kernel, train_inputs=z, targets=mean - prior_mean, noise=noise, scale_tril=root)
 
 
-def _with_mean_points(data: Observations, strategy: Any, prior: TracedPrior) -> Observations:
+def _mean_and_root(parameters: Any) -> tuple[Tensor, Tensor]:
+    """The mean `(*B, M, 1)` of a variational distribution, and a root of its covariance.
+
+    The root is `(*B, M, M)`, or `(*B, M, 0)` for a point mass.
+    """
+    distribution = parameters()
+    mean = distribution.mean.unsqueeze(-1)
+    if isinstance(distribution, MultivariateNormal):
+        root = distribution.lazy_covariance_matrix.cholesky().to_dense()
+    else:
+        root = mean[..., :0]
+    batched_root = root.expand(*mean.shape[:-1], -1)
+    side_by_side = torch.cat([mean, batched_root], -1)
+    require_finite(side_by_side, "The variational parameters")
+    return mean, root
+
+
+def _add_decoupled_mean(data: Observations, strategy: Any, prior: TracedPrior) -> Observations:
     """Add the orthogonally decoupled mean `Cov_q(., Z') @ a`, as further inducing variables at its points `Z'`.
 
-    With the joint factor `[[L, 0], [M, N]]` and the whitened root `R` of q(u), it adds `[R R' M' a, N' a]` to the
-    whitened mean. The further variables keep the covariance that they have given `u`.
+    Let `[[L, 0], [M, N]]` be the Cholesky factor of the joint prior at the inducing points and `Z'`, and let `R` be
+    the whitened root of q(u). The decoupled mean adds `[R R' M' a, N' a]` to the whitened mean. The further variables
+    keep the covariance that they have given `u`.
     """
-    count, weights = data.train_inputs.shape[-2], private.variational_parameters(strategy)().mean.unsqueeze(-1)
+    weights = private.variational_parameters(strategy)().mean.unsqueeze(-1)  # a
     require_finite(weights, "The variational parameters")
-    points = join([data.train_inputs, prior.encode(strategy.inducing_points)[0]], -2)
-    p_u, added = Observations.prior_at(data.kernel, points, data.noise.variances[..., :1]), weights.shape[-2]
-    mean, root = (p_u.whiten(pad(t, (0, 0, 0, added)))[..., :count, :] for t in (data.targets, data.scale_tril))
-    shift = p_u.scale_tril[..., count:, :].mT @ weights
-    mean = join([mean + root @ (root.mT @ shift[..., :count, :]), shift[..., count:, :]], -2)
-    root = join([pad(root, (0, 0, 0, added)), pad(eye(added, root), (0, 0, count, 0))], -1)
-    return p_u.unwhiten(mean, root)
+    num_base = data.train_inputs.shape[-2]
+    num_added = weights.shape[-2]
+
+    added_points, _ = prior.encode(strategy.inducing_points)
+    points = join([data.train_inputs, added_points], -2)
+    jitter = data.noise.variances[..., :1]
+    joint_prior = Observations.prior_at(data.kernel, points, jitter)
+
+    def with_added_rows(matrix: Tensor) -> Tensor:
+        return pad(matrix, (0, 0, 0, num_added))
+
+    base_mean = joint_prior.whiten(with_added_rows(data.targets))[..., :num_base, :]
+    base_root = joint_prior.whiten(with_added_rows(data.scale_tril))[..., :num_base, :]  # R
+
+    shift = joint_prior.scale_tril[..., num_base:, :].mT @ weights  # [M' a, N' a]
+    base_shift = base_root @ (base_root.mT @ shift[..., :num_base, :])
+    added_mean = shift[..., num_base:, :]
+    mean = join([base_mean + base_shift, added_mean], -2)
+
+    added_root = pad(eye(num_added, base_root), (0, 0, num_base, 0))
+    root = join([with_added_rows(base_root), added_root], -1)  # [[R, 0], [0, I]]
+    return joint_prior.unwhiten(mean, root)
 
 
-def _interpolated(
+def _interpolate_on_grid(
     data: Observations, strategy: Any, prior: TracedPrior
 ) -> tuple[KernelExpansion, Encoder, Observations]:
-    """The model is `W(x) @ u`, for cubic weights `W`: a kernel of finite rank, whose weights are all observed."""
-    axes, inputs = list(strategy.grid.unbind(-1)), KernelInputs.of(strategy.inducing_points)
-    factor = Observations.prior_at(data.kernel, prior.trace.z, _GRID_JITTER + prior.nugget).scale_tril
-    basis = cubic_grid(axes, inputs.columns)
-    expansion, nodes = KernelExpansion.finite(basis, DenseRoot(factor)), torch.cartesian_prod(*axes).view(-1, len(axes))
-    if not data.targets.shape[-2]:
+    """The expansion, encoder and observations of a model that interpolates its inducing variables `u`.
+
+    The model is `W(x) @ u`, for cubic interpolation weights `W`. That is a kernel of finite rank, whose weights `u`
+    are all observed.
+    """
+    axes = list(strategy.grid.unbind(-1))
+    nodes = torch.cartesian_prod(*axes).view(-1, len(axes))
+    inducing_prior = Observations.prior_at(data.kernel, prior.trace.z, _GRID_JITTER + prior.jitter)
+    basis = cubic_grid(axes, KernelInputs.of(strategy.inducing_points).columns)
+    expansion = KernelExpansion.finite(basis, DenseRoot(inducing_prior.scale_tril))
+    if data.targets.shape[-2] == 0:
         return expansion, prior.encoder, Observations.none(expansion.covariance, nodes)
-    # Interpolation keeps a constant mean as it is. Any other plays no part in the posterior.
-    encoder, mean = (Encoder(), prior.trace.mean) if prior.encoder is prior.forward else (prior.encoder, 0.0)
-    noise = Noise(torch.zeros_like(data.noise.blocks))
-    return expansion, encoder, Observations(expansion.covariance, nodes, data.targets + mean, noise, data.scale_tril)
 
-
-def read_variational(
-    model: Any, options: ReadOptions, likelihood: Any = None, outputs: int | None = None
-) -> GaussianProcess:
-    """The process of an `ApproximateGP`. `outputs` asks for that many, along the last batch dimension."""
-    outer = strategy = model.variational_strategy
-    wrapping = kind = _kind(outer)
-    if wrapping in ("independent", "mixed"):
-        strategy = outer.base_variational_strategy
-        kind = _kind(strategy, ("whitened", "plain", "pseudo-data", "symmetric", "grid", "decoupled"))
-    if (decoupled := strategy if kind == "decoupled" else None) is not None:
-        strategy = strategy.base_variational_strategy
-        kind = _kind(strategy, ("whitened", "plain", "symmetric"))
-    points = strategy.inducing_points
-    require_finite(points, "The inducing points")
-    prior = read_prior(model, [points], points, options.originals is not None)
-    if prior.trace.multitask or prior.inducing is not None:
-        raise UnsupportedError(
-            f"{type(model).__name__}.forward must return a single-output prior without InducingPointKernel. For "
-            "several outputs, use IndependentMultitaskVariationalStrategy or LMCVariationalStrategy."
-        )
-    data = Observations.none(prior.expansion.covariance, prior.trace.z)
-    expansion, encoder = prior.expansion, prior.encoder
-    batch = broadcast_shapes(
-        prior.batch, *(private.variational_parameters(s).batch_shape for s in (strategy, decoupled or strategy))
+    # Interpolation keeps a constant mean as it is. Any other mean acts on the posterior only through `u`.
+    encoder = prior.encoder
+    targets = data.targets
+    if prior.runs_forward:
+        encoder = Encoder()
+        targets = targets + prior.trace.mean
+    observations = Observations(
+        kernel=expansion.covariance,
+        train_inputs=nodes,
+        targets=targets,
+        noise=Noise(torch.zeros_like(data.noise.blocks)),
+        scale_tril=data.scale_tril,
     )
-    if options.posterior:
-        data = _observations(strategy, kind, prior)
-        data = data if decoupled is None else _with_mean_points(data, decoupled, prior)
-    if kind == "grid" and (options.posterior or encoder is not prior.forward):
-        expansion, encoder, data = _interpolated(data, strategy, prior)
-    noise = uniform_noise(getattr(model, "likelihood", None) if likelihood is None else likelihood)
-    train_inputs = points.detach().flatten(0, -2)
-    layout = Layout((points.shape[-1],), batch, len(batch))
-    if wrapping == "independent" and not batch:  # independent copies of one process
-        outputs = outer.num_tasks
-    if outputs is not None:
-        batch = broadcast_shapes(batch, (outputs,))
-        layout = Layout(layout.num_inputs, batch[:-1], len(batch) - 1, outputs, (NewBatch(), BatchToOutputs()))
-    elif wrapping in ("independent", "mixed"):
-        dim = (outer.task_dim if wrapping == "independent" else outer.latent_dim) % len(batch) - len(batch)
-        transform = BatchToOutputs(dim, [outer.lmc_coefficients.movedim(dim - 1, -1)] if wrapping == "mixed" else [])
-        rest = torch.Size(size for i, size in enumerate(batch) if i != len(batch) + dim)
-        layout = layout._replace(batch=rest, outputs=outer.num_tasks, transforms=(transform,))
-    if noise is not None and layout.transforms and not (last := layout.transforms[-1]).mixes:
-        noise = last.restore(noise.expand(*layout.batch, 1, -1), points)
-    return GaussianProcess(expansion, encoder, batch, data, layout, prior.origin, train_inputs, noise, prior)
+    return expansion, encoder, observations
+
+
+def _layout(strategies: NestedStrategies, batch: torch.Size, num_outputs: int | None) -> Layout:
+    """How the model presents its `batch` of GPs. If `num_outputs` is given, they are the last batch dimension."""
+    num_inputs = (strategies.base.inducing_points.shape[-1],)
+    if num_outputs is not None:
+        return Layout(
+            num_inputs=num_inputs,
+            batch=batch[:-1],
+            input_batch_dims=len(batch) - 1,
+            outputs=num_outputs,
+            transforms=(NewBatch(), BatchToOutputs()),
+        )
+    multitask = strategies.multitask
+    if multitask is None:
+        return Layout(num_inputs=num_inputs, batch=batch, input_batch_dims=len(batch))
+
+    is_lmc = strategies.multitask_kind is StrategyKind.LMC
+    declared_dim = multitask.latent_dim if is_lmc else multitask.task_dim
+    dim = declared_dim % len(batch)
+    dim_from_end = dim - len(batch)
+    mixing_factors = []
+    if is_lmc:
+        mixing_factors.append(multitask.lmc_coefficients.movedim(dim_from_end - 1, -1))  # (..., T, latent GPs)
+    return Layout(
+        num_inputs=num_inputs,
+        batch=torch.Size([*batch[:dim], *batch[dim + 1 :]]),
+        input_batch_dims=len(batch),
+        outputs=multitask.num_tasks,
+        transforms=(BatchToOutputs(dim_from_end, mixing_factors),),
+    )
+
+
+def _new_observation_noise(likelihood: Any, layout: Layout, inducing_points: Tensor) -> Tensor | None:
+    """The likelihood's uniform noise. Where each output is one GP of the batch, the noise is moved into the batch."""
+    noise = uniform_noise(likelihood)
+    if noise is None or not layout.transforms:
+        return noise
+    batch_to_outputs = layout.transforms[-1]
+    if batch_to_outputs.mixes:
+        return noise
+    return batch_to_outputs.restore(noise.expand(*layout.batch, 1, -1), inducing_points)

@@ -20,7 +20,7 @@ from helpers import OLDEST, Exact, close, data, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments
-from gpytorch_pathwise.models import botorch_models, check, exact, tracing, variational
+from gpytorch_pathwise.models import botorch_models, check, exact, expressions, tracing, variational
 from gpytorch_pathwise.paths.transforms import AffineOutputs
 from gpytorch_pathwise.solvers import Noise
 
@@ -51,17 +51,17 @@ def shifted(gp):
 
 
 FAULTS = {
-    "kernel": (tracing, "expand_kernel", stretch, "covariance of its forward"),
+    "kernel": (expressions, "expand_kernel", stretch, "covariance of its forward"),
     "noise": (exact, "training_noise", lambda noise: Noise(1.5 * noise.blocks), "noise variance"),
     "targets": (botorch_models, "read_exact", shifted, "training targets"),
     "mean": (tracing, "Encoder", lambda encoder: type(encoder)(encoder.constant + 0.3), "mean of its forward"),
     "inputs": (botorch_models, "input_transforms", lambda _: [], "transform|how it predicts"),
     "outputs": (botorch_models, "outcome_transforms", lambda t: [AffineOutputs(t[0].shift, 1.1 * t[0].scale)], "prior"),
-    "shape": (botorch_models, "_transformed", lambda gp: gp.wrapped(botorch_models.NewBatch()), "shape"),
+    "shape": (botorch_models, "_with_transforms", lambda gp: gp.wrapped(botorch_models.NewBatch()), "shape"),
 }
 
 
-@pytest.mark.parametrize("n", [20, check.LARGEST])
+@pytest.mark.parametrize("n", [20, check.POSTERIOR_SIZE_LIMIT])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_broken_reader_is_caught(fault, n, monkeypatch):
     X, Y = data(n, outputs=1)
@@ -78,7 +78,7 @@ def test_a_broken_reader_is_caught(fault, n, monkeypatch):
 def test_a_misread_variational_distribution_is_caught(name, monkeypatch):
     model = zoo.Deep() if name == "deep" else zoo.build(name)[0]
     wider = replace(scale_tril=lambda data: 1.2 * data.scale_tril)
-    monkeypatch.setattr(variational, "_observations", changed(variational._observations, wider))
+    monkeypatch.setattr(variational, "_inducing_distribution", changed(variational._inducing_distribution, wider))
     with pytest.raises(pw.UnsupportedError, match="posterior sd"):
         pw.sample_posterior(model)
 
@@ -89,13 +89,13 @@ def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypa
     monkeypatch.setattr(check, "_compare", changed(check._compare, lambda found: results.append(found) or found))
     pw.sample_posterior(model, num_features=2)
     if OLDEST and name.startswith("from_batch_mvn"):  # the model gives no posterior there, so its parts are compared
-        assert results.pop(0) is False
-    assert results and all(found is None for found in results)
+        assert results.pop(0).verdict is check.Verdict.INCONCLUSIVE
+    assert results and all(found.verdict is check.Verdict.MATCH for found in results)
     pw.sample_prior(model, num_features=2)
     with monkeypatch.context() as patch:
-        patch.setattr(check, "LARGEST", 0)
+        patch.setattr(check, "POSTERIOR_SIZE_LIMIT", 0)
         pw.sample_posterior(model, num_features=2)
-    assert all(found is None for found in results)
+    assert all(found.verdict is check.Verdict.MATCH for found in results)
     torch.set_default_dtype(torch.float32)
     pw.sample_posterior(zoo.build(name)[0], num_features=2)
 
@@ -233,7 +233,7 @@ def test_a_nan_in_the_model_is_no_change(monkeypatch):
     assert sampler.sample(2).sample_shape == (2,)
 
 
-@pytest.mark.parametrize("n", [11, check.LARGEST])
+@pytest.mark.parametrize("n", [11, check.POSTERIOR_SIZE_LIMIT])
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_noise_that_only_the_prediction_cache_knows(n, outputs):
     model, (X, Y) = bm.SingleTaskGP(*data(n, outputs=outputs)), data(3, outputs=outputs)

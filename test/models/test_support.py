@@ -22,8 +22,8 @@ from torch import nn
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
 from gpytorch_pathwise.features.expansion import _RULES
-from gpytorch_pathwise.models.botorch_models import READERS, _posterior_class
-from gpytorch_pathwise.models.variational import _KINDS
+from gpytorch_pathwise.models.botorch_models import READERS, posterior_class
+from gpytorch_pathwise.models.strategies import STRATEGY_KINDS
 from gpytorch_pathwise.utils.modules import find_rule, full_name
 
 PAGE = (Path(__file__).parents[2] / "docs" / "support.md").read_text()
@@ -55,11 +55,11 @@ def test_every_shipped_model_and_strategy_is_in_the_right_table():
     for cls in shipped(botorch.models, Model):
         mixin = cls is Model or cls.__module__ == "botorch.models.gpytorch" or cls.__name__.startswith("Abstract")
         if not inspect.isabstract(cls) and not mixin:
-            known = full_name(_posterior_class(object.__new__(cls))) in READERS or issubclass(cls, ModelList)
+            known = full_name(posterior_class(object.__new__(cls))) in READERS or issubclass(cls, ModelList)
             tables = listed("Models") | listed("Kernels that need landmarks") if known else listed("Refused")
             assert cls.__name__ in tables
     for cls in shipped(variational, variational._VariationalStrategy):
-        assert cls.__name__ in listed("Models" if find_rule(object.__new__(cls), _KINDS) else "Refused")
+        assert cls.__name__ in listed("Models" if find_rule(object.__new__(cls), STRATEGY_KINDS) else "Refused")
 
 
 class Tanimoto(kernels.Kernel):
@@ -143,6 +143,8 @@ def strategy(cls):
         (lambda: strategy(variational.BatchDecoupledVariationalStrategy), "BatchDecoupled"),
         (lambda: with_forward(lambda k: k.to_dense().pow(2)), "raises its covariance to a power"),
         (lambda: with_forward(lambda k: k.to_dense().exp() - 1), "more with a kernel or its matrix"),
+        (lambda: with_forward(lambda k: k.to_dense() ** 2), "more with a kernel or its matrix"),
+        (lambda: with_forward(lambda k: k.to_dense().clamp_min(0)), "more with a kernel or its matrix"),
         (lambda: with_forward(lambda k: k.to_dense()[..., :, :].clone()), "part of its covariance"),
         (lambda: nn.Linear(2, 1), "Linear"),
     ],
