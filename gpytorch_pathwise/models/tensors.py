@@ -34,8 +34,6 @@ class KernelWithData(nn.Module):
     y: Tensor
     noise: Tensor
     scale_tril: Tensor | None
-    #: If True, an update need not read this model before its first use.
-    is_known_to_be_valid = False
 
     def __init__(
         self, kernel: Kernel, names: tuple[str, ...], X: Any, y: Any, noise: Any, scale_tril: Any, whitened: bool
