@@ -1,7 +1,11 @@
-"""Solve `(K + noise) v = r`. Nothing here knows of models."""
+"""Solve `(K + noise) v = r`. Nothing here knows of models.
 
-from .base import Factorization, Noise, Solver
+Shapes use `n` for the rows of the system, `C` for the columns of a right-hand side, and `batch` for the batch shape.
+"""
+
+from .base import Factorization, Solver
 from .cholesky import Cholesky
 from .conjugate_gradients import ConjugateGradients
+from .noise import Noise
 
 __all__ = ["Cholesky", "ConjugateGradients", "Factorization", "Noise", "Solver"]

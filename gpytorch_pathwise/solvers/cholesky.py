@@ -9,48 +9,83 @@ from torch import Tensor
 
 from ..utils.linalg import broadcast_shapes, jittered_cholesky
 from ..utils.memory import require_memory
-from .base import Factorization, Noise, Solver
+from .base import Factorization, Solver
+from .noise import Noise
 from .operator import KernelOperator
 
-
-def dense_entries(kernel: LinearOperator, noise: Noise) -> int:
-    """How many numbers a factorisation holds at its peak: the matrix and its factor."""
-    return 2 * broadcast_shapes(kernel.batch_shape, noise.blocks.shape[:-3]).numel() * kernel.shape[-1] ** 2
-
-
-def report_jitter(jitter: Tensor, variances: Tensor) -> None:
-    """Warn if the jitter is large enough to be seen in the draws."""
-    if bool((jitter > 1e-7 * variances).any()):
-        warnings.warn(
-            f"The noise is too small for a sound solve in {jitter.dtype}, so the draws are those of a model with "
-            f"up to {float(jitter.max()):.1e} more noise variance. Use float64, or more noise, to avoid this.",
-            NumericalWarning,
-            stacklevel=2,
-        )
+_VISIBLE_JITTER = 1e-7  # relative to the variance; less jitter than this cannot be seen in the draws
 
 
 class Cholesky(Solver):
     """Solve by a dense Cholesky factor: exact, in O(n^3) time and O(n^2) memory.
 
-    A matrix that is singular to round-off gets the least jitter that mends it, and draws count that as noise.
+    A matrix that is singular to round-off gets the least jitter that makes it positive definite. Draws count that
+    jitter as noise.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> paths = pw.sample_posterior(model, 4, solver=pw.solvers.Cholesky())
+        >>> paths(X).shape
+        torch.Size([4, 10, 1])
     """
 
     def factorize(self, kernel: LinearOperator, noise: Noise) -> Factorization:
+        """Compute the Cholesky factor of `K + noise`.
+
+        Args:
+            kernel: The kernel matrix `K`, of shape `(..., n, n)`.
+            noise: The noise covariance, with `n` rows.
+
+        Returns:
+            A direct factorisation, whose `noise` includes the jitter.
+
+        Raises:
+            MemoryError: If the matrix and its factor do not fit in memory.
+            ConvergenceError: If no small jitter makes the matrix positive definite.
+        """
         require_memory(
-            dense_entries(kernel, noise),
+            cholesky_entries(kernel, noise),
             noise.blocks,
             f"A Cholesky factor for {kernel.shape[-1]:,} observations",
             "Pass solver=pw.solvers.ConjugateGradients().",
         )
         matrix = kernel.to_dense()
-        matrix = noise.add_to(matrix if isinstance(kernel, KernelOperator) else matrix.clone())
-        factor, jitter = jittered_cholesky(matrix, report=report_jitter)
-        return Factorization(noise.plus(jitter), partial(_solve_with_factor, factor), direct=True)
+        if not isinstance(kernel, KernelOperator):
+            matrix = matrix.clone()  # another operator may return its own storage, which `add_to` would overwrite
+        matrix = noise.add_to(matrix)
+        factor, jitter = jittered_cholesky(matrix, report=warn_of_jitter)
+        solve = partial(_solve_with_factor, factor)
+        return Factorization(noise.plus(jitter), solve, direct=True)
 
     def __repr__(self) -> str:
         return "Cholesky()"
 
 
 def _solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:
-    # Two triangular solves: cholesky_solve copies the factor, which costs more than a few columns do.
-    return TriangularLinearOperator(factor.mT, upper=True).solve(TriangularLinearOperator(factor).solve(rhs))
+    # `torch.cholesky_solve` copies the factor, which costs more than solving for a few columns.
+    lower = TriangularLinearOperator(factor)
+    upper = TriangularLinearOperator(factor.mT, upper=True)
+    return upper.solve(lower.solve(rhs))
+
+
+def cholesky_entries(kernel: LinearOperator, noise: Noise) -> int:
+    """How many numbers `Cholesky` holds at its peak: those of the matrix and of its factor."""
+    batch_shape = broadcast_shapes(kernel.batch_shape, noise.batch_shape)
+    matrix_entries = batch_shape.numel() * kernel.shape[-1] ** 2
+    return 2 * matrix_entries
+
+
+def warn_of_jitter(jitter: Tensor, variances: Tensor) -> None:
+    """Warn if the jitter is large enough to be seen in the draws."""
+    is_visible = jitter > _VISIBLE_JITTER * variances
+    if bool(is_visible.any()):
+        warnings.warn(
+            f"The noise is too small for a sound solve in {jitter.dtype}, so the draws are those of a model with "
+            f"up to {float(jitter.max()):.1e} more noise variance. Use float64, or more noise, to avoid this.",
+            NumericalWarning,
+            stacklevel=2,
+        )

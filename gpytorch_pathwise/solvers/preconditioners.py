@@ -1,157 +1,232 @@
-"""Approximate inverses of `K + noise`: a low-rank part, and a sparse factor for what that leaves.
+"""Approximate inverses of `K + noise`: a low-rank factor, and a sparse factor for what that leaves.
 
-With `K ~ L L'` and `(K - L L' + noise)^-1 ~ U U'`, Woodbury's identity gives `U (I - Q Q') U'`, where
-`Q = W (I + W'W)^(-1/2)` and `W = U' L`. The ranks share out the rows of `L`, `U'` and `Q`.
+With `K ~ L L'` and `(K - L L' + noise)^-1 ~ U U'`, Woodbury's identity gives the inverse `U (I - Q Q') U'`, where
+`W = U' L` and `Q = W (I + W'W)^(-1/2)`. The rows of `L`, `U'` and `Q` are dealt out to the processes.
 """
 
-import warnings
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..utils.linalg import diagonal, eye, jittered_cholesky
-from ..utils.memory import free_bytes, slices, tile_entries
-from ..utils.progress import progress_bar
-from .low_rank import Entries, LowRank
-from .neighbours import most_correlated, nearest
-from .ranks import Ranks
+from ..utils.linalg import eye, jittered_cholesky
+from ..utils.memory import free_bytes, tile_entries
+from .low_rank import LowRankFactor, partial_cholesky
+from .neighbours import most_correlated_neighbours, nearest_neighbours
+from .processes import Processes
+from .products import KernelProducts
+from .sparse_factor import SparseFactor, diagonal_factor, to_csr_with_transpose, vecchia_factor
 
-_WORTH_VECCHIA = 3  # below this ratio of variance left to noise, its set-up outlasts the iterations it saves
-_LARGEST_FACTOR = 2**27  # entries of the low-rank factor on each rank, where the set-up is to take linear time
+#: A function from residuals `(*batch, n, C)` to their approximate solutions.
+Preconditioner = Callable[[Tensor], Tensor]
 
-Inverse = Callable[[Tensor], Tensor]
+# A Vecchia factor is built if the variance that `L` leaves, noise included, is this many times the noise.
+_VECCHIA_RATIO = 3  # below this, the set-up takes longer than the iterations that it saves
+_VECCHIA_RATIO_WITH_POINTS = 1.01  # a search by distance is so cheap that it nearly always pays
+
+# With points, the set-up is to take near-linear time. So `L` is kept small, and left out unless it helps a lot.
+_MAX_FACTOR_ENTRIES_WITH_POINTS = 2**27  # in each process
+_MIN_EXPLAINED_WITH_POINTS = 0.5
+
+_FREE_MEMORY_FRACTION = 0.25  # that the temporaries of the set-up may take
+_MIN_NOISE_IN_ROUND_OFFS = 100  # with less noise, round-off could make the preconditioner indefinite
+_MAX_FLOAT32_SQUARED_NORM = 1e5  # `I - Q Q'` cancels down to `1 / |W|^2`, so a larger `W` needs float64
+_TILES_PER_STEP = 8  # how much of `W` is copied to float64 at a time, in tiles of the usual size
+
+# The set-up has generators of its own, so that solvers leave the user's seeds alone.
+_ORDER_SEED = 0
+_PIVOT_SEED = 1
 
 
-def _generator(seed: int) -> torch.Generator:
-    return torch.Generator("cpu").manual_seed(seed)  # private, so that solvers leave the user's seeds alone
+@dataclass(frozen=True)
+class PreconditionerOptions:
+    """How to build a preconditioner.
 
-
-def random_order(like: Tensor) -> Tensor:
-    """A fixed, random order of the rows `(..., n)`."""
-    return torch.randperm(like.shape[-1], generator=_generator(0), device="cpu").to(like.device)
-
-
-def in_order(build: Callable[[Tensor, Tensor], Inverse], order: Tensor, noise: Tensor) -> Inverse:
-    """The inverse that `build(rows, their noise)` gives for the rows in `order`, for residuals in their own order."""
-    inverse, places = build(order, noise[..., order]), order.argsort()
-    return lambda residual: inverse(residual.index_select(-2, order)).index_select(-2, places)
-
-
-def preconditioner(
-    kernel: Entries,
-    prior: Tensor,
-    noise: Tensor,
-    rank: int,
-    neighbours: int,
-    ranks: Ranks,
-    points: Tensor | None,
-    budget: float | None,
-    progress: bool | None,
-) -> Inverse:
-    """`residual -> U (I - Q Q') U' residual`. With no neighbours, `U` is diagonal.
-
-    Args:
-        kernel: Gives the entries of `K`. Its rows are in a random order, or in the k-d order of `points`.
-        prior: Its diagonal, `(*batch, n)`, in the dtype of the entries.
-        noise: The noise variances, of the same shape.
-        points: `(n, k)`, if the rows have places in few dimensions. The set-up then takes near-linear time.
-        budget: The bytes that temporaries may take, if fewer than are free.
+    Attributes:
+        max_rank: The largest rank of `L`.
+        num_neighbours: The number of rows on which each row conditions. With none, `U` is diagonal.
+        memory_budget: The bytes that temporaries may take, or None to go by the free memory alone.
+        processes: The processes that share the rows.
+        progress: Whether to show a bar, as for `progress_bar`.
     """
-    size, budget = prior.shape[-1], min(free_bytes(prior.device) / 4, torch.inf if budget is None else budget)
-    rank = rank if points is None else min(rank, _LARGEST_FACTOR * ranks.size // prior.numel())
-    # Any positive noise gives a valid preconditioner; too little lets round-off make it indefinite.
-    floor = 100 * max(size * torch.finfo(torch.float64).eps, torch.finfo(prior.dtype).eps)
-    noise = noise.to(prior.dtype).maximum(floor * prior.amax(-1, keepdim=True))
-    least_gain = 0.5 if points is not None and neighbours else 0.0
-    low_rank = LowRank(kernel, prior, noise, rank, least_gain, ranks, _generator(1))
-    left, neighbours = low_rank.left.clamp_min(0) + noise, min(neighbours, size - 1)
-    columns = torch.arange(size, device=prior.device)[ranks.own].expand(*prior.shape[:-1], -1).unsqueeze(-1)
-    values = left[..., ranks.own].rsqrt().unsqueeze(-1)
-    # I - Q Q' cancels down to 1 / |W|^2, so a large W needs float64.
-    sizes = ranks.total(torch.linalg.vector_norm(low_rank.factor * values, dim=-2).square())
-    dtype = torch.float64 if sizes.numel() and bool(sizes.amax() > 1e5) else prior.dtype
-    if neighbours and float(ranks.share((left / noise).mean())) > (_WORTH_VECCHIA if points is None else 1.01):
-        if points is None:
-            found = most_correlated(low_rank, left, neighbours, budget, progress)
-        else:
-            found = nearest(points, neighbours, ranks, progress).expand(*prior.shape[:-1], -1, -1)
-        columns, values, whitened = _vecchia(low_rank, left, found, columns, dtype, budget, progress)
-    else:
-        values = values.to(dtype)
-        whitened = low_rank.factor * values
-    del low_rank
-    return partial(_apply, *_sparse_with_transpose(columns, values, size), _orthogonalised(whitened, ranks), ranks)
+
+    max_rank: int
+    num_neighbours: int
+    memory_budget: float | None
+    processes: Processes
+    progress: bool | None
 
 
-def _apply(down: Tensor, up: Tensor, basis: Tensor, ranks: Ranks, residual: Tensor) -> Tensor:
-    """`down`, `up` and `basis` are this rank's parts of `U'`, `U` and `Q`."""
-    white = (down @ residual.to(basis.dtype).flatten(0, -2)).view(*basis.shape[:-1], residual.shape[-1])
-    if basis.shape[-1]:
-        white -= basis @ ranks.total(basis.mT @ white)
-    return ranks.total((up @ white.flatten(0, -2)).view(residual.shape)).to(residual.dtype)
+@dataclass(frozen=True)
+class Subsystem:
+    """`K + noise` on `n` of its rows and the same columns, in a given order, and with the noise taken as diagonal.
 
+    Attributes:
+        products: Gives the entries of the whole kernel matrix.
+        rows: The indices of the rows in the whole kernel matrix, `(n,)`.
+        prior_variances: The diagonal of `K` at these rows, `(*batch, n)`.
+        noise_variances: The diagonal of the noise at these rows, `(*batch, n)`.
+        points: `(n, k)`, if the rows are points in few dimensions. The set-up then takes near-linear time.
+    """
 
-def _vecchia(
-    low_rank: LowRank,
-    left: Tensor,
-    neighbours: Tensor,
-    own: Tensor,
-    dtype: torch.dtype,
-    budget: float,
-    progress: bool | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """This rank's rows of `U'`, as columns and values `(*batch, rows, neighbours + 1)`, and those of `W`."""
-    is_real = torch.nn.functional.pad(neighbours >= 0, (0, 1), value=True)
-    columns = torch.cat([neighbours.int(), own.int()], -1)
-    columns = torch.where(is_real, columns, own.int())
-    values, whitened = left.new_empty(columns.shape, dtype=dtype), torch.empty_like(low_rank.factor, dtype=dtype)
-    count, last = columns.shape[-1], eye(columns.shape[-1], left)[:, -1:]
-    per_row = left.shape[:-1].numel() * count * (4 * count + whitened.shape[-1])
-    step = max(int(min(16 * tile_entries(left.device), budget // 32)) // per_row, 1)
-    for tile in progress_bar("Preconditioning", progress, slices(columns.shape[-2], step) if own.numel() else []):
-        index, real = columns[..., tile, :].movedim(-2, 0).long(), is_real[..., tile, :].movedim(-2, 0)
-        near, block = low_rank.rows(index), low_rank.kernel(index, index)
-        block = block.sub_(near @ near.mT) if near.shape[-1] else block
-        block.masked_fill_(~(real.unsqueeze(-1) & real.unsqueeze(-2)), 0)
-        diagonal(block).copy_(left.expand(len(index), *left.shape).gather(-1, index))
-        root = jittered_cholesky(block, limit=1.0)[0]
-        rows = torch.linalg.solve_triangular(root.mT, last, upper=True).mT.to(dtype)
-        values[..., tile, :] = rows.squeeze(-2).movedim(0, -2)
-        whitened[..., tile, :] = (rows @ near.to(dtype)).squeeze(-2).movedim(0, -2)
-    return columns, values, whitened
+    products: KernelProducts
+    rows: Tensor
+    prior_variances: Tensor
+    noise_variances: Tensor
+    points: Tensor | None
 
-
-def _orthogonalised(whitened: Tensor, ranks: Ranks) -> Tensor:
-    """`Q`, in the memory of `W`."""
-    if not (rank := whitened.shape[-1]):
-        return whitened
-    tiles = whitened.split(max(8 * tile_entries(whitened.device) // rank, 1), -2)
-    gram = ranks.total(sum(tile.mT @ tile for tile in map(Tensor.double, tiles)))  # type: ignore[arg-type]
-    root = jittered_cholesky(gram + eye(rank, gram))[0]
-    for tile in tiles:
-        tile.copy_(torch.linalg.solve_triangular(root.mT, tile.double(), upper=True, left=False))
-    return whitened
-
-
-def _sparse_with_transpose(columns: Tensor, values: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The block-diagonal matrix with the rows `(*batch, rows, count)` and `size` columns to a block."""
-    members, count, device = columns.shape[:-2].numel(), columns.shape[-1], columns.device
-    offsets = size * torch.arange(members, dtype=torch.int32, device=device).view(*columns.shape[:-2], 1, 1)
-    columns, order = (columns.int() + offsets).sort(-1)
-    columns, values, shape = (
-        columns.flatten(),
-        values.gather(-1, order).flatten(),
-        (columns.numel() // count, members * size),
-    )
-    starts = count * torch.arange(shape[0] + 1, dtype=torch.int32, device=device)
-    ordered, order = columns.sort(stable=True)
-    ends = torch.searchsorted(ordered, torch.arange(shape[1] + 1, dtype=torch.int32, device=device), out_int32=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        options: dict = {"device": device, "check_invariants": False}
-        return (
-            torch.sparse_csr_tensor(starts, columns, values, shape, **options),
-            torch.sparse_csr_tensor(ends, order.int() // count, values[order], shape[::-1], **options),
+    def select(self, indices: Tensor) -> "Subsystem":
+        """The subsystem of the rows at `indices`."""
+        return Subsystem(
+            products=self.products,
+            rows=self.rows[indices],
+            prior_variances=self.prior_variances[..., indices],
+            noise_variances=self.noise_variances[..., indices],
+            points=None if self.points is None else self.points[indices],
         )
+
+    def submatrices(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """`KernelProducts.submatrices`, for indices into this subsystem."""
+        return self.products.submatrices(self.rows[rows], self.rows[columns])
+
+
+def preconditioner_in_random_order(system: Subsystem, options: PreconditionerOptions) -> Preconditioner:
+    """Build a preconditioner for a system without points, with the rows in a fixed random order."""
+    order = torch.randperm(len(system.rows), generator=_seeded(_ORDER_SEED), device="cpu")
+    return preconditioner_in_order(system, order.to(system.rows.device), options)
+
+
+def preconditioner_in_order(system: Subsystem, order: Tensor, options: PreconditionerOptions) -> Preconditioner:
+    """Build a preconditioner with the rows in `order`, which must be the k-d order if the system has points.
+
+    The result takes and returns rows in their original order.
+    """
+    sparse_factor = _build_factors(system.select(order), options)
+    inverse = _WoodburyInverse(sparse_factor, len(order), options.processes)
+    inverse_order = order.argsort()
+
+    def precondition(residual: Tensor) -> Tensor:
+        solution = inverse(residual.index_select(-2, order))
+        return solution.index_select(-2, inverse_order)
+
+    return precondition
+
+
+def _seeded(seed: int) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed(seed)
+
+
+def _build_factors(system: Subsystem, options: PreconditionerOptions) -> SparseFactor:
+    """Compute `U'` and `W`. The factor `L` is freed on return."""
+    processes = options.processes
+    prior_variances = system.prior_variances.to(system.products.dtype)
+    noise_variances = _safe_noise(system.noise_variances, prior_variances)
+    memory_budget = _FREE_MEMORY_FRACTION * free_bytes(prior_variances.device)
+    if options.memory_budget is not None:
+        memory_budget = min(memory_budget, options.memory_budget)
+
+    low_rank = _low_rank_factor(system, prior_variances, noise_variances, options)
+    variances = low_rank.unexplained_variances.clamp_min(0) + noise_variances
+    dtype = torch.float64 if _needs_float64(low_rank, variances) else prior_variances.dtype
+
+    count = min(options.num_neighbours, len(system.rows) - 1)
+    min_ratio = _VECCHIA_RATIO if system.points is None else _VECCHIA_RATIO_WITH_POINTS
+    mean_ratio = (variances / noise_variances).mean()
+    is_worth_vecchia = count > 0 and float(processes.broadcast(mean_ratio)) > min_ratio
+    if not is_worth_vecchia:
+        return diagonal_factor(low_rank, variances, dtype)
+
+    progress = options.progress
+    if system.points is None:
+        neighbours = most_correlated_neighbours(
+            low_rank, variances, count, memory_budget=memory_budget, progress=progress
+        )
+    else:
+        neighbours = nearest_neighbours(system.points, count, processes=processes, progress=progress)
+        neighbours = neighbours.expand(*low_rank.batch_shape, -1, -1)
+    return vecchia_factor(low_rank, variances, neighbours, dtype=dtype, memory_budget=memory_budget, progress=progress)
+
+
+def _safe_noise(noise_variances: Tensor, prior_variances: Tensor) -> Tensor:
+    """The noise in the dtype of the prior, raised above round-off. Any positive noise gives a valid preconditioner."""
+    dtype = prior_variances.dtype
+    round_off_of_sums = prior_variances.shape[-1] * torch.finfo(torch.float64).eps
+    round_off = max(round_off_of_sums, torch.finfo(dtype).eps)
+    floor = _MIN_NOISE_IN_ROUND_OFFS * round_off * prior_variances.amax(-1, keepdim=True)
+    return noise_variances.to(dtype).maximum(floor)
+
+
+def _low_rank_factor(
+    system: Subsystem, prior_variances: Tensor, noise_variances: Tensor, options: PreconditionerOptions
+) -> LowRankFactor:
+    max_rank = options.max_rank
+    min_explained = 0.0
+    if system.points is not None:
+        max_entries = _MAX_FACTOR_ENTRIES_WITH_POINTS * options.processes.count
+        max_rank = min(max_rank, max_entries // prior_variances.numel())
+        if options.num_neighbours > 0:
+            min_explained = _MIN_EXPLAINED_WITH_POINTS
+
+    return partial_cholesky(
+        system.submatrices,
+        prior_variances,
+        noise_variances,
+        max_rank=max_rank,
+        processes=options.processes,
+        generator=_seeded(_PIVOT_SEED),
+        min_explained=min_explained,
+    )
+
+
+def _needs_float64(low_rank: LowRankFactor, variances: Tensor) -> bool:
+    """Whether a column of `W` is too long for float32. The estimate uses a diagonal `U`."""
+    whitened = diagonal_factor(low_rank, variances, variances.dtype).whitened_low_rank
+    local_squared_norms = torch.linalg.vector_norm(whitened, dim=-2).square()
+    squared_norms = low_rank.processes.sum(local_squared_norms)
+    if squared_norms.numel() == 0:
+        return False
+    return bool(squared_norms.amax() > _MAX_FLOAT32_SQUARED_NORM)
+
+
+class _WoodburyInverse:
+    """The map `residual -> U (I - Q Q') U' residual`, for `size` rows. It overwrites the factor's `W` with `Q`."""
+
+    def __init__(self, factor: SparseFactor, size: int, processes: Processes) -> None:
+        self._processes = processes
+        # This process's parts of `U'`, `U` and `Q`.
+        self._whitener, self._whitener_transpose = to_csr_with_transpose(factor, size)
+        self._basis = _orthogonalise_(factor.whitened_low_rank, processes)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        basis = self._basis
+        whitened = self._whitener @ residual.to(basis.dtype).flatten(0, -2)
+        whitened = whitened.view(*basis.shape[:-1], residual.shape[-1])
+        if basis.shape[-1] > 0:
+            coefficients = self._processes.sum(basis.mT @ whitened)
+            whitened -= basis @ coefficients
+
+        solution = self._whitener_transpose @ whitened.flatten(0, -2)
+        solution = self._processes.sum(solution.view(residual.shape))
+        return solution.to(residual.dtype)
+
+
+def _orthogonalise_(whitened: Tensor, processes: Processes) -> Tensor:
+    """Overwrite this process's rows of `W` with its rows of `Q`. The arithmetic is in float64, a tile at a time."""
+    rank = whitened.shape[-1]
+    if rank == 0:
+        return whitened
+    tile_height = max(_TILES_PER_STEP * tile_entries(whitened.device) // rank, 1)
+    tiles = whitened.split(tile_height, -2)
+
+    gram = whitened.new_zeros(*whitened.shape[:-2], rank, rank, dtype=torch.float64)
+    for tile in tiles:
+        tile = tile.double()
+        gram += tile.mT @ tile
+    gram = processes.sum(gram)
+
+    cholesky, _ = jittered_cholesky(gram + eye(rank, gram))
+    upper = cholesky.mT
+    for tile in tiles:
+        tile.copy_(torch.linalg.solve_triangular(upper, tile.double(), upper=True, left=False))
+    return whitened

@@ -19,8 +19,8 @@ torch.manual_seed(0)
 dist.init_process_group("gloo", f"file://{folder}/meet", datetime.timedelta(seconds=100), 2, rank)
 model, T = simple(301, lengthscale=0.1), torch.rand(5, 2)
 rows, iterations, held = [], [], []  # of the low-rank factor on this rank, and of each solve
-orthogonalised = preconditioners._orthogonalised
-preconditioners._orthogonalised = lambda factor, ranks: held.append(len(factor)) or orthogonalised(factor, ranks)
+orthogonalise = preconditioners._orthogonalise_
+preconditioners._orthogonalise_ = lambda factor, processes: held.append(len(factor)) or orthogonalise(factor, processes)
 
 
 def draw(group=dist.group.WORLD, **options):

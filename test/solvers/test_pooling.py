@@ -13,8 +13,8 @@ from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, pooling
 @pytest.fixture
 def chosen(monkeypatch):
     """The representatives that each solve has picked."""
-    found, representatives = [], pooling.representatives
-    monkeypatch.setattr(pooling, "representatives", lambda *args: found.append(representatives(*args)) or found[-1])
+    found, choose = [], pooling.choose_representatives
+    monkeypatch.setattr(pooling, "choose_representatives", lambda *args: found.append(choose(*args)) or found[-1])
     return found
 
 
@@ -40,7 +40,7 @@ def test_pooling_saves_iterations(monkeypatch):
     model, solver = series(torch.rand(20_000, 1)), ConjugateGradients(tree=True, rank=0, neighbours=10)
     pw.sample_posterior(model, solver=solver)
     pooled = solver.iterations
-    monkeypatch.setattr(pooling, "_IGNORED", -1)
+    monkeypatch.setattr(pooling, "_MAX_IGNORED_VARIANCE", -1)
     pw.sample_posterior(model, solver=solver)
     assert 2 * pooled <= solver.iterations
 

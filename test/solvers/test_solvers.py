@@ -13,9 +13,9 @@ import gpytorch_pathwise as pw
 from gpytorch_pathwise.bases.radial import Radial
 from gpytorch_pathwise.ops import matern
 from gpytorch_pathwise.solvers import Cholesky, ConjugateGradients, Noise, automatic, preconditioners, products
-from gpytorch_pathwise.solvers.low_rank import LowRank
+from gpytorch_pathwise.solvers.low_rank import partial_cholesky
 from gpytorch_pathwise.solvers.operator import KernelOperator
-from gpytorch_pathwise.solvers.ranks import Ranks
+from gpytorch_pathwise.solvers.processes import Processes
 
 VARIANTS = {
     "default": {},
@@ -94,9 +94,9 @@ def test_the_tolerance_holds_for_every_column_of_any_operator(kind):
 
 @pytest.mark.parametrize(("offset", "tiles"), [(0.0, torch.float32), (1e6, torch.float64)])
 def test_recomputed_tiles_are_in_float32_only_where_that_keeps_the_inputs(offset, tiles, monkeypatch):
-    model, seen, rows_times = simple(200), set(), KernelOperator.rows_times
+    model, seen, matmul_rows = simple(200), set(), KernelOperator.matmul_rows
     model.set_train_data(model.train_inputs[0] + offset)
-    monkeypatch.setattr(KernelOperator, "rows_times", lambda k, *args: seen.add(k.dtype) or rows_times(k, *args))
+    monkeypatch.setattr(KernelOperator, "matmul_rows", lambda k, *args: seen.add(k.dtype) or matmul_rows(k, *args))
     values = draw(model, ConjugateGradients(1e-3, rank=5, memory_budget=0))(T := offset + torch.rand(9, 2))
     close(values, draw(model, Cholesky())(T), 1e-3)
     assert seen == {tiles, torch.float64}
@@ -175,7 +175,10 @@ def test_a_factorization_is_a_function_or_a_subclass():
 def test_the_low_rank_factor_of_a_local_kernel_has_no_denormal_products():
     x, rates = torch.rand(600, 1, dtype=torch.float32), torch.full((1, 1), 200.0, dtype=torch.float32)
     kernel, ones = KernelOperator(x, Radial(None, rates, matern(1.5))), torch.ones(600, dtype=torch.float32)
-    factor = LowRank(kernel.entries, ones, ones / 100, 200, 0.0, Ranks(), seeded()).factor
+    low_rank = partial_cholesky(
+        kernel.submatrices, ones, ones / 100, max_rank=200, processes=Processes(), generator=seeded()
+    )
+    factor = low_rank.local_factor
     assert factor[factor != 0].square().min() > torch.finfo(torch.float32).tiny
     assert (factor @ factor.mT - kernel.to_dense()).abs().mean() < 0.1 * kernel.to_dense().mean()
 
@@ -234,9 +237,11 @@ def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
 
 
 def test_a_float64_solve_keeps_tf32_from_its_float32_iterations(monkeypatch):
-    seen, quick = [], products.Products.quick
+    seen, approximate = [], products.StoredProducts.approximate
     precision = torch.get_float32_matmul_precision
-    monkeypatch.setattr(products.Products, "quick", lambda *args: seen.append(precision()) or quick(*args))
+    monkeypatch.setattr(
+        products.StoredProducts, "approximate", lambda *args: seen.append(precision()) or approximate(*args)
+    )
     with matmul_precision("high"):
         pw.sample_posterior(simple(200), 2, 16, solver=pw.solvers.ConjugateGradients())
         assert set(seen) == {"highest"} and precision() == "high"
@@ -244,13 +249,13 @@ def test_a_float64_solve_keeps_tf32_from_its_float32_iterations(monkeypatch):
 
 @pytest.mark.parametrize(("free", "budget"), [(2_000_000, None), (10**12, 500_000)])
 def test_the_vecchia_set_up_sizes_its_tiles_from_free_memory_and_the_budget(free, budget, monkeypatch):
-    sizes, entries = [], products.Products.entries
+    sizes, submatrices = [], preconditioners.Subsystem.submatrices
 
     def recording(self, rows, columns):
         sizes.append(rows.numel() * columns.shape[-1])
-        return entries(self, rows, columns)
+        return submatrices(self, rows, columns)
 
     monkeypatch.setattr(preconditioners, "free_bytes", lambda device: free)
-    monkeypatch.setattr(products.Products, "entries", recording)
+    monkeypatch.setattr(preconditioners.Subsystem, "submatrices", recording)
     draw(simple(600, lengthscale=0.05), ConjugateGradients(rank=0, neighbours=16, memory_budget=budget))
     assert len(sizes) > 20 and 32 * max(sizes) <= 500_000
