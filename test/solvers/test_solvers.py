@@ -219,7 +219,8 @@ def test_the_default_goes_by_size_and_memory(monkeypatch):
 
 def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
     command = [sys.executable, str(Path(__file__).with_name("ranks.py")), str(tmp_path)]
-    env = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    search_path = [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, search_path))}
     ranks = [subprocess.Popen([*command, str(rank)], env=env, stderr=subprocess.PIPE, text=True) for rank in range(2)]
     try:
         errors = [process.communicate(timeout=180)[1] for process in ranks]
