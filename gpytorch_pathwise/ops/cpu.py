@@ -1,209 +1,160 @@
 """The operators on a CPU: compiled loops, with matrix products where those are faster.
 
-The arguments are those of `plain.py`. Few columns of weights are summed inside the loops. For many, the loops fill
-a tile of basis functions and BLAS weighs it. With many inputs, BLAS also gives the phases or distances.
+`plain.py` describes the arguments. For few columns of weights, the loops compute the sums themselves. For many, the
+loops fill a tile of basis functions, and BLAS multiplies the tile by the weights.
 """
 
-import array
-from collections.abc import Iterator
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..utils.memory import slices, tile_entries
-from . import jit, plain
-from .layout import layout_of
-from .profiles import Profile, fused_constants
+from .cpu_task import Task, Tile
+from .flat_batch import count_functions
+from .profiles import Profile
 
-_CPU = torch.device("cpu")
-_FEW_COLUMNS = 6  # of weights; more go through BLAS
-_NARROW = 48  # columns, below which MKL's float32 product can be three times as quick with the points as its rows
-_MANY_INPUTS = 24  # from here on, phases and distances come from BLAS
-_CENTRES_IN_A_TILE = 1024
-_WORK_FOR_A_THREAD = 2**13  # basis values, below which waking another thread costs more than it saves
-
-
-class Task:
-    """One call of an operator. Its rows are the points of the first member of the batch, then of the second, ..."""
-
-    def __init__(
-        self, x: Tensor, vectors: Tensor, per_input: Tensor, weights: torch.Size, profile: Profile | None
-    ) -> None:
-        self.layout = layout_of(x.shape, vectors.shape, per_input.shape, weights, profile is None)
-        self.x, self.vectors, self.per_input = x.contiguous(), vectors.contiguous(), per_input.contiguous()
-        self.profile, self.functions = profile, weights[-1]
-        self.points, self.width = x.shape[-2:]
-        self.rows = len(self.layout.members) * self.points
-        self.by_products = self.width >= _MANY_INPUTS and self.rows > 8 and not (profile and profile.has_kink)
-        self.factors: tuple[Tensor, Tensor] | None = None
-
-    def run(
-        self,
-        rows: slice,
-        arguments: Tensor | None = None,
-        weights: Tensor | None = None,
-        values: Tensor | None = None,
-        gradient: Tensor | None = None,
-    ) -> None:
-        """Run the loops on some rows. All tensors are contiguous.
-
-        Args:
-            arguments: The rows' phases or squared distances, if known. With `gradient`, they become their slopes.
-            weights: `(members, columns, F)`; or `(rows, F)` if there are no `values`.
-            values: Gets all sums `(members, columns, N)`; or, without `weights`, the rows' basis functions.
-            gradient: Zeros `(members, N, d)`, which get the gradient of the sum if that has one column.
-        """
-        x, size, count = self.x, self.vectors.shape[-1], rows.stop - rows.start
-        kind, constants = fused_constants(self.profile, x.dtype, _CPU)
-        threads = min(torch.get_num_threads(), count, 1 + count * size // _WORK_FOR_A_THREAD)
-        step = min(-(-count // threads), 16 if count < 1024 else 32)
-        fields = (
-            *(0, step, rows.start, rows.stop, self.points, self.width, size),
-            *(kind, self.layout.columns, values is None, self.layout.address, constants.data_ptr()),
-            *(x.data_ptr(), self.vectors.data_ptr(), self.per_input.data_ptr()),
-            *[0 if tensor is None else tensor.data_ptr() for tensor in (arguments, weights, values, gradient)],
-        )
-        table = array.array("q", fields)
-        jit.run(x.dtype, table.buffer_info()[0], threads)
-
-    def tiles(self) -> Iterator[tuple[slice, slice, slice]]:
-        """Slices of members, of their points, and of the rows that these are."""
-        entries = tile_entries(self.x.device) * (8 // self.x.element_size())
-        most = max(entries // self.functions, min(64, 16 * entries // self.functions), 1)
-        for members in slices(len(self.layout.members), most // self.points):
-            for points in slices(self.points, most):
-                start, stop = members.start * self.points, (members.stop - 1) * self.points
-                yield members, points, slice(start + points.start, stop + points.stop)
-
-    def _times(self, left: Tensor, right: Tensor, members: slice) -> Tensor:
-        """`left[i] @ right[member i]`, where `right` has the batch shape of the basis, or a part of it."""
-        if right.shape[:-2].numel() == 1:
-            return left @ right.reshape(right.shape[-2:])
-        index = np.broadcast_to(np.arange(right.shape[:-2].numel()).reshape(right.shape[:-2]), self.layout.own)
-        return left @ right.flatten(0, -3)[torch.from_numpy(index.flatten()[members])]
-
-    def _factors(self, members: slice, points: slice) -> tuple[Tensor, Tensor]:
-        """Matrices whose product gives a tile's phases or squared distances."""
-        index = torch.from_numpy(self.layout.members[members])
-        x = self.x.view(-1, self.points, self.width)[:, points][index[:, 0]]
-        per_input = self.per_input.view(-1, 1, self.width)[index[:, 2]]
-        if self.profile is None:
-            return x.sub_(per_input), self.vectors
-        if self.factors is None:  # the expanded square needs float64
-            centres = self.vectors.double()
-            right = plain.distance_factors(centres[..., :1].mT, centres, self.per_input.double())[1]
-            self.factors = centres.mean(-1).view(-1, 1, self.width), right
-        origin, right = self.factors
-        scaled = (plain.finite(x) - origin[index[:, 1]]).mul_(per_input)
-        squares = torch.linalg.vecdot(scaled, scaled).unsqueeze(-1)
-        return torch.cat([scaled, squares, torch.ones_like(squares)], -1), right
-
-    def run_tile(
-        self,
-        tile: tuple[slice, slice, slice],
-        weights: Tensor | None = None,
-        values: Tensor | None = None,
-        gradient: Tensor | None = None,
-    ) -> None:
-        """`run`, between the matrix products that many inputs call for."""
-        members, points, rows = tile
-        if not self.by_products:
-            return self.run(rows, None, weights, values, gradient)
-        left, right = self._factors(members, points)
-        arguments = self._times(left, right, members).to(self.x.dtype).contiguous()
-        self.run(rows, arguments, weights, values, gradient)
-        if gradient is None:
-            return None
-        found = self._times(arguments.to(right.dtype), right.mT, members)
-        if self.profile is not None:  # the chain rule through (a, |a|^2, 1)
-            scale = self.per_input.view(-1, 1, self.width)[torch.from_numpy(self.layout.members[members, 2])]
-            found = torch.addcmul(found[..., :-2], left[..., :-2], found[..., -2:-1], value=2).mul_(scale)
-        gradient.view(-1, self.points, self.width)[members, points] = found
-        return None
+# Up to this many columns of weights are summed inside the loops. More columns go through BLAS.
+_MAX_COLUMNS_IN_LOOPS = 6
+# Below this many columns, MKL's float32 product can be three times as fast with the points as its rows.
+_NARROW_COLUMNS = 48
+# Many centres are split into groups of at least this size, which keeps the tiles near square.
+_CENTRES_PER_GROUP = 1024
 
 
 def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile | None) -> Tensor:
     """The basis functions, `(..., N, F)`."""
-    task = Task(x, vectors, per_input, torch.Size((1, vectors.shape[-1] * (1 if profile else 2))), profile)
-    result = x.new_empty(task.rows, task.functions)
-    if not task.by_products:
-        task.run(slice(0, task.rows), values=result)
-    for tile in task.tiles() if task.by_products else ():
-        task.run_tile(tile, values=result[tile[2]])
-    return result.view(*task.layout.own, task.points, task.functions)
-
-
-def _sum_in_loops(task: Task, weights: Tensor, gradient: Tensor | None) -> Tensor:
-    memory, result = task.layout.new_values(task.x, weights.shape[-2])
-    if task.layout.order is not None or weights.shape[:-2] != task.layout.batch:
-        weights = task.layout.by_member(weights)
-    weights = weights.contiguous()
-    if not task.by_products:
-        task.run(slice(0, task.rows), None, weights, memory, gradient)
-    for tile in task.tiles() if task.by_products else ():
-        task.run_tile(tile, weights, memory, gradient)
-    return result
-
-
-def _blocks(vectors: Tensor, weights: Tensor, profile: Profile | None) -> list[tuple[Tensor, Tensor]]:
-    """The centres with their weights, in blocks that keep tiles near square."""
-    count = 1 if profile is None else max(vectors.shape[-1] // _CENTRES_IN_A_TILE, 1)
-    return list(zip(vectors.tensor_split(count, -1), weights.tensor_split(count, -1)))
+    num_functions = count_functions(vectors.shape[-1], is_cosine=profile is None)
+    one_column = torch.Size((1, num_functions))
+    task = Task(x, vectors, per_input, one_column, profile)
+    functions = x.new_empty(task.rows, num_functions)
+    if task.uses_products:
+        for tile in task.tiles():
+            task.run_tile(tile, values=functions[tile.rows])
+    else:
+        task.run_loops(slice(0, task.rows), values=functions)
+    return functions.view(*task.batch.basis_shape, task.num_points, num_functions)
 
 
 def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
     """The weighted sums, `(..., C, N)`."""
     task = Task(x, vectors, per_input, weights.shape, profile)
-    if task.layout.columns <= _FEW_COLUMNS or task.points == 1:
-        return _sum_in_loops(task, weights, None)
-    # Weights that come as a solver's columns give sums of that layout, which is also the quicker product.
-    by_point = weights.stride(-1) > 1
-    is_narrow = not by_point and x.dtype == torch.float32 and task.layout.columns < _NARROW
-    memory, result = task.layout.new_values(task.x, weights.shape[-2], by_point)
-    sums, room = memory.view(-1, task.layout.columns, task.points), x.new_empty(0)
-    for number, (block, shares) in enumerate(_blocks(vectors, weights, profile)):
-        task = Task(task.x, block, per_input, shares.shape, profile)
-        shares = task.layout.by_member(shares)
-        for tile in task.tiles():
-            members, points, rows = tile
-            functions = room.resize_(members.stop - members.start, points.stop - points.start, task.functions)
-            task.run_tile(tile, values=functions)
-            if len(functions) == 1 and is_narrow:
-                part, place = (functions[0] @ shares[members.start].mT).mT, sums[members.start, :, points]
-                place.add_(part) if number else place.copy_(part)
-            elif len(functions) == 1:
-                sums[members.start, :, points].addmm_(shares[members.start], functions[0].mT, beta=min(number, 1))
-            elif by_point:
-                sums[members].mT.baddbmm_(functions, shares[members].mT, beta=min(number, 1))
-            else:
-                sums[members].baddbmm_(shares[members], functions.mT, beta=min(number, 1))
-    return result
+    if task.batch.num_columns <= _MAX_COLUMNS_IN_LOOPS or task.num_points == 1:
+        return _sum_in_loops(task, weights)
+    return _sum_by_blas(task, weights)
 
 
 def values_and_gradient(
     x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None
 ) -> tuple[Tensor, Tensor | None]:
-    """The sums, and, if each point has just one, its gradient `(..., N, d)`, which is then nearly free."""
+    """The weighted sums `(..., C, N)`, and their gradients `(..., N, d)` if each point has just one sum.
+
+    In that case the gradients are nearly free. Otherwise None stands in their place.
+    """
     task = Task(x, vectors, per_input, weights.shape, profile)
-    if task.layout.columns > 1:
+    if task.batch.num_columns > 1:
         return values(x, vectors, per_input, weights, profile), None
-    gradient = x.new_zeros((*task.layout.own, task.points, task.width))
-    return _sum_in_loops(task, weights, gradient), gradient
+    point_gradients = task.new_gradient()
+    sums = _sum_in_loops(task, weights, gradient=point_gradients)
+    return sums, point_gradients
 
 
 def gradient(
     x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None, grad: Tensor
 ) -> Tensor:
-    """The gradient of `(values * grad).sum()` in `x`. With `grad` folded in, each point has one column of weights."""
+    """The gradient of `(values * grad).sum()` in `x`."""
     total = None
-    for block, shares in _blocks(vectors, weights, profile):
-        task = Task(x, block, per_input, shares.shape, profile)
-        shares, grads = task.layout.by_member(shares), task.layout.by_member(grad)
-        part = x.new_zeros(*task.layout.own, task.points, task.width)
+    for group_vectors, group_weights in _split_centres(vectors, weights, profile):
+        task = Task(x, group_vectors, per_input, group_weights.shape, profile)
+        member_weights = task.batch.group_by_member(group_weights)  # (members, columns, F)
+        member_grad = task.batch.group_by_member(grad)  # (members, columns, N)
+        group_gradient = task.new_gradient()
         for tile in task.tiles():
-            members, points, _ = tile
-            task.run_tile(tile, (grads[members, :, points].mT @ shares[members]).contiguous(), gradient=part)
-        total = part if total is None else total.add_(part)
+            # Contracting the weights with `grad` leaves each point with one set of weights, (members, points, F).
+            tile_grad = member_grad[tile.members, :, tile.points]
+            row_weights = tile_grad.mT @ member_weights[tile.members]
+            task.run_tile(tile, weights=row_weights.contiguous(), gradient=group_gradient)
+            del row_weights  # The next tile can then reuse this memory, which is still in the cache.
+        total = group_gradient if total is None else total.add_(group_gradient)
     assert total is not None
     return total.sum_to_size(x.shape)
+
+
+def _split_centres(vectors: Tensor, weights: Tensor, profile: Profile | None) -> list[tuple[Tensor, Tensor]]:
+    """Split the centres into groups, each with its weights. Frequencies stay in one group."""
+    num_groups = 1
+    if profile is not None:
+        num_groups = max(vectors.shape[-1] // _CENTRES_PER_GROUP, 1)
+    vector_groups = vectors.tensor_split(num_groups, -1)
+    weight_groups = weights.tensor_split(num_groups, -1)
+    return list(zip(vector_groups, weight_groups))
+
+
+def _sum_in_loops(task: Task, weights: Tensor, gradient: Tensor | None = None) -> Tensor:
+    """The weighted sums from the loops alone, which also fill `gradient` if there is one."""
+    batch = task.batch
+    sums = batch.new_sums(task.x, weights)
+    is_grouped = batch.order is None and weights.shape[:-2] == batch.shape
+    if not is_grouped:
+        weights = batch.group_by_member(weights)
+    weights = weights.contiguous()
+    if task.uses_products:
+        for tile in task.tiles():
+            task.run_tile(tile, weights=weights, values=sums, gradient=gradient)
+    else:
+        task.run_loops(slice(0, task.rows), weights=weights, values=sums, gradient=gradient)
+    return batch.restore_order(sums)
+
+
+def _sum_by_blas(task: Task, weights: Tensor) -> Tensor:
+    """The weighted sums, as products of the weights with tiles of basis functions."""
+    batch = task.batch
+    # A solver passes its vectors transposed. The sums then take the same layout, which is also the faster product.
+    point_major = weights.stride(-1) > 1
+    sums = batch.new_sums(task.x, weights, point_major=point_major)
+    member_sums = sums.view(-1, batch.num_columns, task.num_points)
+    buffer = task.x.new_empty(0)  # Every tile reuses this memory.
+
+    groups = _split_centres(task.vectors, weights, task.profile)
+    for index, (group_vectors, group_weights) in enumerate(groups):
+        group_task = Task(task.x, group_vectors, task.per_input, group_weights.shape, task.profile)
+        member_weights = batch.group_by_member(group_weights)
+        for tile in group_task.tiles():
+            functions = buffer.resize_(*tile.shape, group_task.num_functions)
+            group_task.run_tile(tile, values=functions)
+            _multiply_tile(member_sums, member_weights, functions, tile, point_major=point_major, accumulate=index > 0)
+    return batch.restore_order(sums)
+
+
+def _multiply_tile(
+    sums: Tensor, weights: Tensor, functions: Tensor, tile: Tile, *, point_major: bool, accumulate: bool
+) -> None:
+    """Write `weights @ functions.mT` to the tile's place in `sums`, by the fastest product for the layout.
+
+    Args:
+        sums: The sums of the whole task, `(num_members, num_columns, N)`.
+        weights: The weights of the whole task, `(num_members, num_columns, F)`.
+        functions: The basis functions of the tile, `(*tile.shape, F)`.
+        tile: The members and points to which `functions` belong.
+        point_major: Whether the sums at one point are neighbours in memory.
+        accumulate: Whether to add to `sums`. Otherwise the product overwrites them.
+    """
+    beta = 1 if accumulate else 0
+    if len(functions) > 1:  # A tile of several members holds all their points.
+        tile_sums = sums[tile.members]
+        tile_weights = weights[tile.members]
+        if point_major:
+            tile_sums.mT.baddbmm_(functions, tile_weights.mT, beta=beta)
+        else:
+            tile_sums.baddbmm_(tile_weights, functions.mT, beta=beta)
+        return
+
+    member = tile.members.start
+    tile_sums = sums[member, :, tile.points]
+    is_narrow = sums.dtype == torch.float32 and sums.shape[-2] < _NARROW_COLUMNS
+    if point_major or not is_narrow:
+        tile_sums.addmm_(weights[member], functions[0].mT, beta=beta)
+        return
+
+    product = functions[0] @ weights[member].mT  # (points, columns)
+    if accumulate:
+        tile_sums.add_(product.mT)
+    else:
+        tile_sums.copy_(product.mT)

@@ -1,7 +1,7 @@
-"""The operators on CUDA, as Triton kernels. The arguments are those of `plain.py`.
+"""The operators on CUDA, as Triton kernels. `plain.py` describes the arguments.
 
-No kernel is taken on trust. At its first use for a kind and size of problem, each runs beside the plain version, and
-is kept only if it works, agrees and is no slower.
+No kernel is taken on trust. At its first use for a kind and size of problem, a kernel runs beside the plain backend
+in a trial. The kernel is kept only if it works, agrees and is no slower.
 """
 
 import importlib.util
@@ -9,27 +9,47 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..utils.memory import tile_entries
 from . import plain
-from .layout import layout_of
-from .profiles import Profile, fused_constants
+from .profiles import Profile
+from .triton_launch import BlockSizes, Operator, OperatorCall, choose_block_sizes, fits_grid, launch
 
-#: Points, basis functions and columns of weights that one program takes at a time.
-BLOCKS = {"one point": (1, 128, 1), "few columns": (16, 32, 1), "many columns": (16, 16, 32)}
-INPUTS_AT_A_TIME = 16
-#: Left to itself, the assembler spills a few values to fit more programs on a multiprocessor.
-OPTIONS = {"maxnreg": 255}
-_FEW_COLUMNS = 4
+# Sizes share a trial if their lengths in bits agree after division by this: within a factor of 16.
+_BITS_PER_SIZE_CLASS = 4
+# A trial computes at most about this many tiles of basis values, which keeps it short.
+_MAX_TRIAL_TILES = 8
+# One point would get other block sizes than the call that the trial stands for.
+_MIN_TRIAL_POINTS = 2
+# A kernel agrees with the plain backend if its relative error is at most this many machine epsilons.
+_TOLERANCE_IN_EPS = 2e3
+# Errors are relative to the largest expected value, or to this if all values are tiny.
+_MIN_ERROR_SCALE = 1e-3
+# The fastest of this many runs counts, since other work can only slow a run down.
+_NUM_TIMINGS = 3
 
-#: For each operator and kind of problem that has been tried, whether its kernel is in use.
-verdicts: dict[tuple[Any, ...], bool] = {}
+
+class _ProblemClass(NamedTuple):
+    """The calls that share one trial."""
+
+    operator: Operator
+    profile: Profile | None
+    dtype: torch.dtype
+    device: torch.device
+    blocks: BlockSizes
+    work_class: int
+    inputs_class: int
+    columns_class: int
+    deterministic: bool
+
+
+#: For each class of problem that has had its trial, whether the kernel is in use.
+trial_results: dict[_ProblemClass, bool] = {}
 
 
 @cache
@@ -37,123 +57,132 @@ def _triton_is_present() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def serves(x: Tensor) -> bool:
+def is_supported(x: Tensor) -> bool:
     """Whether there are kernels for the device of `x`."""
     return x.is_cuda and _triton_is_present()
 
 
-@lru_cache(maxsize=256)
-def _members(shapes: tuple[Any, ...], device: torch.device) -> Tensor:
-    return torch.from_numpy(layout_of(*shapes).members).to(device)
-
-
-def _blocks(points: int, columns: int) -> str:
-    return "one point" if points == 1 else "few columns" if columns <= _FEW_COLUMNS else "many columns"
-
-
-def _shapes(inputs: tuple[Tensor, ...], profile: Profile | None) -> tuple[Any, ...]:
-    """The arguments of `layout_of`."""
-    x, vectors, per_input, *rest = (tensor.shape for tensor in inputs)
-    return x, vectors, per_input, rest[0] if rest else torch.Size((1, vectors[-1])), profile is None
-
-
-def fused(name: str, inputs: tuple[Tensor, ...], profile: Profile | None) -> Tensor:
-    """The operator `name` by its kernel. `inputs` are `x`, `vectors`, `per_input`, and any `weights` and `grad`."""
-    from . import triton_kernels
-
-    x, shapes = inputs[0], _shapes(inputs, profile)
-    layout, (points, width), size = layout_of(*shapes), x.shape[-2:], inputs[1].shape[-1]
-    kind, constants = fused_constants(profile, x.dtype, x.device)
-    blocks = dict(zip(("POINTS", "FUNCTIONS", "COLUMNS"), BLOCKS[_blocks(points, layout.columns)]))
-    sizes = [points, width, size, layout.columns]
-    if name == "values":
-        memory, result = layout.new_values(x, inputs[3].shape[-2])
-        repeats = math.ceil(layout.columns / blocks["COLUMNS"])
-    elif name == "gradient":
-        memory = result = x.new_empty(*layout.own, points, width)
-        repeats, blocks["INPUTS"] = math.ceil(width / INPUTS_AT_A_TIME), INPUTS_AT_A_TIME
-    else:
-        memory = result = x.new_empty(*layout.own, points, size)
-        repeats = 1
-        del sizes[-1], blocks["COLUMNS"]
-    tensors = [*inputs[:3], _members(shapes, x.device), constants, *map(layout.by_member, inputs[3:]), memory]
-    kernel = getattr(triton_kernels, name)[len(layout.members) * math.ceil(points / blocks["POINTS"]), repeats]
-    with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-        kernel(*[tensor.detach().contiguous() for tensor in tensors], *sizes, KIND=kind, **blocks, **OPTIONS)
-    return result.sum_to_size(x.shape) if name == "gradient" else result
-
-
-def _plain(name: str, inputs: tuple[Tensor, ...], profile: Profile | None) -> Tensor:
-    return getattr(plain, name)(*inputs[:4], profile, *inputs[4:])
-
-
-def _seconds(work: Callable[[], Tensor]) -> float:
-    """The least of three runs. Reading a value waits for the device."""
-    times = []
-    for _ in range(3):
-        began = time.perf_counter()
-        float(work().sum())
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
-def _stand_ins(inputs: tuple[Tensor, ...], work: int) -> tuple[Tensor, ...]:
-    """Inputs of the same shapes, but for fewer points if `work` is large. The real ones might hide a fault."""
-    points = inputs[0].shape[-2]
-    points = min(points, max(8 * tile_entries(inputs[0].device) * points // work, 2))
-    shapes = [(*inputs[0].shape[:-2], points, inputs[0].shape[-1]), *(tensor.shape for tensor in inputs[1:4])]
-    shapes += [(*grad.shape[:-1], points) for grad in inputs[4:]]
-    like, generator = inputs[0], torch.Generator(inputs[0].device).manual_seed(0)
-    drawn = [torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device) for shape in shapes]
-    drawn[2] /= like.shape[-1] ** 0.5  # so that the kernel neither vanishes nor is flat
-    return tuple(drawn)
-
-
-@torch.no_grad()
-def _passes_trial(name: str, inputs: tuple[Tensor, ...], profile: Profile | None, work: int) -> bool:
-    inputs = _stand_ins(inputs, work)
-    expected = _plain(name, inputs, profile)
-    try:
-        gap = float((fused(name, inputs, profile) - expected).abs().max() / expected.abs().max().clamp_min(1e-3))
-        fault = None if gap <= 2e3 * torch.finfo(expected.dtype).eps else f"its results are off by {gap:.1g}"
-    except Exception as error:  # a compiler or a driver raises many unrelated types
-        fault = f"{type(error).__name__}: {error}"
-    if fault:
-        warnings.warn(
-            f"A fused GPU kernel failed its trial, so plain torch runs in its place, with the right values. {fault}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return False
-    if torch.are_deterministic_algorithms_enabled():  # a clock would let round-off differ from run to run
-        return True
-    return _seconds(lambda: fused(name, inputs, profile)) <= _seconds(lambda: _plain(name, inputs, profile))
-
-
-def _run(name: str, inputs: tuple[Tensor, ...], profile: Profile | None) -> Tensor:
-    x, layout = inputs[0], layout_of(*_shapes(inputs, profile))
-    work = len(layout.members) * x.shape[-2] * inputs[1].shape[-1]
-    magnitudes = [count.bit_length() // 4 for count in (work, x.shape[-1], layout.columns)]
-    blocks, deterministic = _blocks(x.shape[-2], layout.columns), torch.are_deterministic_algorithms_enabled()
-    key = (name, profile, x.dtype, x.device, blocks, *magnitudes, deterministic)
-    if key not in verdicts and not (torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()):
-        verdicts[key] = _passes_trial(name, inputs, profile, work)
-    fits_the_grid = layout.columns < 2**16 * BLOCKS[blocks][2]
-    return (fused if verdicts.get(key) and fits_the_grid else _plain)(name, inputs, profile)
-
-
 def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile) -> Tensor:
     """A radial kernel's matrix, `(..., N, M)`."""
-    return _run("basis", (x, vectors, per_input), profile)
+    return _run(OperatorCall(Operator.BASIS, profile, x, vectors, per_input))
 
 
 def values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
     """The weighted sums, `(..., C, N)`."""
-    return _run("values", (x, vectors, per_input, weights), profile)
+    return _run(OperatorCall(Operator.VALUES, profile, x, vectors, per_input, weights))
 
 
 def gradient(
     x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None, grad: Tensor
 ) -> Tensor:
     """The gradient of `(values * grad).sum()` in `x`."""
-    return _run("gradient", (x, vectors, per_input, weights, grad), profile)
+    return _run(OperatorCall(Operator.GRADIENT, profile, x, vectors, per_input, weights, grad))
+
+
+def _run(call: OperatorCall) -> Tensor:
+    """Compute `call` by its kernel if that has passed its trial, and otherwise by the plain backend."""
+    batch = call.batch()
+    num_points, num_inputs = call.x.shape[-2:]
+    work = batch.num_members * num_points * call.vectors.shape[-1]
+    blocks = choose_block_sizes(num_points, batch.num_columns)
+    problem = _ProblemClass(
+        operator=call.operator,
+        profile=call.profile,
+        dtype=call.x.dtype,
+        device=call.x.device,
+        blocks=blocks,
+        work_class=_size_class(work),
+        inputs_class=_size_class(num_inputs),
+        columns_class=_size_class(batch.num_columns),
+        deterministic=torch.are_deterministic_algorithms_enabled(),
+    )
+    # A trial reads values from the device, which the capture of a CUDA graph does not allow.
+    if problem not in trial_results and not _is_capturing_graph():
+        trial_results[problem] = _passes_trial(call, work)
+    if trial_results.get(problem, False) and fits_grid(batch.num_columns, blocks):
+        return launch(call)
+    return _run_plain(call)
+
+
+def _size_class(size: int) -> int:
+    return size.bit_length() // _BITS_PER_SIZE_CLASS
+
+
+def _is_capturing_graph() -> bool:
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
+def _run_plain(call: OperatorCall) -> Tensor:
+    """Compute `call` by the plain backend."""
+    if call.operator is Operator.BASIS:
+        return plain.basis(call.x, call.vectors, call.per_input, call.profile)
+    assert call.weights is not None
+    inputs = (call.x, call.vectors, call.per_input, call.weights)
+    if call.operator is Operator.VALUES:
+        return plain.values(*inputs, call.profile)
+    assert call.grad is not None
+    return plain.gradient(*inputs, call.profile, call.grad)
+
+
+@torch.no_grad()
+def _passes_trial(call: OperatorCall, work: int) -> bool:
+    """Whether the kernel works, agrees and is no slower on a problem like `call`, which has `work` basis values."""
+    trial = _make_trial_call(call, work)
+    fault = _describe_fault(trial)
+    if fault is not None:
+        warnings.warn(
+            f"A fused GPU kernel failed its trial, so plain torch runs in its place, with the right values. {fault}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    if torch.are_deterministic_algorithms_enabled():  # A clock would let round-off differ from run to run.
+        return True
+    return _best_time(launch, trial) <= _best_time(_run_plain, trial)
+
+
+def _make_trial_call(call: OperatorCall, work: int) -> OperatorCall:
+    """A call with random tensors of the same shapes, but with fewer points if `work` is large.
+
+    The real tensors might hide a fault, as weights of zero would.
+    """
+    *batch_shape, num_points, num_inputs = call.x.shape
+    device = call.x.device
+    affordable_points = _MAX_TRIAL_TILES * tile_entries(device) * num_points // work
+    trial_points = min(num_points, max(affordable_points, _MIN_TRIAL_POINTS))
+    generator = torch.Generator(device).manual_seed(0)
+
+    def randn(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=call.x.dtype, device=device)
+
+    x = randn(*batch_shape, trial_points, num_inputs)
+    vectors = randn(*call.vectors.shape)
+    per_input = randn(*call.per_input.shape)
+    per_input /= math.sqrt(num_inputs)  # With this scale, a radial kernel neither vanishes nor is flat.
+    weights = None if call.weights is None else randn(*call.weights.shape)
+    grad = None if call.grad is None else randn(*call.grad.shape[:-1], trial_points)
+    return OperatorCall(call.operator, call.profile, x, vectors, per_input, weights, grad)
+
+
+def _describe_fault(trial: OperatorCall) -> str | None:
+    """Say how the kernel fails or differs from the plain backend, or return None if it agrees."""
+    expected = _run_plain(trial)
+    try:
+        largest_error = (launch(trial) - expected).abs().max()
+        scale = expected.abs().max().clamp_min(_MIN_ERROR_SCALE)
+        relative_error = float(largest_error / scale)
+    except Exception as error:  # A compiler or a driver raises many unrelated types.
+        return f"{type(error).__name__}: {error}"
+    if relative_error <= _TOLERANCE_IN_EPS * torch.finfo(expected.dtype).eps:  # A NaN fails this test.
+        return None
+    return f"its results are off by {relative_error:.1g}"
+
+
+def _best_time(run: Callable[[OperatorCall], Tensor], trial: OperatorCall) -> float:
+    """The seconds that the fastest of a few runs takes."""
+    seconds = []
+    for _ in range(_NUM_TIMINGS):
+        start = time.perf_counter()
+        float(run(trial).sum())  # Reading a value waits for the device.
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)

@@ -1,5 +1,6 @@
-"""The operators' public faces: choose a version, and tell autograd and the compiler about it."""
+"""The entry points of the operators. Each call takes the route that autograd and any active tracer can follow."""
 
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -7,16 +8,27 @@ from torch import Tensor
 
 from ..utils import private
 from ..utils.precision import FullPrecision
-from . import cpu, cuda, jit, plain
-from .profiles import FAR_AWAY, Profile
+from . import backends, cpu, custom_ops, jit, plain
+from .profiles import Profile
+
+# Up to this many tiles of basis functions are small enough for autograd to keep until the backward pass.
+_MAX_TILES_KEPT = 4
 
 
 def cosine_sum(x: Tensor, frequencies: Tensor, origin: Tensor, weights: Tensor) -> Tensor:
     """`sum_j a_j cos(t_j) + b_j sin(t_j)` with `t = (x - origin) @ frequencies`, for each row `(a, b)` of `weights`.
 
-    Maps `x` `(..., N, d)`, `frequencies` `(..., d, M)`, `origin` `(..., 1, d)` and `weights` `(..., C, 2 M)` to
-    `(..., C, N)`. Leading dimensions broadcast. Along those in which only `weights` vary, the work is shared.
-    Memory beyond the result is bounded, also in the backward pass.
+    Leading dimensions broadcast. Along those in which only `weights` vary, the work is shared. Memory beyond the
+    result is bounded, also in the backward pass.
+
+    Args:
+        x: The points, `(..., N, d)`.
+        frequencies: `(..., d, M)`.
+        origin: The point from which phases are measured, `(..., 1, d)`.
+        weights: `C` sets of weights, each with the cosines first and the sines second, `(..., C, 2 M)`.
+
+    Returns:
+        The sums, `(..., C, N)`.
     """
     return _weighted_sum(x, frequencies, origin, weights, None)
 
@@ -24,163 +36,124 @@ def cosine_sum(x: Tensor, frequencies: Tensor, origin: Tensor, weights: Tensor) 
 def radial_sum(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, weights: Tensor, profile: Profile) -> Tensor:
     """`sum_j w_j profile(|(x - centre_j) * inverse_lengthscales| ** 2)` for each row `w` of `weights`.
 
-    The shapes are as for `cosine_sum`, with `centres` `(..., d, M)` and `weights` `(..., C, M)`.
+    Broadcasting and memory are as for `cosine_sum`.
+
+    Args:
+        x: The points, `(..., N, d)`.
+        centres: `(..., d, M)`.
+        inverse_lengthscales: `(..., 1, d)`.
+        weights: `C` sets of weights, `(..., C, M)`.
+        profile: The kernel as a function of the squared distance.
+
+    Returns:
+        The sums, `(..., C, N)`.
     """
     return _weighted_sum(x, centres, inverse_lengthscales, weights, profile)
 
 
 def radial_matrix(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> Tensor:
-    """The kernel matrix `(..., N, M)` that `radial_sum` weighs."""
-    inputs = (x, centres, inverse_lengthscales)
-    return _matrix_version(profile, *inputs).basis(*inputs, profile)
+    """The kernel matrix `(..., N, M)` between the points and the centres. The arguments are as for `radial_sum`."""
+    backend = _matrix_backend(x, centres, inverse_lengthscales, profile)
+    return backend.basis(x, centres, inverse_lengthscales, profile)
 
 
 def matrix_is_fused(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> bool:
-    """Whether `radial_matrix` is outside autograd and takes no memory beyond its result."""
-    return _matrix_version(profile, x, centres, inverse_lengthscales) is not plain
-
-
-def _matrix_version(profile: Profile, *inputs: Tensor) -> Any:
-    return plain if private.transforms_active() or _tracked(*inputs) else _version(profile, *inputs)
+    """Whether `radial_matrix` runs outside autograd and takes no memory beyond its result."""
+    return _matrix_backend(x, centres, inverse_lengthscales, profile) is not plain
 
 
 def prepare(like: Tensor) -> None:
-    """Load the compiled loops for tensors like `like` now, and not once they have shown to be worth it."""
+    """Load the compiled loops for tensors like `like` now, without waiting until enough work has been done."""
     if like.is_cpu:
-        jit.ready(like.dtype)
+        jit.load_if_worthwhile(like.dtype)
 
 
-def _tracked(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419  (it is faster)
+def _needs_grad(*tensors: Tensor) -> bool:
+    """Whether autograd would record an operation on these tensors."""
+    if not torch.is_grad_enabled():
+        return False
+    return any([tensor.requires_grad for tensor in tensors])  # noqa: C419  (A list is faster than a generator.)
 
 
-def _can_be_fused(profile: Profile | None, x: Tensor, *others: Tensor) -> bool:
-    """Whether a fused version knows this profile, and can read these tensors' memory."""
-    dtype, is_cpu = x.dtype, x.is_cpu
-    for tensor in (x, *others):
-        if type(tensor) not in _ORDINARY or tensor.is_cpu != is_cpu or tensor.dtype != dtype or not tensor.numel():
-            return False
-    return dtype in FAR_AWAY and not (profile and profile.envelope == "compact") and (is_cpu or cuda.serves(x))
-
-
-def _version(profile: Profile | None, x: Tensor, vectors: Tensor, *others: Tensor) -> Any:
-    """The module of a fused version if one is ready and would not hide its work from a tracer, else `plain`."""
-    if private.operations_are_watched() or not _can_be_fused(profile, x, vectors, *others):
+def _matrix_backend(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, profile: Profile) -> ModuleType:
+    """The backend for `radial_matrix`. Only the plain backend can differentiate a matrix."""
+    if private.transforms_active() or _needs_grad(x, centres, inverse_lengthscales):
         return plain
-    if cuda.serves(x):
-        return cuda
-    return cpu if jit.ready(x.dtype, x.numel() // x.shape[-1] * vectors.shape[-1]) else plain
-
-
-_ORDINARY = (Tensor, torch.nn.Parameter)
-
-
-def _values(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
-    return _version(profile, x, vectors, per_input, weights).values(x, vectors, per_input, weights, profile)
+    return backends.choose(profile, x, centres, inverse_lengthscales)
 
 
 def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
+    """The weighted sums `(..., C, N)`. `plain.py` describes the arguments."""
     inputs = (x, vectors, per_input, weights)
     if private.transforms_active():
-        return _under_transforms(inputs, profile)
-    if private.operations_are_watched() and _can_be_fused(profile, *inputs) and not _tracked(*inputs[1:]):
-        return _as_one_operator(inputs, profile)
-    if not _tracked(*inputs):
-        return _values(*inputs, profile)
-    if _tracked(vectors, per_input, weights) and len(plain.point_tiles(*inputs, profile)) <= 4:
-        return plain.weighted_sum(*inputs, profile)  # small enough for autograd to keep
-    return _WeightedSum.apply(*inputs, profile)
+        return _sum_under_transforms(*inputs, profile)
+
+    parameters_need_grad = _needs_grad(vectors, per_input, weights)
+    if parameters_need_grad:
+        tiles = plain.point_tiles(*inputs, profile)
+        if len(tiles) <= _MAX_TILES_KEPT:
+            return plain.weighted_sum(*inputs, profile)
+        return _WeightedSum.apply(*inputs, profile)
+
+    if private.operations_are_watched() and backends.can_be_fused(profile, *inputs):
+        return custom_ops.weighted_sum(*inputs, profile)
+    if x.requires_grad and torch.is_grad_enabled():
+        return _WeightedSum.apply(*inputs, profile)
+    return backends.values(*inputs, profile)
 
 
-def _under_transforms(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Profile | None) -> Tensor:
+def _sum_under_transforms(
+    x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None
+) -> Tensor:
     """The route under `torch.compile`, export and `torch.func`."""
-    if private.custom_operators_allowed() and not _tracked(*inputs[1:]):
-        return _as_one_operator(inputs, profile)
-    if private.shapes_are_traced():
-        return plain.weighted_sum(*inputs, profile)
-    tiles = inputs[0].split(max(plain.point_tiles(*inputs, profile)[0].stop, 1), -2)
-    return torch.cat([plain.weighted_sum(tile, *inputs[1:], profile) for tile in tiles], -1)
+    if private.custom_operators_allowed() and not _needs_grad(vectors, per_input, weights):
+        return custom_ops.weighted_sum(x, vectors, per_input, weights, profile)
+    if private.shapes_are_traced():  # A loop over tiles would fix the number of points in the graph.
+        return plain.weighted_sum(x, vectors, per_input, weights, profile)
+
+    tiles = plain.point_tiles(x, vectors, per_input, weights, profile)
+    points_per_tile = max(tiles[0].stop, 1)
+    x_tiles = x.split(points_per_tile, -2)
+    sums = [plain.weighted_sum(x_tile, vectors, per_input, weights, profile) for x_tile in x_tiles]
+    return torch.cat(sums, -1)
 
 
 class _WeightedSum(torch.autograd.Function):
-    """Keeps no basis functions for the backward pass: at most one gradient for each point."""
+    """The weighted sum, with a backward pass that needs no stored basis functions.
+
+    Beyond the inputs, the forward pass keeps at most one gradient for each point.
+    """
 
     @staticmethod
-    def forward(ctx: Any, *args: Any) -> Tensor:
-        *inputs, profile = args
+    def forward(
+        ctx: Any, x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None
+    ) -> Tensor:
+        inputs = (x, vectors, per_input, weights)
         ctx.save_for_backward(*inputs)
-        ctx.profile, ctx.gradient = profile, None
-        if not (ctx.needs_input_grad[0] and _version(profile, *inputs) is cpu):
-            return _values(*args).detach()  # not a view, which autograd would treat apart
-        values, ctx.gradient = cpu.values_and_gradient(*args)
-        return values.detach()
+        ctx.profile = profile
+        ctx.point_gradients = None
+        x_needs_grad = ctx.needs_input_grad[0]
+        if x_needs_grad and backends.choose(profile, *inputs) is cpu:
+            sums, ctx.point_gradients = cpu.values_and_gradient(*inputs, profile)
+        else:
+            sums = backends.values(*inputs, profile)
+        return sums.detach()  # The sums may be a view, which autograd would treat specially.
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[:4]
-        plain_only = torch.is_grad_enabled() or any(wanted[1:]) or private.is_batched(grad)
-        if ctx.gradient is not None and not plain_only:
-            return (grad.mT * ctx.gradient).sum_to_size(inputs[0].shape), None, None, None, None
+        inputs = ctx.saved_tensors
+        x, vectors, per_input, weights = inputs
+        needs_grad = ctx.needs_input_grad[: len(inputs)]
+        # The fused backends give only a first derivative, only in `x`, and only for one `grad` at a time.
+        needs_plain = torch.is_grad_enabled() or any(needs_grad[1:]) or private.is_batched(grad)
+
+        if ctx.point_gradients is not None and not needs_plain:
+            grad_x = (grad.mT * ctx.point_gradients).sum_to_size(x.shape)
+            return grad_x, None, None, None, None
+
         with FullPrecision(grad):
-            if plain_only or private.transforms_active():
-                return *plain.gradients(inputs, ctx.profile, grad, wanted), None
-            return _version(ctx.profile, *inputs, grad).gradient(*inputs, ctx.profile, grad), None, None, None, None
-
-
-# To `torch.compile` and other tracers, the sum and its gradient in x are opaque operators.
-# So they keep their speed and their flat memory there.
-
-
-def _as_one_operator(inputs: tuple[Tensor, Tensor, Tensor, Tensor], profile: Profile | None) -> Tensor:
-    envelope, coefficients, power = profile or ("", (), 0)
-    return _compiled_sum(*inputs, envelope, [float(c) for c in coefficients], power)
-
-
-def _profile(envelope: str, coefficients: list[float], power: int) -> Profile | None:
-    return Profile(envelope, tuple(coefficients), power) if envelope else None
-
-
-# Their schemas are written out, since torch 2.6 cannot infer them from `list[...]`.
-_PROFILE = "str envelope, float[] coefficients, int power"
-_SUM = f"(Tensor x, Tensor vectors, Tensor per_input, Tensor weights, {_PROFILE}) -> Tensor"
-_GRADIENT = f"(Tensor grad, Tensor[] inputs, {_PROFILE}) -> Tensor"
-
-
-@torch.library.custom_op("gpytorch_pathwise::weighted_sum", mutates_args=(), schema=_SUM)
-def _compiled_sum(
-    x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, envelope: str, coefficients: list[float], power: int
-) -> Tensor:
-    with FullPrecision(x):
-        return _values(x, vectors, per_input, weights, _profile(envelope, coefficients, power)).contiguous()
-
-
-@torch.library.custom_op("gpytorch_pathwise::weighted_sum_gradient", mutates_args=(), schema=_GRADIENT)
-def _compiled_gradient(
-    grad: Tensor, inputs: list[Tensor], envelope: str, coefficients: list[float], power: int
-) -> Tensor:
-    profile = _profile(envelope, coefficients, power)
-    with FullPrecision(grad):
-        return _version(profile, *inputs, grad).gradient(*inputs, profile, grad).contiguous()
-
-
-@_compiled_sum.register_fake
-def _shape_of_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, *_: Any) -> Tensor:
-    batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (x, vectors, per_input, weights)))
-    return x.new_empty(*batch, weights.shape[-2], x.shape[-2])
-
-
-@_compiled_gradient.register_fake
-def _shape_of_gradient(grad: Tensor, inputs: list[Tensor], *_: Any) -> Tensor:
-    return inputs[0].new_empty(inputs[0].shape)
-
-
-def _keep_inputs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:4])
-    ctx.profile = inputs[4:]
-
-
-def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    return _compiled_gradient(grad, list(ctx.saved_tensors), *ctx.profile), *(None,) * 6
-
-
-_compiled_sum.register_autograd(_differentiate, setup_context=_keep_inputs)
+            if needs_plain or private.transforms_active():
+                gradients = plain.gradients(inputs, ctx.profile, grad, needs_grad)
+                return *gradients, None
+            grad_x = backends.gradient(x, vectors, per_input, weights, ctx.profile, grad)
+            return grad_x, None, None, None, None

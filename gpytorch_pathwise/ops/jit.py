@@ -4,83 +4,110 @@ import ctypes
 import os
 import threading
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ..utils import private
 
-# Loading the loops takes about a second, and compiling them a few. The plain version does this much work first,
-# counted in basis values. A count, unlike a clock, switches at the same call in every run of a program.
-PATIENCE = 2**25
+# Loading the loops takes about a second, and compiling them takes a few. So the plain backend first does this much
+# work, counted in basis values. A count, unlike a clock, switches at the same call in every run of a program.
+_WORK_BEFORE_LOADING = 2**25
+# The fixed cost of one call to the plain backend, in basis values.
 _CALL_OVERHEAD = 2**16
 
-_loops: dict[torch.dtype, Any] = {}
+# The C type of `loops.process_rows`, which takes the address of a table and returns nothing.
+_LOOPS_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+class _CompiledLoops(NamedTuple):
+    """The loops for one dtype.
+
+    Attributes:
+        cfunc: Numba's object, which owns the machine code.
+        call: Runs that code on the calling thread, with the GIL released.
+    """
+
+    cfunc: Any
+    call: Callable[[int], None]
+
+
+_loops: dict[torch.dtype, _CompiledLoops] = {}
 _work_done = 0
-_unavailable = False
-_forked = False
+_loading_failed = False
+_is_forked = False
 _lock = threading.Lock()
+
+# A pool of our own would compete for the cores with torch's threads, which spin for a while after each operation.
+_openmp_parallel = private.openmp_parallel()
 
 
 def _after_fork() -> None:
-    global _forked, _lock
-    _forked, _lock = True, threading.Lock()  # OpenMP's threads do not survive a fork, and it would wait for them
+    global _is_forked, _lock
+    _is_forked = True  # OpenMP's threads do not survive a fork, and OpenMP would wait for them.
+    _lock = threading.Lock()  # Another thread of the parent may have held the old lock.
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def _compile(dtype: torch.dtype) -> Any:
-    import numba
+def load_if_worthwhile(dtype: torch.dtype, work: int = _WORK_BEFORE_LOADING) -> bool:
+    """Count a call that computes `work` basis values, and load the loops once enough work has been counted.
 
-    from . import loops
+    The default `work` loads the loops at once.
 
-    if vars(numba.config)["DISABLE_JIT"]:
-        raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    signature = loops.signature(torch.finfo(dtype).bits)
-    try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(loops.work)
-    except Exception:  # no folder for the cache can be written, or its files are damaged
-        return numba.cfunc(signature, error_model="numpy")(loops.work)
-
-
-def ready(dtype: torch.dtype, work: int = PATIENCE) -> bool:
-    """Whether the loops are there for a call that computes `work` basis values. They are loaded if it is time."""
-    global _work_done, _unavailable
+    Returns:
+        Whether the loops for `dtype` can be run.
+    """
+    global _work_done, _loading_failed
     if dtype in _loops:
         return True
     _work_done += work + _CALL_OVERHEAD
-    if _unavailable or _work_done < PATIENCE:
+    if _loading_failed or _work_done < _WORK_BEFORE_LOADING:
         return False
     with _lock:
-        if dtype not in _loops and not _unavailable:
+        if dtype not in _loops and not _loading_failed:
             try:
-                compiled = _compile(dtype)
-                _loops[dtype] = compiled, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled.address)
-            except Exception as error:  # a missing or mismatched Numba raises many unrelated types
-                _unavailable = True
+                cfunc = _compile(dtype)
+                _loops[dtype] = _CompiledLoops(cfunc, _LOOPS_PROTOTYPE(cfunc.address))
+            except Exception as error:  # A missing or mismatched Numba raises many unrelated types.
+                _loading_failed = True
                 warnings.warn(
                     "The fast CPU loops could not be built, so draws run uncompiled: the same values, several times "
                     f"slower. Try `pip install --upgrade numba`. Cause: {type(error).__name__}: {error}",
                     RuntimeWarning,
                     stacklevel=2,
                 )
-    return not _unavailable
+    return not _loading_failed
 
 
-# A pool of our own would compete for the cores with torch's threads, which spin for a while after each operation.
-_in_parallel = private.openmp_parallel()
+def _compile(dtype: torch.dtype) -> Any:
+    """Compile the loops for `dtype`, or read them from Numba's cache on disk."""
+    import numba
+
+    from . import loops
+
+    config: Any = numba.config  # Its attributes are made at run time, so type checkers do not know them.
+    if config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    signature = loops.signature(torch.finfo(dtype).bits)
+    try:
+        return numba.cfunc(signature, cache=True, error_model="numpy")(loops.process_rows)
+    except Exception:  # No folder for the cache can be written, or the cache's files are damaged.
+        return numba.cfunc(signature, error_model="numpy")(loops.process_rows)
 
 
-def run(dtype: torch.dtype, task: int, threads: int) -> None:
-    """Run the loops on the table at the address `task`, on `threads` threads. The GIL is released meanwhile."""
-    compiled, call = _loops[dtype]
-    if threads == 1:
-        call(task)
-    elif _in_parallel is not None and not _forked:
-        _in_parallel(compiled.address, task, threads, 0)
+def run(dtype: torch.dtype, table_address: int, num_threads: int) -> None:
+    """Run the loops on the table at `table_address`, on `num_threads` threads. The GIL is released meanwhile."""
+    compiled = _loops[dtype]
+    if num_threads == 1:
+        compiled.call(table_address)
+    elif _openmp_parallel is not None and not _is_forked:
+        no_flags = 0
+        _openmp_parallel(compiled.cfunc.address, table_address, num_threads, no_flags)
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(call, [task] * threads))
+        with ThreadPoolExecutor(num_threads) as pool:
+            list(pool.map(compiled.call, [table_address] * num_threads))

@@ -1,65 +1,97 @@
-"""The GPU kernels, in Triton. Only `cuda.py` imports this file.
+"""The GPU kernels, in Triton. Only `triton_launch.py` imports this file.
 
-A program takes `POINTS` points of one member of the batch, and goes through the basis `FUNCTIONS` at a time, so that
-its tile of basis functions never leaves the registers. No two programs write to one place, so results are repeatable.
-`members` is that of a `Layout`; `KIND` and `constants` come from `profiles.fused_constants`.
+With the names of `plain.py`, the kernels compute for each point `x` and each column `w` of weights
 
-The functions here run inside Triton, which reads their annotations: `tl.constexpr` marks what is known when compiling.
+    cosines:  sum_j w_j cos(t_j) + w_(M + j) sin(t_j),  with the phases  t_j = (x - origin) . frequency_j
+    radial:   sum_j w_j k(s_j),  with the squared distances  s_j = |(x - centre_j) * scale|^2
+
+The phases or squared distances are the *arguments* of the basis functions, and a *slope* is a derivative in one.
+
+Tiling: a program takes `POINTS` points of one member of the batch, and goes through the `M` vectors `VECTORS` at a
+time. So its tile of basis functions never leaves the registers. The grid's second axis splits the columns of weights
+(in `values`) or the inputs (in `gradient`). No two programs write to one place, so results are repeatable.
+
+All tensors are contiguous. `member_indices` is `FlatBatch.indices`. `KIND` and `constants` are the fields of a
+`profiles.FusedProfile`. Triton reads the annotations as its own types, so only `tl.constexpr` appears, which marks
+what is known when compiling.
 """
 
 import triton
 import triton.language as tl
 
-COSINE, GAUSSIAN, KINKED = tl.constexpr(0), tl.constexpr(1), tl.constexpr(3)
+from .profiles import BasisKind
+
+COSINE = tl.constexpr(BasisKind.COSINE.value)
+GAUSSIAN = tl.constexpr(BasisKind.GAUSSIAN.value)
+KINKED = tl.constexpr(BasisKind.KINKED.value)
+
+# Positions in `constants`.
+LARGEST_SQUARE = tl.constexpr(0)
+VALUE_COEFFICIENTS = tl.constexpr(1)
+SLOPE_COEFFICIENTS = tl.constexpr(4)
+FAR_AWAY = tl.constexpr(6)
+
+INDICES_PER_MEMBER = tl.constexpr(3)  # A row of `member_indices`.
 
 
 @triton.jit
-def _locate(x, vectors, per_input, members, points, width, size, POINTS: tl.constexpr):
-    """This program's member and points, and where that member's inputs begin."""
-    blocks = tl.cdiv(points, POINTS)
+def _locate(x, vectors, per_input, member_indices, num_points, num_inputs, num_vectors, POINTS: tl.constexpr):
+    """This program's member and points, a pointer into `x` for each point, and the member's other two tensors."""
+    programs_per_member = tl.cdiv(num_points, POINTS)
     program = tl.program_id(0).to(tl.int64)
-    member = program // blocks
-    rows = (program % blocks) * POINTS + tl.arange(0, POINTS)
-    # Rows past the end repeat the last, so that only stores need a mask.
-    x += (tl.load(members + 3 * member) * points + tl.minimum(rows, points - 1)) * width
-    vectors += tl.load(members + 3 * member + 1) * width * size
-    per_input += tl.load(members + 3 * member + 2) * width
-    return member, rows, x, vectors, per_input
+    member = program // programs_per_member
+    points = (program % programs_per_member) * POINTS + tl.arange(0, POINTS)
+
+    indices = member_indices + member * INDICES_PER_MEMBER
+    # Points past the end repeat the last one, so that loads from `x` need no mask.
+    valid_points = tl.minimum(points, num_points - 1)
+    x += (tl.load(indices) * num_points + valid_points) * num_inputs
+    vectors += tl.load(indices + 1) * num_inputs * num_vectors
+    per_input += tl.load(indices + 2) * num_inputs
+    return member, points, x, vectors, per_input
 
 
 @triton.jit
-def _arguments(x, vectors, per_input, functions, width, size, KIND: tl.constexpr):
-    """The tile of phases, or of squared distances."""
-    total = tl.zeros((x.shape[0], functions.shape[0]), x.dtype.element_ty)
-    for k in range(width):
-        at, own = tl.load(x + k)[:, None], tl.load(per_input + k)
-        vector = tl.load(vectors + k * size + functions, functions < size, 0.0)[None, :]
+def _arguments(x, vectors, per_input, block, num_inputs, num_vectors, KIND: tl.constexpr):
+    """The phases or squared distances `(POINTS, VECTORS)` for the vectors whose indices are in `block`."""
+    total = tl.zeros((x.shape[0], block.shape[0]), x.dtype.element_ty)
+    for k in range(num_inputs):
+        x_k = tl.load(x + k)[:, None]
+        per_input_k = tl.load(per_input + k)
+        vectors_k = tl.load(vectors + k * num_vectors + block, mask=block < num_vectors, other=0.0)
         if KIND == COSINE:
-            total += (at - own) * vector
+            total += (x_k - per_input_k) * vectors_k[None, :]
         else:
-            gap = (at - vector) * own
-            total += gap * gap
+            difference = (x_k - vectors_k[None, :]) * per_input_k
+            total += difference * difference
     return total
 
 
 @triton.jit
 def _profile(squares, constants, KIND: tl.constexpr):
-    """`k(s)` and `dk / ds`."""
-    limit = tl.load(constants)
+    """`k(s)` and `dk / ds`, for the squared distances `s` in `squares`."""
+    limit = tl.load(constants + LARGEST_SQUARE)
     r = tl.where(squares > limit, limit, squares)
     if KIND != GAUSSIAN:
         r = tl.sqrt(r)
     envelope = tl.exp(-r)
-    values = (tl.load(constants + 1) + r * (tl.load(constants + 2) + r * tl.load(constants + 3))) * envelope
-    slopes = (tl.load(constants + 4) + r * tl.load(constants + 5)) * envelope
-    if KIND == KINKED:  # the slope has a further factor 1 / r, and at the kink the symmetric one counts
+
+    value0 = tl.load(constants + VALUE_COEFFICIENTS)
+    value1 = tl.load(constants + VALUE_COEFFICIENTS + 1)
+    value2 = tl.load(constants + VALUE_COEFFICIENTS + 2)
+    functions = (value0 + r * (value1 + r * value2)) * envelope
+
+    slope0 = tl.load(constants + SLOPE_COEFFICIENTS)
+    slope1 = tl.load(constants + SLOPE_COEFFICIENTS + 1)
+    slopes = (slope0 + r * slope1) * envelope
+    if KIND == KINKED:  # The slope has a further factor 1 / r. At the kink, the symmetric derivative is zero.
         slopes = tl.where(r == 0, 0.0, slopes / r)
-    return values, tl.where(squares > limit, 0.0, slopes)
+    return functions, tl.where(squares > limit, 0.0, slopes)
 
 
 @triton.jit
-def _product(left, right):
-    """`left @ right`, with every digit. Triton's own product needs sides of 16, so one column or row goes by hand."""
+def _matmul(left, right):
+    """`left @ right` in full precision. `tl.dot` needs sides of at least 16, so a side of 1 is handled apart."""
     if right.shape[1] == 1:
         result = tl.sum(left * tl.trans(right), 1)[:, None]
     elif left.shape[1] == 1:
@@ -71,85 +103,138 @@ def _product(left, right):
 
 @triton.jit
 def basis(
-    x, vectors, per_input, members, constants, out, points, width, size,
-    KIND: tl.constexpr, POINTS: tl.constexpr, FUNCTIONS: tl.constexpr,
+    x, vectors, per_input, member_indices, constants, out,
+    num_points, num_inputs, num_vectors,
+    KIND: tl.constexpr, POINTS: tl.constexpr, VECTORS: tl.constexpr,
 ):  # fmt: skip
     """Fill `out`, `(members, N, M)`, with a radial kernel."""
-    member, rows, x, vectors, per_input = _locate(x, vectors, per_input, members, points, width, size, POINTS)
-    out += (member * points + rows[:, None]) * size
-    for start in range(0, size, FUNCTIONS):
-        functions = start + tl.arange(0, FUNCTIONS)
-        tile, _ = _profile(_arguments(x, vectors, per_input, functions, width, size, KIND), constants, KIND)
-        tl.store(out + functions[None, :], tile, (rows < points)[:, None] & (functions < size)[None, :])
+    member, points, x, vectors, per_input = _locate(
+        x, vectors, per_input, member_indices, num_points, num_inputs, num_vectors, POINTS
+    )
+    is_point = points < num_points
+    out += (member * num_points + points[:, None]) * num_vectors
+    for start in range(0, num_vectors, VECTORS):
+        block = start + tl.arange(0, VECTORS)
+        is_vector = block < num_vectors
+        squares = _arguments(x, vectors, per_input, block, num_inputs, num_vectors, KIND)
+        functions, _ = _profile(squares, constants, KIND)
+        is_entry = is_point[:, None] & is_vector[None, :]
+        tl.store(out + block[None, :], functions, mask=is_entry)
 
 
 @triton.jit
 def values(
-    x, vectors, per_input, members, constants, weights, out, points, width, size, columns,
-    KIND: tl.constexpr, POINTS: tl.constexpr, FUNCTIONS: tl.constexpr, COLUMNS: tl.constexpr,
+    x, vectors, per_input, member_indices, constants, weights, out,
+    num_points, num_inputs, num_vectors, num_functions, num_columns,
+    KIND: tl.constexpr, POINTS: tl.constexpr, VECTORS: tl.constexpr, COLUMNS: tl.constexpr,
 ):  # fmt: skip
     """Fill `out`, `(members, columns, N)`, with the sums under `weights`, `(members, columns, F)`."""
-    member, rows, x, vectors, per_input = _locate(x, vectors, per_input, members, points, width, size, POINTS)
-    own = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
-    weights += (member * columns + own[None, :]) * size * (1 + (KIND == COSINE))
+    member, points, x, vectors, per_input = _locate(
+        x, vectors, per_input, member_indices, num_points, num_inputs, num_vectors, POINTS
+    )
+    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
+    is_column = columns < num_columns
+    flat_columns = member * num_columns + columns[None, :]
+    weights += flat_columns * num_functions
+
     total = tl.zeros((POINTS, COLUMNS), x.dtype.element_ty)
-    for start in range(0, size, FUNCTIONS):
-        functions = start + tl.arange(0, FUNCTIONS)
-        inside = (functions < size)[:, None] & (own < columns)[None, :]
-        tile = _arguments(x, vectors, per_input, functions, width, size, KIND)
+    for start in range(0, num_vectors, VECTORS):
+        block = start + tl.arange(0, VECTORS)
+        is_weight = (block < num_vectors)[:, None] & is_column[None, :]
+        arguments = _arguments(x, vectors, per_input, block, num_inputs, num_vectors, KIND)
         if KIND == COSINE:
-            total += _product(tl.sin(tile), tl.load(weights + size + functions[:, None], inside, 0.0))
-            tile = tl.cos(tile)
+            sines = tl.sin(arguments)
+            sine_weights = tl.load(weights + num_vectors + block[:, None], mask=is_weight, other=0.0)
+            total += _matmul(sines, sine_weights)
+            functions = tl.cos(arguments)
         else:
-            tile, _ = _profile(tile, constants, KIND)
-        total += _product(tile, tl.load(weights + functions[:, None], inside, 0.0))
-    place = out + (member * columns + own[None, :]) * points + rows[:, None]
-    tl.store(place, total, (rows < points)[:, None] & (own < columns)[None, :])
+            functions, _ = _profile(arguments, constants, KIND)
+        block_weights = tl.load(weights + block[:, None], mask=is_weight, other=0.0)
+        total += _matmul(functions, block_weights)
+
+    is_point = points < num_points
+    out += flat_columns * num_points + points[:, None]
+    tl.store(out, total, mask=is_point[:, None] & is_column[None, :])
 
 
 @triton.jit
-def _folded(grad, weights, is_row, is_function, points, stride, columns, COLUMNS: tl.constexpr):
-    """`grad.mT @ weights`, which gives each point one column of weights."""
-    total = tl.zeros((is_row.shape[0], is_function.shape[0]), grad.dtype.element_ty)
-    for start in range(0, columns, COLUMNS):
-        own = (start + tl.arange(0, COLUMNS)).to(tl.int64)
-        left = tl.load(grad[:, None] + own[None, :] * points, is_row[:, None] & (own < columns)[None, :], 0.0)
-        right = tl.load(weights[None, :] + own[:, None] * stride, (own < columns)[:, None] & is_function[None, :], 0.0)
-        total += _product(left, right)
+def _point_weights(grad, weights, is_point, is_vector, num_points, num_functions, num_columns, COLUMNS: tl.constexpr):
+    """`grad.mT @ weights`, `(POINTS, VECTORS)`, which gives each point one set of weights.
+
+    `grad` and `weights` hold a pointer into the first column for each point and for each vector.
+    """
+    total = tl.zeros((is_point.shape[0], is_vector.shape[0]), grad.dtype.element_ty)
+    for start in range(0, num_columns, COLUMNS):
+        columns = (start + tl.arange(0, COLUMNS)).to(tl.int64)
+        is_column = columns < num_columns
+        grad_pointers = grad[:, None] + columns[None, :] * num_points
+        left = tl.load(grad_pointers, mask=is_point[:, None] & is_column[None, :], other=0.0)
+        weight_pointers = weights[None, :] + columns[:, None] * num_functions
+        right = tl.load(weight_pointers, mask=is_column[:, None] & is_vector[None, :], other=0.0)
+        total += _matmul(left, right)
     return total
 
 
 @triton.jit
+def _partial_derivative(slopes, x, per_input, vectors_k, k, far_away, KIND: tl.constexpr):
+    """The derivative `(POINTS,)` in input `k`, by the chain rule from the `slopes` `(POINTS, VECTORS)` of the loss.
+
+    In input `k`, a phase has the derivative `frequency_k`, and a squared distance has `2 scale_k^2 (x_k - centre_k)`.
+    """
+    if KIND == COSINE:
+        derivative = tl.sum(slopes * vectors_k[None, :], 1)
+    else:
+        x_k = tl.load(x + k)[:, None]
+        scale = tl.load(per_input + k)
+        # Unlike a minimum and a maximum, these keep a NaN.
+        bounded_below = tl.where(x_k < -far_away, -far_away, x_k)
+        bounded = tl.where(x_k > far_away, far_away, bounded_below)
+        differences = bounded - vectors_k[None, :]
+        derivative = tl.sum(slopes * differences, 1) * 2 * scale * scale
+    return derivative
+
+
+@triton.jit
 def gradient(
-    x, vectors, per_input, members, constants, weights, grad, out, points, width, size, columns,
-    KIND: tl.constexpr, POINTS: tl.constexpr, FUNCTIONS: tl.constexpr, COLUMNS: tl.constexpr, INPUTS: tl.constexpr,
+    x, vectors, per_input, member_indices, constants, weights, grad, out,
+    num_points, num_inputs, num_vectors, num_functions, num_columns,
+    KIND: tl.constexpr, POINTS: tl.constexpr, VECTORS: tl.constexpr, COLUMNS: tl.constexpr, INPUTS: tl.constexpr,
 ):  # fmt: skip
-    """Fill `out`, `(members, N, d)`, with the gradient of `(values * grad).sum()`, `INPUTS` columns to a program."""
-    member, rows, x, vectors, per_input = _locate(x, vectors, per_input, members, points, width, size, POINTS)
-    stride, first, far = size * (1 + (KIND == COSINE)), tl.program_id(1) * INPUTS, tl.load(constants + 6)
-    weights += member * columns * stride
-    grad += member * columns * points + rows
-    own, total = first + tl.arange(0, INPUTS), tl.zeros((POINTS, INPUTS), x.dtype.element_ty)
-    for start in range(0, size, FUNCTIONS):
-        functions = start + tl.arange(0, FUNCTIONS)
-        is_row, is_function = rows < points, functions < size
-        tile = _arguments(x, vectors, per_input, functions, width, size, KIND)
-        slopes = _folded(grad, weights + functions, is_row, is_function, points, stride, columns, COLUMNS)
+    """Fill `out`, `(members, N, d)`, with the gradient of `(values * grad).sum()`, `INPUTS` inputs to a program."""
+    member, points, x, vectors, per_input = _locate(
+        x, vectors, per_input, member_indices, num_points, num_inputs, num_vectors, POINTS
+    )
+    is_point = points < num_points
+    first_input = tl.program_id(1) * INPUTS
+    inputs = first_input + tl.arange(0, INPUTS)
+    far_away = tl.load(constants + FAR_AWAY)
+    weights += member * num_columns * num_functions
+    grad += member * num_columns * num_points + points
+
+    total = tl.zeros((POINTS, INPUTS), x.dtype.element_ty)
+    for start in range(0, num_vectors, VECTORS):
+        block = start + tl.arange(0, VECTORS)
+        is_vector = block < num_vectors
+        arguments = _arguments(x, vectors, per_input, block, num_inputs, num_vectors, KIND)
+        pointers = weights + block
+        point_weights = _point_weights(
+            grad, pointers, is_point, is_vector, num_points, num_functions, num_columns, COLUMNS
+        )
         if KIND == COSINE:
-            slopes *= -tl.sin(tile)
-            of_sines = _folded(grad, weights + size + functions, is_row, is_function, points, stride, columns, COLUMNS)
-            slopes += tl.cos(tile) * of_sines
+            slopes = point_weights * -tl.sin(arguments)
+            sine_pointers = pointers + num_vectors
+            sine_weights = _point_weights(
+                grad, sine_pointers, is_point, is_vector, num_points, num_functions, num_columns, COLUMNS
+            )
+            slopes += tl.cos(arguments) * sine_weights
         else:
-            _, derivative = _profile(tile, constants, KIND)
-            slopes *= derivative
-        for k in range(first, tl.minimum(first + INPUTS, width)):
-            inner = tl.load(vectors + k * size + functions, is_function, 0.0)[None, :]
-            if KIND == COSINE:
-                share = tl.sum(slopes * inner, 1)
-            else:
-                at, scale = tl.load(x + k)[:, None], tl.load(per_input + k)
-                at = tl.where(at > far, far, tl.where(at < -far, -far, at))
-                share = tl.sum(slopes * (at - inner), 1) * 2 * scale * scale
-            total += tl.where(own[None, :] == k, share[:, None], 0.0)
-    place = out + (member * points + rows[:, None]) * width + own[None, :]
-    tl.store(place, total, (rows < points)[:, None] & (own < width)[None, :])
+            _, profile_slopes = _profile(arguments, constants, KIND)
+            slopes = point_weights * profile_slopes
+        for k in range(first_input, tl.minimum(first_input + INPUTS, num_inputs)):
+            vectors_k = tl.load(vectors + k * num_vectors + block, mask=is_vector, other=0.0)
+            derivative = _partial_derivative(slopes, x, per_input, vectors_k, k, far_away, KIND)
+            total += tl.where(inputs[None, :] == k, derivative[:, None], 0.0)
+
+    is_input = inputs < num_inputs
+    out += (member * num_points + points[:, None]) * num_inputs + inputs[None, :]
+    tl.store(out, total, mask=is_point[:, None] & is_input[None, :])

@@ -13,15 +13,22 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
-from gpytorch_pathwise.ops import cuda, triton_kernels
+from gpytorch_pathwise.ops import triton_kernels, triton_launch
+
+BLOCKS = {
+    "one point": triton_launch.ONE_POINT_BLOCKS,
+    "few columns": triton_launch.FEW_COLUMNS_BLOCKS,
+    "many columns": triton_launch.MANY_COLUMNS_BLOCKS,
+}
 
 
 def spilled_bytes(kernel, constants, dtype, architecture):
     constants = {name: value for name, value in constants.items() if name in kernel.arg_names}
-    types = {**dict.fromkeys(("points", "width", "size", "columns"), "i32"), "members": "*i64"}
+    types = {name: "i32" for name in kernel.arg_names if name.startswith("num_")}
+    types["member_indices"] = "*i64"
     types.update(dict.fromkeys(constants, "constexpr"))
     source = ASTSource(kernel, {name: types.get(name, f"*{dtype}") for name in kernel.arg_names}, constants)
-    ptx = triton.compile(source, GPUTarget("cuda", architecture, 32), cuda.OPTIONS).asm["ptx"]
+    ptx = triton.compile(source, GPUTarget("cuda", architecture, 32), triton_launch.COMPILER_OPTIONS).asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "kernel.ptx").write_text(ptx)
         target = re.search(r"\.target (\w+)", ptx)[1]
@@ -31,12 +38,10 @@ def spilled_bytes(kernel, constants, dtype, architecture):
 
 
 found = {}
-for name, kind, shape, dtype in itertools.product(
-    ("basis", "values", "gradient"), range(4), cuda.BLOCKS, ("fp32", "fp64")
-):
+for name, kind, shape, dtype in itertools.product(("basis", "values", "gradient"), range(4), BLOCKS, ("fp32", "fp64")):
     if (name != "basis" or (kind and shape != "many columns")) and (dtype == "fp32" or kind in (0, 3)):
         constants = dict(
-            zip(("POINTS", "FUNCTIONS", "COLUMNS"), cuda.BLOCKS[shape]), KIND=kind, INPUTS=cuda.INPUTS_AT_A_TIME
+            zip(("POINTS", "VECTORS", "COLUMNS"), BLOCKS[shape]), KIND=kind, INPUTS=triton_launch.INPUTS_PER_PROGRAM
         )
         found[f"{dtype}, {name}, {kind}, {shape}"] = spilled_bytes(
             getattr(triton_kernels, name), constants, dtype, int(sys.argv[1])

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import gpytorch_pathwise as pw
 from gpytorch_pathwise import ops
 from gpytorch_pathwise.ops import cuda, plain
+from gpytorch_pathwise.ops.triton_launch import Operator, OperatorCall
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 PROFILES = [None, ops.RBF, *map(ops.matern, (0.5, 1.5, 2.5))]
@@ -57,17 +58,17 @@ def test_the_kernels_agree_with_the_reference(profile, batches, points, d, size,
     cases.update({"basis": ((x, *rest[:2]), plain.basis(*exact[:3], profile))} if profile else {})
     for name, (inputs, expected) in cases.items():
         slack = 300 * torch.finfo(dtype).eps * max(float(expected.detach().nan_to_num(0).abs().max()), 1)
-        found = cuda.fused(name, inputs, profile).double()
+        found = cuda.launch(OperatorCall(Operator(name), profile, *inputs)).double()
         torch.testing.assert_close(found, expected, rtol=0, atol=slack, equal_nan=True)
 
 
 @pytest.fixture
 def served(monkeypatch):
     """The kernels serve the device of these tests, and none has been tried. Gives the names of those that run."""
-    calls, fused = [], cuda.fused
-    monkeypatch.setattr(cuda, "serves", lambda x: x.device.type == DEVICE)
-    monkeypatch.setattr(cuda, "verdicts", {})
-    monkeypatch.setattr(cuda, "fused", lambda name, *args: calls.append(name) or fused(name, *args))
+    calls, launch = [], cuda.launch
+    monkeypatch.setattr(cuda, "is_supported", lambda x: x.device.type == DEVICE)
+    monkeypatch.setattr(cuda, "trial_results", {})
+    monkeypatch.setattr(cuda, "launch", lambda call: calls.append(call.operator.value) or launch(call))
     return calls
 
 
@@ -79,10 +80,10 @@ def test_draws_go_through_the_kernels(name, served, monkeypatch):
         paths, own = pw.sample_posterior(model, 5, 16, generator=seeded()), T.repeat(5, 1, 1).requires_grad_()
         return paths(T), torch.autograd.grad(paths(own, paired=True).sin().sum(), own)[0]
 
-    monkeypatch.setattr(cuda, "_seconds", lambda work: 0.0)
+    monkeypatch.setattr(cuda, "_best_time", lambda run, trial: 0.0)
     found = work()
-    assert set(served) == {"basis", "values", "gradient"} and all(cuda.verdicts.values())
-    monkeypatch.setattr(cuda, "serves", lambda x: False)
+    assert set(served) == {"basis", "values", "gradient"} and all(cuda.trial_results.values())
+    monkeypatch.setattr(cuda, "is_supported", lambda x: False)
     close(found, work(), 1e-7)
 
 
@@ -94,25 +95,25 @@ def broken(*args):
     ("kernel", "fault"),
     [
         (broken, "no compiler"),
-        (lambda *args: cuda._plain(*args) * (1 + 1e-9), "off by"),
-        (lambda *args: cuda._plain(*args) * math.nan, "off by nan"),
+        (lambda *args: cuda._run_plain(*args) * (1 + 1e-9), "off by"),
+        (lambda *args: cuda._run_plain(*args) * math.nan, "off by nan"),
     ],
 )
 def test_a_kernel_that_fails_or_differs_is_dropped_with_one_warning(kernel, fault, served, monkeypatch):
-    monkeypatch.setattr(cuda, "fused", kernel)
+    monkeypatch.setattr(cuda, "launch", kernel)
     inputs = operands(None)
     with pytest.warns(RuntimeWarning, match=fault) as caught:
         ops.cosine_sum(*inputs[:3], 0 * inputs[3])  # on which any kernel would agree
         assert torch.equal(ops.cosine_sum(*inputs), plain.values(*inputs, None))
-    assert len(caught) == 1 and list(cuda.verdicts.values()) == [False]
+    assert len(caught) == 1 and list(cuda.trial_results.values()) == [False]
 
 
 @pytest.mark.parametrize("deterministic", [False, True])
 def test_a_slower_kernel_is_dropped_unless_results_must_repeat(deterministic, served, monkeypatch):
-    monkeypatch.setattr(cuda, "fused", lambda *args: time.sleep(0.2) or cuda._plain(*args))
+    monkeypatch.setattr(cuda, "launch", lambda *args: time.sleep(0.2) or cuda._run_plain(*args))
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: deterministic)
     ops.cosine_sum(*operands(None))
-    assert list(cuda.verdicts.values()) == [deterministic]
+    assert list(cuda.trial_results.values()) == [deterministic]
 
 
 @pytest.mark.parametrize("architecture", [80, 90])

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from gpytorch_pathwise import ops
-from gpytorch_pathwise.ops import cpu, dispatch, jit, plain
+from gpytorch_pathwise.ops import cpu, custom_ops, dispatch, jit, plain
 from gpytorch_pathwise.utils import memory
 
 PROFILES = [None, ops.RBF, *map(ops.matern, (0.5, 1.5, 2.5))]
@@ -118,7 +118,7 @@ def test_wide_inputs_far_from_the_origin_keep_their_digits_in_float32(profile, o
     results = []
     for dtype, width in ((torch.float32, 64), (torch.float64, 99)):
         inputs = [t.to(dtype).requires_grad_() for t in (x + 1e3, centres + 1e3, scale.clone())]
-        with mock.patch.object(plain, "_MANY_INPUTS", width):
+        with mock.patch.object(plain, "_MIN_WIDE_INPUTS", width):
             values = plain.basis(*inputs, profile)
         gradients = torch.autograd.grad(values.sum(), inputs)
         results.append([t.float() for t in (values[:-1], gradients[0][:-1], values[-1].isnan(), *gradients[1:])])
@@ -129,7 +129,7 @@ def test_wide_inputs_far_from_the_origin_keep_their_digits_in_float32(profile, o
 def test_a_tracer_sees_the_work():
     inputs, others = operands(None), operands(None)
     close(make_fx(ops.cosine_sum)(*inputs)(*others), ops.cosine_sum(*others))
-    torch.library.opcheck(dispatch._compiled_sum, (inputs[0].requires_grad_(), *inputs[1:], "", [], 0))
+    torch.library.opcheck(custom_ops._sum_operator, (inputs[0].requires_grad_(), *inputs[1:], "", [], 0))
 
 
 def test_buffers_that_do_not_fit_are_refused_before_any_memory_is_read():
