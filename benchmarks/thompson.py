@@ -7,7 +7,7 @@ from botorch.utils.sampling import optimize_posterior_samples
 from common import fixed_gp, header, medians, parser, row, start, timed
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.bo.local import Budget
+from gpytorch_pathwise.bo.budget import Budget
 
 
 def problem(d, device, roughness=1.0):
@@ -57,9 +57,11 @@ def quality(device, draws):
     header("d", "length scale", f"of {draws} maxima, within 1e-3 of a search with 30 times the budget")
     for d in (2, 8, 16):
         model, bounds = problem(d, device)
-        paths, budget = pw.sample_posterior(model, draws), Budget.of(d, None, None, 200)
+        paths, budget = pw.sample_posterior(model, draws), Budget.from_arguments(d, max_iterations=200)
         values = pw.maximize(paths, bounds)[1]
-        best = pw.maximize(paths, bounds, num_candidates=30 * budget.candidates, num_starts=30 * budget.starts)[1]
+        best = pw.maximize(paths, bounds, num_candidates=30 * budget.num_candidates, num_starts=30 * budget.num_starts)[
+            1
+        ]
         row(d, 0.2 * d**0.5, f"{(values > best - 1e-3).double().mean():.0%}")
 
 

@@ -2,8 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -16,10 +16,32 @@ from ..errors import UnsupportedError
 from ..sampler import PathSampler
 from ..utils.modules import replicate
 from ..utils.random import Randomness
-from .scores import Functions, apply_objective, apply_transform
+from .draws import FlatDraws
+from .scores import Scores, apply_objective, apply_posterior_transform
+from .selection import total_violation
 
-_SOFTNESS = 1e-3  # the width of the step at a constraint, in its standard deviations
-_PENALTY = 100  # its height, in those of the objective
+# At a constraint the value falls in a smooth step.
+_STEP_WIDTH = 1e-3  # in standard deviations of the constraint
+_STEP_HEIGHT = 100  # in standard deviations of the objective
+_DEVIATION_SAMPLE_SIZE = 256  # the number of training inputs that give those standard deviations
+
+
+class _CacheKey(NamedTuple):
+    num_pending: int
+    q: int
+
+
+class _CacheEntry(NamedTuple):
+    """Draws, and the pending points for which they were made."""
+
+    draws: FlatDraws
+    pending: Tensor | None
+
+    def serves(self, pending: Tensor | None) -> bool:
+        """Whether the draws were made for these pending points."""
+        if self.pending is None or pending is None or self.pending is pending:
+            return True
+        return torch.equal(self.pending, pending)
 
 
 class ThompsonSampling(AcquisitionFunction):
@@ -31,13 +53,28 @@ class ThompsonSampling(AcquisitionFunction):
 
     Args:
         model: Any supported model. In an ensemble, each draw keeps one random member.
-        objective: Maps values `(..., outputs)` to `(...)`. Needed for several outputs, unless
+        objective: Maps values `(..., outputs)` to `(...)`. It is needed for several outputs, unless
             `posterior_transform` leaves one.
         posterior_transform: Applied to the draws' values before `objective`.
         X_pending: `(m, d)`, points already chosen.
-        constraints: Functions like `objective` that must be at most zero. A point at which its draw violates one is
-            worth less than any other, and the less the more it does.
-        options: Passed to `PathSampler`, such as `num_features` and `generator`.
+        constraints: Functions like `objective` that must be at most zero. Infeasible points get a large penalty,
+            which grows with their violation.
+        **options: Passed to `PathSampler`, such as `num_features` and `generator`.
+
+    Raises:
+        UnsupportedError: If `objective` gives several objectives.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch.optim import optimize_acqf
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> acquisition = pw.ThompsonSampling(SingleTaskGP(X, X.sum(-1, keepdim=True)))
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> batch, _ = optimize_acqf(acquisition, bounds, q=3, num_restarts=2, raw_samples=32)
+        >>> batch.shape
+        torch.Size([3, 2])
     """
 
     def __init__(
@@ -51,75 +88,132 @@ class ThompsonSampling(AcquisitionFunction):
         **options: Any,
     ) -> None:
         super().__init__(model)  # type: ignore[arg-type]  # a plain GPyTorch model will do
-        self.objective, self.posterior_transform = objective, posterior_transform
+        self.objective = objective
+        self.posterior_transform = posterior_transform
         self.constraints = list(constraints or ())
         self._sampler = PathSampler(model, **options)
-        self._draws: dict[tuple[int, int], tuple[Tensor | None, Functions]] = {}
+        self._cache: dict[_CacheKey, _CacheEntry] = {}
         self.set_X_pending(X_pending)
-        outputs = self._functions(1).paths.num_outputs or 1
+
+        num_outputs = self._draws_for(q=1).paths.num_outputs or 1
         if isinstance(objective, MCMultiOutputObjective):
-            raise _several_objectives()
-        if outputs > 1 and objective is None and posterior_transform is None:
-            raise ValueError(f"model has {outputs} outputs, so objective or posterior_transform is needed.")
+            raise _several_objectives_error()
+        if num_outputs > 1 and objective is None and posterior_transform is None:
+            raise ValueError(f"model has {num_outputs} outputs, so objective or posterior_transform is needed.")
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Evaluate batches of points.
+
+        Args:
+            X: `(..., q, d)`. A lone `(q, d)` counts as `(1, q, d)`.
+
+        Returns:
+            The value of each batch, `(...)`.
+        """
+        if X.dim() < 2:
+            raise ValueError(f"X must have shape (..., q, d), but has shape {tuple(X.shape)}.")
+        if X.dim() == 2:
+            X = X.unsqueeze(0)
+        batches = X.flatten(0, -3)
+        draws = self._draws_for(q=X.shape[-2])
+        values, constraints = self._score(draws, batches)
+        if self.constraints:
+            values = values - self._penalty(constraints, draws, batches)
+        return values.sum(-1).view(X.shape[:-2]).to(X.dtype)
 
     def redraw(self) -> None:
         """Forget the draws. The next call draws afresh, from the model as it is then."""
-        self._draws = {}
+        self._cache = {}
 
-    def _functions(self, q: int) -> Functions:
-        pending = self.X_pending if self.X_pending is not None and self.X_pending.numel() else None
-        key = (0 if pending is None else pending.shape[-2], q)
-        known, functions = self._draws.get(key, (None, None))
-        changed = known is not None and pending is not None and known is not pending and not torch.equal(known, pending)
-        if functions is None or changed:
+    def _draws_for(self, q: int) -> FlatDraws:
+        """The `q` draws that belong to the present `X_pending`. They are made when they are first needed."""
+        pending: Tensor | None = self.X_pending
+        if pending is not None and pending.numel() == 0:
+            pending = None
+        num_pending = 0 if pending is None else pending.shape[-2]
+        key = _CacheKey(num_pending, q)
+
+        entry = self._cache.get(key)
+        if entry is not None and entry.serves(pending):
+            draws = entry.draws
+        else:
             paths = self._sampler.sample(q)
-            functions = Functions.one_member(paths, Randomness(self._sampler.generator, paths.like))
-        self._draws[key] = (pending, functions)
-        return functions
+            draws = FlatDraws.for_random_members(paths, Randomness(self._sampler.generator, paths.like))
+        self._cache[key] = _CacheEntry(draws, pending)  # with this very tensor, the next call need not compare values
+        return draws
+
+    def _score(self, draws: FlatDraws, batches: Tensor) -> Scores:
+        """For `b` batches of points, `(b, q, d)`, the objective `(b, q)` and the constraint values `(b, q, C)`."""
+        num_batches, q, _ = batches.shape
+        # An input transform may make n points of each one. Objectives expect one sample of a batch of q-batches.
+        outputs = draws(batches.transpose(0, 1))  # (q, b * n, T)
+        outputs = outputs.unflatten(1, (num_batches, -1)).transpose(0, 1)  # (b, q, n, T)
+        outputs = outputs.flatten(1, 2).unsqueeze(0)  # (1, b, q * n, T)
+
+        transformed = apply_posterior_transform(self.posterior_transform, outputs, batches)
+        values = apply_objective(self.objective, transformed, batches)  # (1, b, q)
+        if values.dim() > 3:
+            raise _several_objectives_error()
+        if not self.constraints:
+            return Scores(values[0], values.new_empty(num_batches, q, 0))
+
+        columns = []
+        for constraint in self.constraints:
+            at_all_points = constraint(outputs).view(num_batches, q, -1)  # (b, q, n)
+            columns.append(at_all_points.amax(-1))
+        return Scores(values[0], torch.stack(columns, -1))
+
+    def _penalty(self, constraints: Tensor, draws: FlatDraws, batches: Tensor) -> Tensor:
+        """What each point of `batches` loses, `(b, q)`, given its constraint values `(b, q, C)`."""
+        objective_scale, constraint_scales = self._deviations_over_data(draws, batches)
+        scaled = constraints / constraint_scales
+        feasibility = torch.sigmoid(-scaled / _STEP_WIDTH).prod(-1)
+        return _STEP_HEIGHT * objective_scale * ((1 - feasibility) + total_violation(scaled))
+
+    @torch.no_grad()
+    def _deviations_over_data(self, draws: FlatDraws, batches: Tensor) -> tuple[Tensor, Tensor]:
+        """How much each draw's objective, `(q,)`, and constraints, `(q, C)`, vary over the training inputs."""
+        _, q, num_inputs = batches.shape
+        points = draws.paths.data_inputs(num_inputs)[:_DEVIATION_SAMPLE_SIZE].to(batches.dtype)
+        if len(points) <= 1:  # too few for a standard deviation, so take the unit vectors and the origin
+            points = torch.eye(num_inputs + 1, num_inputs, dtype=batches.dtype, device=batches.device)
+        values, constraints = self._score(draws, points.unsqueeze(1).expand(-1, q, -1))
+        return _deviation_or_one(values), _deviation_or_one(constraints)
+
+    # Conversion by `to()`
+
+    def children(self) -> Iterator[nn.Module]:
+        """List the submodules and the draws.
+
+        `to()` converts whatever this method lists. The draws are no registered submodules, because they come and go,
+        and so must stay out of `state_dict()`.
+
+        Returns:
+            An iterator over the submodules, and then over the draws that have been made.
+        """
+        yield from super().children()
+        for entry in self._cache.values():
+            yield entry.draws.paths
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ThompsonSampling":
-        self._draws = {
-            key: (
-                None if pending is None else fn(pending),
-                Functions(replicate(f.paths)._apply(fn), f.members if f.members is None else fn(f.members)),
-            )
-            for key, (pending, f) in self._draws.items()
-        }
+        """Convert the tensors that go with the draws. The paths themselves are then converted as children."""
+        converted = {}
+        for key, (draws, pending) in self._cache.items():
+            paths = replicate(draws.paths)  # conversion is in place, and draws may share modules with the sampler
+            members = None if draws.members is None else fn(draws.members)
+            converted_pending = None if pending is None else fn(pending)
+            converted[key] = _CacheEntry(FlatDraws(paths, members), converted_pending)
+        self._cache = converted
         return super()._apply(fn, recurse)
 
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `(..., q, d)` to `(...)`. A lone `(q, d)` counts as a batch of one."""
-        if X.dim() < 2:
-            raise ValueError(f"X must have shape (..., q, d), but has shape {tuple(X.shape)}.")
-        X = X.unsqueeze(0) if X.dim() == 2 else X
-        rows, functions = X.flatten(0, -3), self._functions(X.shape[-2])
-        scores, limits = self._scores(functions, rows)
-        if self.constraints:
-            with torch.no_grad():  # the units in which to weigh a violation: how much each varies over the data
-                near = functions.paths.data_inputs(X.shape[-1])[:256].to(X.dtype)
-                near = (
-                    near if len(near) > 1 else torch.eye(X.shape[-1] + 1, X.shape[-1], dtype=X.dtype, device=X.device)
-                )
-                spreads = [t.std(0) for t in self._scores(functions, near.unsqueeze(1).expand(-1, X.shape[-2], -1))]
-                unit, units = (torch.where(spread > 0, spread, 1.0) for spread in spreads)
-            limits = limits / units
-            feasible = torch.sigmoid(-limits / _SOFTNESS).prod(-1)
-            scores = scores - _PENALTY * unit * ((1 - feasible) + limits.clamp_min(0).sum(-1))
-        return scores.sum(-1).view(X.shape[:-2]).to(X.dtype)
 
-    def _scores(self, functions: Functions, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """For `(b, q, d)`, the objective `(b, q)` and the constraint values `(b, q, k)`."""
-        values = functions(rows.transpose(0, 1))
-        # As one sample of a batch of q-batches, which is what objectives expect.
-        values = values.unflatten(1, (len(rows), -1)).transpose(0, 1).flatten(1, 2).unsqueeze(0)
-        scores = apply_objective(self.objective, apply_transform(self.posterior_transform, values, rows), rows)
-        if scores.dim() > 3:
-            raise _several_objectives()
-        limits = [limit(values).view(*rows.shape[:2], -1).amax(-1) for limit in self.constraints]
-        return scores[0], torch.stack(limits, -1) if limits else scores[0]
+def _deviation_or_one(values: Tensor) -> Tensor:
+    """The standard deviation over the first dimension, and one in place of zero."""
+    deviation = values.std(0)
+    return torch.where(deviation > 0, deviation, 1.0)
 
 
-def _several_objectives() -> UnsupportedError:
+def _several_objectives_error() -> UnsupportedError:
     return UnsupportedError(
         "ThompsonSampling maximises one objective, and a fixed sum of several would miss most of their Pareto front. "
         "Use pw.thompson_sample(..., ref_point=), or in Ax gpytorch_pathwise.ax.thompson_strategy()."
@@ -127,7 +221,7 @@ def _several_objectives() -> UnsupportedError:
 
 
 def register_with_ax() -> None:
-    """Let Ax save and load this class as JSON, if Ax is in use."""
+    """Let Ax save and load `ThompsonSampling` as JSON, if Ax is in use."""
     if "ax" in sys.modules:
         from ax.storage.botorch_modular_registry import register_acquisition_function
 
@@ -149,17 +243,18 @@ def _construct_inputs(
     objective_thresholds: Any = None,
     constraints_tuple: Any = None,
 ) -> dict[str, Any]:
-    """BoTorch would drop an argument that is not named here. Ax has already summed several objectives by now."""
+    """The arguments of `ThompsonSampling`, from those that Ax offers.
+
+    BoTorch drops any argument that is not named here. The last three are named only to detect several objectives,
+    which Ax has already summed by now.
+    """
     register_with_ax()
     if ref_point is not None or objective_thresholds is not None:
-        raise _several_objectives()
+        raise _several_objectives_error()
     # Without a feasible point Ax passes no reference point either, and a sum may or may not be what the user wants.
-    if (
-        constraints_tuple is not None
-        and int(getattr(posterior_transform, "weights", torch.ones(1)).count_nonzero()) > 1
-    ):
+    if constraints_tuple is not None and _sums_several_outputs(posterior_transform):
         warnings.warn(
-            f"The objective is a fixed sum of metrics. If it should not be: {_several_objectives()}", stacklevel=2
+            f"The objective is a fixed sum of metrics. If it should not be: {_several_objectives_error()}", stacklevel=2
         )
     return {
         "model": model,
@@ -169,3 +264,8 @@ def _construct_inputs(
         "num_features": num_features,
         "constraints": constraints,
     }
+
+
+def _sums_several_outputs(posterior_transform: PosteriorTransform | None) -> bool:
+    weights = getattr(posterior_transform, "weights", None)
+    return weights is not None and int(weights.count_nonzero()) > 1

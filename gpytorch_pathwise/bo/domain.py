@@ -1,7 +1,7 @@
 """The set to search: a box, with fixed and categorical columns and linear constraints."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,136 +10,226 @@ from torch.quasirandom import SobolEngine
 from ..paths import Paths
 from ..utils.checks import as_tensor, require, require_finite
 from ..utils.random import Randomness
-from .linear import Linear, LinearConstraints, infeasible_constraints
+from .arguments import as_column
+from .linear import LinearConstraints, LinearTriples, flatten_levels, infeasible_constraints_error
 
+#: The values that some columns may take, by index; or the indices alone.
 Categories = Mapping[int, Any] | Sequence[int]
-_MOST_LEVELS = 256  # of one column that are tried at a time
+
+_MAX_LEVELS_TRIED = 256  # of one discrete column at a time
+_NUM_SOBOL_SEEDS = 2**31
+_BOUNDARY_MARGIN = 0.05  # Sobol points overshoot each bound by this share of the width, and are clamped
+_MAX_PERTURBATION = 0.3  # the largest standard deviation of a nearby point, as a share of the width
+_PERTURBATION_RATIO = 30  # of the largest standard deviation to the smallest
+_PERTURBED_COLUMNS = 20  # in many dimensions a nearby point differs in about this many columns
+
+
+class DomainOptions(NamedTuple):
+    """The arguments of `maximize` that restrict a box."""
+
+    fixed_features: Mapping[int, float] | None = None
+    categorical: Categories | None = None
+    inequality_constraints: LinearTriples | None = None
+    equality_constraints: LinearTriples | None = None
 
 
 class Domain:
-    """The arguments are those of `maximize`.
+    """The points that a search may return.
+
+    Args:
+        paths: Give the dtype, the device, the training inputs and the columns that the kernel treats as categories.
+        bounds: `(2, d)`, the lower and the upper bounds.
+        options: What restricts that box.
+        rng: Breaks ties while the training inputs are moved into the domain.
 
     Attributes:
-        span: The width of each column in which a point can move smoothly, and zero for the others.
+        num_inputs: `d`, the number of columns.
+        lower: The lower bounds, `(d,)`. In a fixed column both bounds are its value.
+        upper: The upper bounds, `(d,)`.
+        span: The width of each continuous column, and zero for fixed and discrete columns.
         levels: The values of each discrete column.
-        train_inputs: The model's own, as far as they can be moved into the domain.
+        is_finite: Whether there are discrete columns and no continuous ones.
+        linear: The linear constraints.
+        train_inputs: Those of the model's training inputs that can be moved into the domain, after that move.
     """
 
-    def __init__(
-        self,
-        paths: Paths,
-        bounds: Any,
-        rng: Randomness,
-        fixed_features: Mapping[int, float] | None = None,
-        categorical: Categories | None = None,
-        inequality_constraints: Linear | None = None,
-        equality_constraints: Linear | None = None,
-    ) -> None:
-        bounds = as_tensor(bounds, "bounds", paths.like).detach()
-        if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.num_inputs:
-            raise ValueError(
-                f"bounds must have shape (2, {paths.num_inputs[0]}), a row of lower and a row of upper bounds, but has "
-                f"shape {tuple(bounds.shape)}."
-            )
-        require_finite(bounds, "bounds")
-        require(bounds[0] <= bounds[1], lambda at: f"bounds are reversed in column {at[0]}. Put the lower ones first.")
-        self.num_inputs, (self.lower, self.upper) = bounds.shape[1], bounds.clone()
+    def __init__(self, paths: Paths, bounds: Any, options: DomainOptions, rng: Randomness) -> None:
+        bounds = _as_bounds(bounds, paths)
+        self.num_inputs = bounds.shape[1]
+        self.lower = bounds[0].clone()
+        self.upper = bounds[1].clone()
         train_inputs = paths.data_inputs(self.num_inputs)
-        fixed = {self._column(key, "fixed_features"): value for key, value in (fixed_features or {}).items()}
-        for column, value in fixed.items():
-            self.lower[column] = self.upper[column] = as_tensor(value, "fixed_features", bounds)
-        require_finite(self.lower, "fixed_features")
-        given = categorical if isinstance(categorical, Mapping) else dict.fromkeys(categorical or ())
-        wanted = dict.fromkeys(paths.categorical_columns(self.num_inputs))
-        wanted.update((self._column(key, "categorical"), values) for key, values in given.items())
-        self.levels = {c: self._levels(c, v, train_inputs[:, c]) for c, v in wanted.items() if c not in fixed}
+        fixed_columns = self._fix_columns(options.fixed_features or {})
+
+        self.levels: dict[int, Tensor] = {}
+        for column, values in self._discrete_columns(paths, options.categorical).items():
+            if column not in fixed_columns:
+                self.levels[column] = self._column_levels(column, values, train_inputs[:, column])
+
         self.span = self.upper - self.lower
         self.span[list(self.levels)] = 0
         self.is_finite = bool(self.levels) and not bool(self.span.any())
-        triples = (inequality_constraints or (), equality_constraints or ())
-        self.linear = LinearConstraints(*triples, (self.lower, self.upper), self.span, self.levels, self._column)
+        self.linear = LinearConstraints(
+            options.inequality_constraints or (),
+            options.equality_constraints or (),
+            lower=self.lower,
+            upper=self.upper,
+            span=self.span,
+            levels=self.levels,
+        )
+
         for column, levels in self.levels.items():
-            train_inputs = train_inputs[torch.isin(train_inputs[:, column], levels)]
-        self.train_inputs = self.feasible(train_inputs, rng)
+            is_allowed = torch.isin(train_inputs[:, column], levels)
+            train_inputs = train_inputs[is_allowed]
+        self.train_inputs = self.repair_or_drop(train_inputs, rng)
 
-    def _column(self, key: Any, name: str) -> int:
-        if not -self.num_inputs <= int(key) < self.num_inputs:
-            raise ValueError(f"{name} names column {int(key)}, but the inputs have {self.num_inputs} columns.")
-        return int(key) % self.num_inputs
+    def _fix_columns(self, fixed_features: Mapping[int, float]) -> set[int]:
+        """Set both bounds of each fixed column to its value. Returns the indices of those columns."""
+        values = {as_column(key, "fixed_features", self.num_inputs): value for key, value in fixed_features.items()}
+        for column, value in values.items():
+            self.lower[column] = as_tensor(value, "fixed_features", self.lower)
+            self.upper[column] = self.lower[column]
+        require_finite(self.lower, "fixed_features")
+        return set(values)
 
-    def _levels(self, column: int, values: Any, seen: Tensor) -> Tensor:
-        """The given values; else the whole numbers within bounds, or the data's values if those are not whole."""
-        lower, upper = self.lower[column], self.upper[column]
+    def _discrete_columns(self, paths: Paths, categorical: Categories | None) -> dict[int, Any]:
+        """The discrete columns of the kernel and of the user, each with the values that the user gave, or None."""
+        if not isinstance(categorical, Mapping):
+            categorical = dict.fromkeys(categorical or ())
+        columns: dict[int, Any] = dict.fromkeys(paths.categorical_columns(self.num_inputs))
+        for key, values in categorical.items():
+            columns[as_column(key, "categorical", self.num_inputs)] = values
+        return columns
+
+    def _column_levels(self, column: int, values: Any, train_values: Tensor) -> Tensor:
+        """The given `values`; else the whole numbers within bounds, or the data's values if those are not whole."""
+        lower = self.lower[column]
+        upper = self.upper[column]
         if values is not None:
-            levels = as_tensor(values, "categorical", seen).flatten()
-        elif bool((seen == seen.round()).all()):
-            levels = lower.ceil() + torch.arange(max(int(upper.floor() - lower.ceil()) + 1, 0), device=seen.device)
+            levels = as_tensor(values, "categorical", train_values).flatten()
+        elif bool((train_values == train_values.round()).all()):
+            count = max(int(upper.floor() - lower.ceil()) + 1, 0)
+            levels = lower.ceil() + torch.arange(count, device=train_values.device)
         else:
-            levels = seen.unique()
+            levels = train_values.unique()
+
         levels = levels[(levels >= lower) & (levels <= upper)]
-        if not len(levels):
+        if len(levels) == 0:
             raise ValueError(f"categorical has no value for column {column} that lies within bounds.")
         return levels
 
+    # Coordinates
+
     def to_unit(self, x: Tensor) -> Tensor:
-        """The coordinates of the smooth columns in the unit cube, and zero for the others."""
-        return torch.where(self.span > 0, (x - self.lower) / torch.where(self.span > 0, self.span, 1.0), 0.0)
+        """The coordinates of the continuous columns in the unit cube, and zero for the other columns."""
+        is_continuous = self.span > 0
+        divisor = torch.where(is_continuous, self.span, 1.0)
+        return torch.where(is_continuous, (x - self.lower) / divisor, 0.0)
 
     def from_unit(self, unit: Tensor, x: Tensor) -> Tensor:
-        """The inverse of `to_unit`, with the other columns from `x`."""
-        return torch.where(self.span > 0, torch.lerp(self.lower, self.upper, unit), x)
+        """The inverse of `to_unit`. The columns that are not continuous come from `x`."""
+        continuous = torch.lerp(self.lower, self.upper, unit)
+        return torch.where(self.span > 0, continuous, x)
 
-    def _repair(self, x: Tensor, rng: Randomness, kept: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """Move points `(N, d)` into the domain. With discrete columns that may fail, so say where it has worked."""
+    # Moving points into the domain
+
+    def repair_or_drop(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Move the points `(N, d)` into the domain, and drop those for which that fails."""
+        repaired = self._repair(x, rng)
+        if not self.linear.levels:
+            return repaired
+        return repaired[self._meets_linear_constraints(repaired)]
+
+    def repair_or_replace(
+        self, x: Tensor, fallback: Tensor, rng: Randomness, locked_columns: Tensor | None = None
+    ) -> Tensor:
+        """Move the points `(..., d)` into the domain, and take `fallback` where that fails.
+
+        `locked_columns`, `(...)`, names for each point a discrete column that must stay as it is.
+        """
+        if locked_columns is not None:
+            locked_columns = locked_columns.flatten()
+        repaired = self._repair(x.flatten(0, -2), rng, locked_columns)
+        if not self.linear.levels:
+            return repaired.view_as(x)
+        succeeded = self._meets_linear_constraints(repaired).view(*x.shape[:-1], 1)
+        return torch.where(succeeded, repaired.view_as(x), fallback)
+
+    def _repair(self, x: Tensor, rng: Randomness, locked_columns: Tensor | None = None) -> Tensor:
+        """Move the points `(N, d)` into the domain. That can fail only if a constraint involves a discrete column."""
         x = x.clamp(self.lower, self.upper)
-        if not self.linear.count:
-            return x, None
-        x = self.linear.move_discrete(x, rng, kept)
-        x = self.from_unit(self.linear.move_continuous(self.to_unit(x), x), x)
-        return x, self.linear.hold(self.to_unit(x), x) if self.linear.levels else None
+        if self.linear.num_rows == 0:
+            return x
+        x = self.linear.repair_discrete(x, rng, locked_columns)
+        unit = self.linear.repair_continuous(self.to_unit(x), x)
+        return self.from_unit(unit, x)
 
-    def feasible(self, x: Tensor, rng: Randomness) -> Tensor:
-        """Those of the points `(N, d)` that can be moved into the domain, after that move."""
-        x, worked = self._repair(x, rng)
-        return x if worked is None else x[worked]
+    def _meets_linear_constraints(self, x: Tensor) -> Tensor:
+        return self.linear.are_met(self.to_unit(x), x)
 
-    def repair_or(self, x: Tensor, fallback: Tensor, rng: Randomness, kept: Tensor | None = None) -> Tensor:
-        """The points `(..., d)`, moved into the domain, with `fallback` where that fails."""
-        moved, worked = self._repair(x.flatten(0, -2), rng, None if kept is None else kept.flatten())
-        return (
-            moved.view_as(x)
-            if worked is None
-            else torch.where(worked.view(*x.shape[:-1], 1), moved.view_as(x), fallback)
-        )
+    # Generating points
 
-    def spread(self, count: int, rng: Randomness) -> Tensor:
-        """Sobol points. Maxima are often on the boundary, so a share of each coordinate is put there."""
+    def sobol_points(self, count: int, rng: Randomness) -> Tensor:
+        """At most `count` points across the domain. Maxima are often on the boundary, so some coordinates lie on it."""
         with torch.device("cpu"):
-            unit = SobolEngine(self.num_inputs, scramble=True, seed=rng.seed() % 2**31).draw(count, dtype=torch.float64)
+            engine = SobolEngine(self.num_inputs, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
+            unit = engine.draw(count, dtype=torch.float64)
         unit = unit.to(self.span)
-        x = torch.lerp(self.lower, self.upper, (1.1 * unit - 0.05).clamp(0, 1))
+
+        stretch = 1 + 2 * _BOUNDARY_MARGIN
+        stretched = (stretch * unit - _BOUNDARY_MARGIN).clamp(0, 1)
+        x = torch.lerp(self.lower, self.upper, stretched)
         for column, levels in self.levels.items():
-            x[:, column] = levels[(unit[:, column] * len(levels)).long().clamp_max(len(levels) - 1)]
-        if not len(x := self.feasible(x, rng)):
-            raise infeasible_constraints()
+            index = (unit[:, column] * len(levels)).long()
+            x[:, column] = levels[index.clamp_max(len(levels) - 1)]
+
+        x = self.repair_or_drop(x, rng)
+        if len(x) == 0:
+            raise infeasible_constraints_error()
         return x
 
-    def around(self, x: Tensor, count: int, rng: Randomness) -> Tensor:
-        """Random neighbours of the points `x`, from very near to a third of the box away."""
-        x = x[torch.arange(count, device=x.device) % len(x)]
-        sizes = 0.3 * 30 ** -rng.uniform(count, 1)
-        moved = rng.uniform(*x.shape) < 20 / self.num_inputs  # in many dimensions, a few at a time
-        return self.feasible(x + (sizes * moved * rng.normal(*x.shape)).to(x) * self.span, rng)
+    def points_near(self, centres: Tensor, count: int, rng: Randomness) -> Tensor:
+        """At most `count` random points around `centres`, `(N, d)`, from very near to a third of the box away."""
+        x = centres[torch.arange(count, device=centres.device) % len(centres)]
+        deviations = _MAX_PERTURBATION * _PERTURBATION_RATIO ** -rng.uniform(count, 1)  # log-uniform
+        is_perturbed = rng.uniform(*x.shape) < _PERTURBED_COLUMNS / self.num_inputs
+        unit_offsets = deviations * is_perturbed * rng.normal(*x.shape)
+        return self.repair_or_drop(x + unit_offsets.to(x) * self.span, rng)
 
-    def neighbours(self, x: Tensor, rng: Randomness) -> Tensor:
-        """From `(..., d)` to `(..., K, d)`: one discrete column changes, and others follow if constraints need it."""
-        columns, values = [], []
-        for column, levels in self.levels.items():
-            values.append(
-                levels if len(levels) <= _MOST_LEVELS else levels[rng.uniform(len(levels)).argsort()[:_MOST_LEVELS]]
-            )
-            columns.append(torch.full_like(values[-1], column, dtype=torch.long))
-        changed, x = torch.cat(columns), x.unsqueeze(-2)
-        is_changed = changed.unsqueeze(-1) == torch.arange(self.num_inputs, device=x.device)
-        options = torch.where(is_changed, torch.cat(values).unsqueeze(-1), x)
-        return self.repair_or(options, x, rng, changed.expand(options.shape[:-1])) if self.linear.levels else options
+    def discrete_neighbours(self, x: Tensor, rng: Randomness) -> Tensor:
+        """The points that differ from `x`, `(..., d)`, in one discrete column, `(..., neighbours, d)`.
+
+        Other columns change too where the linear constraints need that.
+        """
+        tried_levels = {column: _subsample(levels, rng) for column, levels in self.levels.items()}
+        columns, values = flatten_levels(tried_levels)  # (neighbours,) each
+        all_columns = torch.arange(self.num_inputs, device=x.device)
+        is_changed = columns.unsqueeze(-1) == all_columns  # (neighbours, d)
+
+        origins = x.unsqueeze(-2)
+        neighbours = torch.where(is_changed, values.unsqueeze(-1), origins)
+        if not self.linear.levels:
+            return neighbours
+        locked_columns = columns.expand(neighbours.shape[:-1])
+        return self.repair_or_replace(neighbours, origins, rng, locked_columns)
+
+
+def _as_bounds(bounds: Any, paths: Paths) -> Tensor:
+    bounds = as_tensor(bounds, "bounds", paths.like).detach()
+    if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.num_inputs:
+        raise ValueError(
+            f"bounds must have shape (2, {paths.num_inputs[0]}), a row of lower and a row of upper bounds, but has "
+            f"shape {tuple(bounds.shape)}."
+        )
+    require_finite(bounds, "bounds")
+    is_ordered = bounds[0] <= bounds[1]
+    require(is_ordered, lambda index: f"bounds are reversed in column {index[0]}. Put the lower ones first.")
+    return bounds
+
+
+def _subsample(levels: Tensor, rng: Randomness) -> Tensor:
+    """All of `levels`, or a random subset if there are too many to try."""
+    if len(levels) <= _MAX_LEVELS_TRIED:
+        return levels
+    permutation = rng.uniform(len(levels)).argsort()
+    return levels[permutation[:_MAX_LEVELS_TRIED]]

@@ -1,6 +1,6 @@
 """Linear constraints on the inputs, which may involve discrete columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,22 @@ from torch import Tensor
 from ..utils.checks import as_tensor, require_finite
 from ..utils.memory import tile_entries
 from ..utils.random import Randomness
+from .arguments import as_column
+from .selection import total_violation
 
-Linear = Sequence[tuple[Any, Any, float]]
+#: Linear constraints in BoTorch's form, `(indices, coefficients, rhs)`.
+LinearTriples = Sequence[tuple[Any, Any, float]]
+
+_TOLERANCE_IN_EPS = 1e3  # a row holds if it is violated by no more than this many machine epsilons
+_MARGIN_IN_EPS = 8  # keeps round-off from carrying a point through a face of the polytope
+_PROJECTION_TIGHTNESS = 100  # a projection aims this many times below the tolerance
+_EXTRA_PROJECTION_STEPS = 10  # beyond one for each bound of the cube
+_CHANGES_PER_COLUMN = 2  # the average number of greedy changes that a discrete column may need
+_MIN_RADIUS = 1e-9  # a polytope that holds no larger ball counts as flat
+_TILES_PER_CHUNK = 16  # of trial changes to discrete columns
 
 
-def infeasible_constraints() -> ValueError:
+def infeasible_constraints_error() -> ValueError:
     """The error for linear constraints that no point meets."""
     return ValueError(
         "inequality_constraints and equality_constraints are infeasible: no point within bounds was found that meets "
@@ -23,126 +34,240 @@ def infeasible_constraints() -> ValueError:
     )
 
 
-def _matrix(constraints: Linear, name: str, like: Tensor, column: Callable[[Any, str], int]) -> tuple[Tensor, Tensor]:
-    """BoTorch's `(indices, coefficients, rhs)` triples as a matrix and a vector."""
-    rows, limits = like.new_zeros(len(constraints), len(like)), like.new_zeros(len(constraints))
-    for i, (indices, coefficients, limit) in enumerate(constraints):
+def flatten_levels(levels: Mapping[int, Tensor]) -> tuple[Tensor, Tensor]:
+    """Every pair of a discrete column and one of its values, as a vector of columns and a vector of values."""
+    columns = [torch.full_like(values, column, dtype=torch.long) for column, values in levels.items()]
+    return torch.cat(columns), torch.cat(list(levels.values()))
+
+
+def _as_matrix(triples: LinearTriples, name: str, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients `(C, d)` and right-hand sides `(C,)` of `triples`. `like` has the shape `(d,)`."""
+    num_inputs = len(like)
+    matrix = like.new_zeros(len(triples), num_inputs)
+    rhs = like.new_zeros(len(triples))
+    for row, (indices, coefficients, limit) in enumerate(triples):
         coefficients = as_tensor(coefficients, name, like)
         if coefficients.dim() != 1 or tuple(np.shape(indices)) != tuple(coefficients.shape):
-            raise ValueError(f"{name}[{i}] must be (indices, coefficients, rhs) with two vectors of one length.")
+            raise ValueError(f"{name}[{row}] must be (indices, coefficients, rhs) with two vectors of one length.")
         for key, coefficient in zip(indices, coefficients):
-            rows[i, column(key, name)] += coefficient
-        limits[i] = float(limit)
-    require_finite(torch.cat([rows, limits.unsqueeze(-1)], -1), name)
-    return rows, limits
+            matrix[row, as_column(key, name, num_inputs)] += coefficient
+        rhs[row] = float(limit)
+    require_finite(torch.cat([matrix, rhs.unsqueeze(-1)], -1), name)
+    return matrix, rhs
 
 
 class LinearConstraints:
-    """`rows @ unit <= limits(x)`, where `unit` holds the continuous columns of `x`, scaled to the unit cube.
+    """The constraints `continuous_matrix @ unit <= rhs(x)`. An equality takes two rows.
 
-    An equality is two such rows. `span` is the width of each continuous column and zero for the others, and `levels`
-    lists the values of each discrete one.
+    Here `unit` holds the continuous columns of a point `x`, scaled to the unit cube, and the right-hand side depends on
+    the discrete columns of `x`.
+
+    Args:
+        inequalities: Each means `sum(coefficients * x[indices]) >= rhs`.
+        equalities: The same, with equality.
+        lower: The lower bounds, `(d,)`.
+        upper: The upper bounds, `(d,)`.
+        span: The width of each continuous column, and zero for the other columns.
+        levels: The values of each discrete column.
+
+    Attributes:
+        num_rows: `C`, the number of rows.
+        continuous_matrix: `(C, d)`, the coefficients of `unit`.
+        levels: The values of those discrete columns that appear in a constraint.
     """
 
     def __init__(
         self,
-        inequalities: Linear,
-        equalities: Linear,
-        bounds: tuple[Tensor, Tensor],
+        inequalities: LinearTriples,
+        equalities: LinearTriples,
+        *,
+        lower: Tensor,
+        upper: Tensor,
         span: Tensor,
         levels: Mapping[int, Tensor],
-        column: Callable[[Any, str], int],
     ) -> None:
-        lower, upper = bounds
-        above, floors = _matrix(inequalities, "inequality_constraints", span, column)
-        plane, offsets = _matrix(equalities, "equality_constraints", span, column)
-        matrix, limits = torch.cat([-above, plane, -plane]), torch.cat([-floors, offsets, -offsets])
-        lengths = (matrix * (upper - lower)).norm(dim=-1)
-        lengths = torch.where(lengths > 0, lengths, 1.0)
-        matrix, self.lower, self.count = matrix / lengths.unsqueeze(-1), lower, len(matrix)
-        self.rows, self.at_lower = matrix * span, limits / lengths - matrix @ lower
-        self.levels = {c: values for c, values in levels.items() if self.count and bool(matrix[:, c].any())}
-        self.discrete = torch.zeros_like(matrix)
-        self.discrete[:, list(self.levels)] = matrix[:, list(self.levels)]
-        self.tolerance = 1e3 * torch.finfo(span.dtype).eps
-        if self.count and not self.levels:
-            self._find_centre(len(above), len(plane), span)
+        inequality_matrix, inequality_rhs = _as_matrix(inequalities, "inequality_constraints", span)
+        equality_matrix, equality_rhs = _as_matrix(equalities, "equality_constraints", span)
+        matrix = torch.cat([-inequality_matrix, equality_matrix, -equality_matrix])
+        rhs = torch.cat([-inequality_rhs, equality_rhs, -equality_rhs])
 
-    def limits(self, x: Tensor) -> Tensor:
-        """What the discrete columns of `x` leave to the continuous ones."""
-        return self.at_lower - (x - self.lower) @ self.discrete.mT if self.levels else self.at_lower
+        # Rows of unit length in the unit cube make all violations comparable.
+        norms = (matrix * (upper - lower)).norm(dim=-1)
+        norms = torch.where(norms > 0, norms, 1.0)
+        matrix = matrix / norms.unsqueeze(-1)
+
+        self.num_rows = len(matrix)
+        self.continuous_matrix = matrix * span
+        self.levels: dict[int, Tensor] = {}
+        for column, values in levels.items():
+            if self.num_rows > 0 and bool(matrix[:, column].any()):
+                self.levels[column] = values
+
+        discrete_columns = list(self.levels)
+        self._discrete_matrix = torch.zeros_like(matrix)
+        self._discrete_matrix[:, discrete_columns] = matrix[:, discrete_columns]
+        self._lower = lower
+        self._rhs_at_lower = rhs / norms - matrix @ lower
+        self._tolerance = _TOLERANCE_IN_EPS * torch.finfo(span.dtype).eps
+
+        # If no discrete column takes part, all points share one polytope.
+        self._polytope: _Polytope | None = None
+        if self.num_rows > 0 and not self.levels:
+            self._polytope = _Polytope(
+                self.continuous_matrix,
+                self._rhs_at_lower,
+                num_inequalities=len(inequality_matrix),
+                num_equalities=len(equality_matrix),
+                span=span,
+            )
+
+    def rhs(self, x: Tensor) -> Tensor:
+        """The right-hand sides that the discrete columns of `x` leave to the continuous columns."""
+        if not self.levels:
+            return self._rhs_at_lower
+        return self._rhs_at_lower - (x - self._lower) @ self._discrete_matrix.mT
 
     def excess(self, unit: Tensor, x: Tensor) -> Tensor:
-        """By how much each row is violated, `(..., count)`."""
-        return unit @ self.rows.mT - self.limits(x)
+        """By how much each row is violated, `(..., C)`. It is negative where the row has slack."""
+        return unit @ self.continuous_matrix.mT - self.rhs(x)
 
-    def hold(self, unit: Tensor, x: Tensor) -> Tensor:
+    def are_met(self, unit: Tensor, x: Tensor) -> Tensor:
         """Whether all rows hold, `(...)`."""
-        return (self.excess(unit, x) <= self.tolerance).all(-1)
+        return (self.excess(unit, x) <= self._tolerance).all(-1)
 
-    def _find_centre(self, inequalities: int, equalities: int, span: Tensor) -> None:
-        """The centre of the largest ball inside. A wall that no move within the plane can reach does not count."""
-        free = torch.eye(len(span), dtype=span.dtype, device=span.device)[span > 0]
-        self.walls = torch.cat([self.rows[:inequalities], free, -free])
-        self.reach = torch.cat([self.at_lower[:inequalities], free.sum(-1), 0 * free.sum(-1)])
-        self.plane, offsets = (t[inequalities : inequalities + equalities] for t in (self.rows, self.at_lower))
-        walls, reach, plane, heights = (t.double().cpu().numpy() for t in (self.walls, self.reach, self.plane, offsets))
-        slack = np.linalg.norm(walls - walls @ np.linalg.pinv(plane) @ plane, axis=1)
+    def repair_continuous(self, unit: Tensor, x: Tensor) -> Tensor:
+        """Points near `unit` at which the rows hold, if the discrete columns of `x` allow that."""
+        if self._polytope is not None:
+            return self._polytope.pull_inside(unit)
+        return self._project(unit, x)
+
+    def _project(self, unit: Tensor, x: Tensor) -> Tensor:
+        """Each point has a polytope of its own. Step onto its violated rows, in the columns that can still move."""
+        matrix = self.continuous_matrix
+        if not matrix.any():
+            return unit
+        has_continuous_columns = matrix.any(-1)
+        for _ in range(2 * unit.shape[-1] + _EXTRA_PROJECTION_STEPS):
+            excess = self.excess(unit, x) * has_continuous_columns
+            if not bool((excess > self._tolerance / _PROJECTION_TIGHTNESS).any()):
+                break
+            is_active = excess > -self._tolerance
+            descent = -excess.clamp_min(0) @ matrix
+            held_at_lower = (unit <= 0) & (descent <= 0)
+            held_at_upper = (unit >= 1) & (descent >= 0)
+            is_free = ~(held_at_lower | held_at_upper)
+
+            active_matrix = matrix * is_active.unsqueeze(-1) * is_free.unsqueeze(-2)  # (N, C, d)
+            active_excess = (excess * is_active).unsqueeze(-1)  # (N, C, 1)
+            correction = torch.linalg.pinv(active_matrix) @ active_excess
+            unit = (unit - correction.squeeze(-1)).clamp(0, 1)
+        return unit
+
+    def repair_discrete(self, x: Tensor, rng: Randomness, locked_columns: Tensor | None = None) -> Tensor:
+        """Change discrete columns of `x`, `(N, d)`, until the continuous columns can meet the constraints.
+
+        `locked_columns`, `(N,)`, names for each point a column that must stay as it is.
+        """
+        if not self.levels:
+            return x
+        if locked_columns is None:
+            locked_columns = torch.full_like(x[:, 0], -1, dtype=torch.long)  # no column has this index
+
+        num_changes = sum(len(values) for values in self.levels.values())
+        entries_per_point = num_changes * self.num_rows
+        chunk_size = max(_TILES_PER_CHUNK * tile_entries(x.device) // entries_per_point, 1)
+        repaired = x.clone()
+        for points, locked in zip(repaired.split(chunk_size), locked_columns.split(chunk_size)):
+            self._change_greedily(points, locked, rng)
+        return repaired
+
+    def _change_greedily(self, x: Tensor, locked_columns: Tensor, rng: Randomness) -> None:
+        """In place, make the one change to each point that lowers its violation most, for as long as one helps."""
+        columns, values = flatten_levels(self.levels)  # (changes,) each
+        coefficients = self._discrete_matrix[:, columns].mT  # (changes, C)
+        is_locked = columns == locked_columns.unsqueeze(-1)  # (N, changes)
+        tie_breakers = self._tolerance * rng.uniform(len(x), len(values)).to(x)
+        least_lhs = self.continuous_matrix.clamp_max(0).sum(-1)  # the minimum of each row over the unit cube
+
+        for _ in range(_CHANGES_PER_COLUMN * len(self.levels)):
+            excess = least_lhs - self.rhs(x)  # (N, C)
+            effects = (values - x[:, columns]).unsqueeze(-1) * coefficients  # (N, changes, C)
+            violations = total_violation(excess.unsqueeze(-2) + effects) + tie_breakers
+            least_violation, best_change = violations.masked_fill(is_locked, torch.inf).min(-1)
+
+            helps = least_violation < total_violation(excess) - self._tolerance
+            improved = helps.nonzero().squeeze(-1)
+            if len(improved) == 0:
+                break
+            changes = best_change[improved]
+            x[improved, columns[changes]] = values[changes]
+
+
+class _Polytope:
+    """The points of the unit cube for which `matrix @ unit <= rhs`.
+
+    The rows are the inequalities, then the equalities, and then the equalities negated. Columns in which `span` is zero
+    cannot move.
+    """
+
+    def __init__(
+        self, matrix: Tensor, rhs: Tensor, *, num_inequalities: int, num_equalities: int, span: Tensor
+    ) -> None:
+        identity = torch.eye(len(span), dtype=span.dtype, device=span.device)
+        axes = identity[span > 0]
+        ones = axes.new_ones(len(axes))
+        zeros = axes.new_zeros(len(axes))
+        inequalities = slice(num_inequalities)
+        equalities = slice(num_inequalities, num_inequalities + num_equalities)
+
+        # The faces are those of the inequalities and those of the cube.
+        self._face_normals = torch.cat([matrix[inequalities], axes, -axes])
+        self._face_offsets = torch.cat([rhs[inequalities], ones, zeros])
+        self._equality_matrix = matrix[equalities]
+        self._equality_rhs = rhs[equalities]
+        self._centre = as_tensor(self._chebyshev_centre(), "centre", span)
+
+    def _chebyshev_centre(self) -> np.ndarray:
+        """The centre of the largest ball inside, within the plane of the equalities."""
+        normals = _as_array(self._face_normals)
+        equality_matrix = _as_array(self._equality_matrix)
+        # Only a normal's component within the plane limits the ball: no move can reach a face parallel to the plane.
+        across_plane = normals @ np.linalg.pinv(equality_matrix) @ equality_matrix
+        norms_in_plane = np.linalg.norm(normals - across_plane, axis=1)
+
+        # The variables are the centre and then the radius, which is maximised.
+        costs = np.append(np.zeros(normals.shape[1]), -1.0)
         result = scipy.optimize.linprog(
-            np.r_[np.zeros(len(span)), -1.0], np.c_[walls, slack], reach, np.c_[plane, 0 * heights], heights, (0, 1)
+            costs,
+            A_ub=np.column_stack([normals, norms_in_plane]),
+            b_ub=_as_array(self._face_offsets),
+            A_eq=np.column_stack([equality_matrix, np.zeros(len(equality_matrix))]),
+            b_eq=_as_array(self._equality_rhs),
+            bounds=(0, 1),
         )
         if not result.success:
-            raise infeasible_constraints()
-        if result.x[-1] < 1e-9:
+            raise infeasible_constraints_error()
+        radius = result.x[-1]
+        if radius < _MIN_RADIUS:
             raise ValueError(
                 "inequality_constraints leave no room to move. Write what they pin down as equality_constraints or "
                 "fixed_features."
             )
-        self.centre = as_tensor(result.x[:-1], "centre", span)
+        return result.x[:-1]
 
-    def move_continuous(self, unit: Tensor, x: Tensor) -> Tensor:
-        """Points near `unit` at which the rows hold, if the discrete columns of `x` allow that."""
-        if self.levels:
-            return self._project(unit, x)
-        ray = unit - self.centre  # onto the equalities, then towards the centre until all else holds
-        ray = ray - ray @ torch.linalg.pinv(self.plane) @ self.plane
-        pace, room = ray @ self.walls.mT, self.reach - self.walls @ self.centre
-        eps = 8 * torch.finfo(unit.dtype).eps
-        share = torch.where(pace > eps, (room - eps).clamp_min(0) / pace, 1.0).amin(-1, keepdim=True).clamp_max(1)
-        return (self.centre + share * ray).clamp(0, 1)
+    def pull_inside(self, unit: Tensor) -> Tensor:
+        """Project the points `(N, d)` onto the equalities, and move them towards the centre until they are inside."""
+        ray = unit - self._centre
+        ray = ray - ray @ torch.linalg.pinv(self._equality_matrix) @ self._equality_matrix
 
-    def _project(self, unit: Tensor, x: Tensor) -> Tensor:
-        """Each point has a polytope of its own. Step onto its violated rows, in the columns that can still move."""
-        for _ in range(2 * unit.shape[-1] + 10 if self.rows.any() else 0):
-            excess = self.excess(unit, x) * self.rows.any(-1)
-            if not bool((excess > self.tolerance / 100).any()):
-                break
-            push, active = -excess.clamp_min(0) @ self.rows, excess > -self.tolerance
-            movable = ~(((unit <= 0) & (push <= 0)) | ((unit >= 1) & (push >= 0)))
-            rows = self.rows * active.unsqueeze(-1) * movable.unsqueeze(-2)
-            unit = (unit - (torch.linalg.pinv(rows) @ (excess * active).unsqueeze(-1)).squeeze(-1)).clamp(0, 1)
-        return unit
+        margin = _MARGIN_IN_EPS * torch.finfo(unit.dtype).eps
+        slack_at_centre = self._face_offsets - self._face_normals @ self._centre
+        usable_slack = (slack_at_centre - margin).clamp_min(0)
+        approach = ray @ self._face_normals.mT  # (N, faces): the slack that the whole ray uses up
+        fractions = torch.where(approach > margin, usable_slack / approach, 1.0)
+        fraction = fractions.amin(-1, keepdim=True).clamp_max(1)
+        return (self._centre + fraction * ray).clamp(0, 1)
 
-    def move_discrete(self, x: Tensor, rng: Randomness, kept: Tensor | None = None) -> Tensor:
-        """Change discrete columns of `(N, d)`, one at a time and greedily, until the continuous ones can do the rest.
 
-        `kept` `(N,)` names for each point a column that must stay as it is.
-        """
-        if not self.levels:
-            return x
-        columns = torch.cat([torch.full_like(v, c, dtype=torch.long) for c, v in self.levels.items()])
-        values, least = torch.cat(list(self.levels.values())), self.rows.clamp_max(0).sum(-1)
-        x, kept = x.clone(), torch.full_like(x[:, 0], -1, dtype=torch.long) if kept is None else kept
-        step = max(16 * tile_entries(x.device) // (len(values) * self.count), 1)
-        for points, fixed in zip(x.split(step), kept.split(step)):
-            ties = self.tolerance * rng.uniform(len(points), len(values)).to(x)
-            for _ in range(2 * len(self.levels)):
-                excess = least - self.limits(points)
-                changes = (values - points[:, columns]).unsqueeze(-1) * self.discrete[:, columns].mT
-                after = (excess.unsqueeze(-2) + changes).clamp_min(0).sum(-1) + ties
-                lowest, choice = after.masked_fill(columns == fixed.unsqueeze(-1), torch.inf).min(-1)
-                helps = (lowest < excess.clamp_min(0).sum(-1) - self.tolerance).nonzero().squeeze(-1)
-                if not len(helps):
-                    break
-                points[helps, columns[choice[helps]]] = values[choice[helps]]
-        return x
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.double().cpu().numpy()

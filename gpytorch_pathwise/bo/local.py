@@ -1,157 +1,313 @@
 """Local searches from given starts: gradient ascent in the continuous columns, and changes of the discrete ones."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..utils.checks import as_count
 from ..utils.random import Randomness
+from .budget import Budget
 from .domain import Domain
-from .quasi_newton import ascend
-from .scores import Scores, rank, take
+from .quasi_newton import IndexedFunction, Phase, ascend
+from .scores import Scorer
+from .selection import ScoredPoints, best_points, order_best_first, per_draw_index
 
-_PENALTIES = (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5)
-_FEW_INPUTS = 8  # up to here the first starts find every hill
-_WALKERS = 6  # the number of points that go on changing their discrete columns
+# A start stops when it expects to gain less than a tolerance, in standard deviations of the score.
+_FLOAT32_TOLERANCE = 1e-6
+_FLOAT64_TOLERANCE = 1e-7
+_FLOAT64_CONSTRAINED_TOLERANCE = 1e-12  # the multipliers are only as good as the maxima that they come from
+_ELIMINATION_TOLERANCE = 1e-2  # enough to tell which starts to refine
+_EARLY_ROUND_TOLERANCE = 1e-4  # while the augmented Lagrangian still follows more starts than the finalists
+
+_PENALTIES = (1e2, 1e2, 1e3, 1e3, 1e4, 1e4, 1e5)  # one for each round of the augmented Lagrangian
+_NUM_EARLY_ROUNDS = 3  # in which the multipliers have not settled yet
+# The method arrives at a constraint from outside, so it aims this many standard deviations inside.
+_FLOAT32_MARGIN = 1e-3
+_FLOAT64_MARGIN = 1e-6
+
+_CURVATURE_FLOOR = 1e-2  # absolute and relative to the mean; it limits first steps along columns that look flat
+
+_MAX_INPUTS_WITHOUT_RESTARTS = 8  # up to here the first starts find every local maximum
+_STARTS_PER_RESTART = 4
+_REDRAW_PROBABILITY = 0.25  # of each column, in a restart
+
+_NUM_DISCRETE_SEARCHES = 6  # the number of points of each draw that go on changing their discrete columns
+_MAX_CHANGES_PER_COLUMN = 20  # in one discrete search
+_MAX_ALTERNATIONS = 20  # between the discrete and the continuous columns
 
 
-@dataclass(frozen=True)
-class Budget:
-    """How hard to search."""
+class _Scales(NamedTuple):
+    """How much each draw varies over the domain.
 
-    candidates: int
-    starts: int
-    iterations: int
+    Attributes:
+        score: `(S, 1)`, the standard deviation of the score.
+        constraints: `(S, 1, C)`, that of each outcome constraint.
+        inverse_curvatures: `(S, 1, d)`, a guess at the inverse curvature of the scaled score in the unit cube.
+    """
 
-    @property
-    def finalists(self) -> int:
-        """How many starts are followed to the end."""
-        return max(self.starts // 32, 6)
+    score: Tensor
+    constraints: Tensor
+    inverse_curvatures: Tensor
 
-    @classmethod
-    def of(cls, num_inputs: int, candidates: int | None, starts: int | None, iterations: int) -> "Budget":
-        return cls(
-            min(max(128 * num_inputs**2, 4096), 32768)
-            if candidates is None
-            else as_count(candidates, "num_candidates"),
-            min(max(3 * num_inputs**2, 32), 768) if starts is None else as_count(starts, "num_starts"),
-            as_count(iterations, "max_iterations", 0),
-        )
+
+def _estimate_scales(scorer: Scorer, domain: Domain, sample: Tensor) -> _Scales:
+    """Estimate the scales from the values and gradients at the points `sample`, `(N, d)`."""
+    with torch.enable_grad():
+        x = sample.repeat(len(scorer), 1, 1).requires_grad_()
+        values, constraints = scorer(x)
+        if values.requires_grad:
+            (gradients,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)
+        else:
+            gradients = torch.zeros_like(x)
+
+    quantities = torch.cat([values.unsqueeze(-1), constraints], -1)  # (S, N, 1 + C)
+    deviations = _finite_or_zero(quantities).std(1, correction=0, keepdim=True)
+    deviations = torch.where(deviations > 0, deviations, 1.0)
+    score_scale = deviations[..., :1]
+
+    # For a stationary function of unit variance, the mean squared slope is of the order of the curvature at a maximum.
+    slopes = _finite_or_zero(gradients) * domain.span / score_scale
+    curvatures = slopes.square().mean(1, keepdim=True)
+    mean_curvature = curvatures.mean(-1, keepdim=True)
+    curvatures = curvatures + _CURVATURE_FLOOR * mean_curvature + _CURVATURE_FLOOR
+    return _Scales(score_scale.squeeze(-1), deviations[..., 1:], inverse_curvatures=0.5 / curvatures)
+
+
+def _finite_or_zero(tensor: Tensor) -> Tensor:
+    return tensor.detach().nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+
+
+class _ScaledProblem:
+    """The scores as a function on the unit cube, in standard deviations, and in the dtype of the scorer's draws.
+
+    `starts`, `(S, K, d)`, give the discrete columns. The methods take the arguments that `ascend` passes: points `unit`
+    in the cube, `(S, k, d)`, and the indices `(S, k)` of the starts that they came from.
+    """
+
+    def __init__(self, scorer: Scorer, domain: Domain, scales: _Scales, starts: Tensor) -> None:
+        dtype = scorer.like.dtype
+        self._scorer = scorer
+        self._domain = domain
+        self._starts = starts
+        self._lower = domain.lower.to(dtype)
+        self._span = domain.span.to(dtype)
+        self._score_scale = scales.score.to(dtype)
+        self._constraint_scales = scales.constraints
+        self._margin = _FLOAT64_MARGIN if dtype == torch.float64 else _FLOAT32_MARGIN
+
+    def score(self, unit: Tensor, start_indices: Tensor) -> Tensor:
+        """The scaled scores, `(S, k)`."""
+        x = self._inputs(unit, start_indices)
+        return self._scorer(x).values / self._score_scale
+
+    def lagrangian(self, unit: Tensor, start_indices: Tensor, *, multipliers: Tensor, penalty: float) -> Tensor:
+        """The augmented Lagrangian `(S, k)`, up to a constant. `multipliers` has a row for each of the starts."""
+        x = self._inputs(unit, start_indices)
+        values, constraints = self._scorer(x)
+        values = values / self._score_scale
+        multipliers = multipliers[per_draw_index(start_indices)]
+        updated = self.updated_multipliers(unit, x, constraints, multipliers=multipliers, penalty=penalty)
+        return values - updated.square().sum(-1) / (2 * penalty)
+
+    def updated_multipliers(
+        self, unit: Tensor, x: Tensor, constraints: Tensor, *, multipliers: Tensor, penalty: float
+    ) -> Tensor:
+        """The next multipliers of the outcome constraints and the linear ones, given the former's values at `x`."""
+        outcome_excess = constraints / self._constraint_scales + self._margin
+        linear_excess = self._domain.linear.excess(unit, x)
+        excess = torch.cat([outcome_excess, linear_excess], -1)
+        return (multipliers + penalty * excess).clamp_min(0)
+
+    def _inputs(self, unit: Tensor, start_indices: Tensor) -> Tensor:
+        origin = self._lower
+        if self._domain.levels:  # each start keeps its own categories
+            starts = self._starts[per_draw_index(start_indices)]
+            origin = torch.where(self._span > 0, origin, starts.to(unit.dtype))
+        return torch.addcmul(origin, unit, self._span)
 
 
 class LocalSearch:
-    """For a group of draws. Constraints enter by an augmented Lagrangian.
+    """Improves starting points, for all draws of a scorer at once. Constraints enter by an augmented Lagrangian.
 
     Args:
-        rough: The same scores, perhaps in float32, for the race between the starts.
+        scorer: What to maximise.
+        domain: Where to search.
+        budget: How hard to search.
         sample: Points `(N, d)` across the domain. Tolerances, penalties and first steps are relative to how much each
             quantity varies over them.
+        screening_scorer: A cheaper version of `scorer`, such as one in float32, to choose the starts that are refined.
+        min_tolerance: Loosens the tolerance to at least this, where the last digits do not matter.
     """
 
-    def __init__(self, scores: Scores, rough: Scores, domain: Domain, budget: Budget, sample: Tensor) -> None:
-        self.scores, self.rough, self.domain, self.budget = scores, rough, domain, budget
-        with torch.enable_grad():
-            x = sample.repeat(len(scores), 1, 1).requires_grad_()
-            values, constraints = scores(x)
-            slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0] if values.requires_grad else 0 * x
-        both = torch.cat([values.unsqueeze(-1), constraints], -1).detach().nan_to_num(0.0, 0.0, 0.0)
-        spread = both.std(1, correction=0, keepdim=True)
-        self.unit, self.units = torch.where(spread > 0, spread, 1.0).tensor_split([1], -1)
-        curvature = (slopes.detach().nan_to_num(0.0, 0.0, 0.0) * domain.span / self.unit).square().mean(1, keepdim=True)
-        self.metric = 0.5 / (curvature + 1e-2 * curvature.mean(-1, keepdim=True) + 1e-2)
-        frame = domain.lower, domain.span, self.unit[..., 0]
-        self.frames = {dtype: [part.to(dtype) for part in frame] for dtype in (sample.dtype, torch.float32)}
-        self.constrained = bool(constraints.shape[-1] or domain.linear.rows.any())
-        precise = sample.dtype == torch.float64
-        self.tolerance = 1e-6 if not precise else 1e-12 if self.constrained else 1e-7
-        self.margin = 1e-6 if precise else 1e-3  # the method arrives at a constraint from outside
+    def __init__(
+        self,
+        scorer: Scorer,
+        domain: Domain,
+        budget: Budget,
+        sample: Tensor,
+        *,
+        screening_scorer: Scorer | None = None,
+        min_tolerance: float = 0.0,
+    ) -> None:
+        self._scorer = scorer
+        self._screening_scorer = scorer if screening_scorer is None else screening_scorer
+        self._domain = domain
+        self._budget = budget
+        self._scales = _estimate_scales(scorer, domain, sample)
 
-    def _excess(self, unit: Tensor, x: Tensor, constraints: Tensor) -> Tensor:
-        return torch.cat([constraints / self.units + self.margin, self.domain.linear.excess(unit, x)], -1)
+        has_outcome_constraints = self._scales.constraints.shape[-1] > 0
+        self._is_constrained = has_outcome_constraints or bool(domain.linear.continuous_matrix.any())
+        if sample.dtype != torch.float64:
+            tolerance = _FLOAT32_TOLERANCE
+        elif self._is_constrained:
+            tolerance = _FLOAT64_CONSTRAINED_TOLERANCE
+        else:
+            tolerance = _FLOAT64_TOLERANCE
+        self._tolerance = max(tolerance, min_tolerance)
 
-    def _merit(
-        self, scores: Scores, starts: Tensor, multipliers: Tensor, penalty: float, unit: Tensor, slot: Tensor
-    ) -> Tensor:
-        lower, span, scale = self.frames[unit.dtype]
-        if self.domain.levels:  # each start keeps its own categories
-            lower = torch.where(span > 0, lower, take(slot, starts)[0].to(unit.dtype))
-        values, constraints = scores(x := torch.addcmul(lower, unit, span))
-        values = values / scale
-        if not self.constrained:
-            return values
-        forces = (take(slot, multipliers)[0] + penalty * self._excess(unit, x, constraints)).clamp_min(0)
-        return values - forces.square().sum(-1) / (2 * penalty)
+    def run(self, starts: Tensor, rng: Randomness) -> ScoredPoints:
+        """Each draw's best point `(S, 1, d)`, found from `starts`, `(S, K, d)`, of which the first is the best."""
+        best_start = starts[:, :1]
+        maxima = self._improve_continuous(starts, rng)
+        x = torch.cat([best_start, maxima], 1)
 
-    def climb(self, x: Tensor, rng: Randomness) -> Tensor:
-        """Improve the continuous columns of the starts `(draws, K, d)`, and return the finalists."""
-        unit, multipliers, count = self.domain.to_unit(x), x.new_zeros(*x.shape[:2], 1), self.budget.finalists
-        if self.domain.is_finite:
-            return self.best(x, count)[0]
-        stages = [(self.scores, penalty, self.tolerance) for penalty in _PENALTIES[: None if self.constrained else 1]]
-        if not self.constrained:  # the rough scores can run the race, but not finish it
-            stages.insert(0, (self.rough, 0.0, 1e-2))
-        for stage, (scores, penalty, tolerance) in enumerate(stages):
-            # Until the multipliers have settled, infeasible points look best. So they must not crowd the others out.
-            kept = max(count, x.shape[1] // (1 + stage)) if self.constrained and stage < 3 else count
-            tolerance = max(tolerance, 1e-4) if kept > count else tolerance
-            merit, like = partial(self._merit, scores, x, multipliers, penalty), scores.functions.paths.like
-            unit, values = ascend(
-                merit,
-                unit.to(like),
-                self.metric.to(like),
-                self.budget.iterations,
-                tolerance,
-                kept,
-                "whole" if self.constrained else "finish" if stage else "race",
+        num_restarts = starts.shape[1] // _STARTS_PER_RESTART
+        if self._domain.levels:
+            x = self._improve_mixed(x, rng)
+        elif self._restarts_pay(num_restarts):
+            restarts = self._redraw_some_columns(maxima, num_restarts, rng)
+            x = torch.cat([x, self._improve_continuous(restarts, rng)], 1)
+        return best_points(self._scorer, x, 1)
+
+    # Continuous columns
+
+    def _improve_continuous(self, starts: Tensor, rng: Randomness) -> Tensor:
+        """Improve the continuous columns of `starts`, `(S, K, d)`, and return the finalists."""
+        if self._domain.is_finite:
+            return best_points(self._scorer, starts, self._budget.num_finalists).points
+        if self._is_constrained:
+            unit, kept_starts = self._ascend_constrained(starts)
+        else:
+            unit, kept_starts = self._ascend_unconstrained(starts)
+        x = self._domain.from_unit(unit, kept_starts)
+        return self._domain.repair_or_replace(x, kept_starts, rng)
+
+    def _ascend_unconstrained(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The finalists in the unit cube, and the starts that they came from."""
+        stages = (
+            (Phase.ELIMINATION, self._screening_scorer, _ELIMINATION_TOLERANCE),
+            (Phase.REFINEMENT, self._scorer, self._tolerance),
+        )
+        unit = self._domain.to_unit(starts)
+        for phase, scorer, tolerance in stages:
+            problem = _ScaledProblem(scorer, self._domain, self._scales, starts)
+            unit, kept = self._ascend(
+                problem.score,
+                unit.to(scorer.like),
+                phase=phase,
+                tolerance=tolerance,
+                num_kept=self._budget.num_finalists,
             )
-            best = values.topk(min(kept, x.shape[1])).indices
-            unit, x, multipliers = take(best, unit.to(x), x, multipliers)
-            if self.constrained:
-                moved = self.domain.from_unit(unit, x)
-                multipliers = (multipliers + penalty * self._excess(unit, moved, self.scores(moved)[1])).clamp_min(0)
-        return self.domain.repair_or(self.domain.from_unit(unit, x), x, rng)
+            unit = unit.to(starts)
+            starts = starts[kept]
+        return unit, starts
 
-    def best(self, x: Tensor, count: int) -> list[Tensor]:
-        """The `count` best of `(draws, K, d)`, with their scores and constraint values."""
-        values, constraints = self.scores(x)
-        return take(rank(values, constraints)[:, :count], x, values, constraints)
+    def _ascend_constrained(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The same under constraints: maximise the augmented Lagrangian and update the multipliers, in rounds."""
+        num_finalists = self._budget.num_finalists
+        unit = self._domain.to_unit(starts)
+        multipliers = starts.new_zeros(*starts.shape[:2], 1)
+        for round_number, penalty in enumerate(_PENALTIES, start=1):
+            # Until the multipliers have settled, infeasible points look best. So they must not crowd the others out.
+            num_kept = num_finalists
+            if round_number <= _NUM_EARLY_ROUNDS:
+                num_kept = max(starts.shape[1] // round_number, num_finalists)
+            tolerance = self._tolerance
+            if num_kept > num_finalists:
+                tolerance = max(tolerance, _EARLY_ROUND_TOLERANCE)
 
-    def _walk(self, x: Tensor, rng: Randomness) -> Tensor:
-        """Make the best single change to the discrete columns of each of `(draws, K, d)`, for as long as one helps."""
-        for _ in range(20 * len(self.domain.levels)):
-            options = torch.cat([x.unsqueeze(2), self.domain.neighbours(x, rng)], 2)
-            values, constraints = (t.unflatten(1, options.shape[1:3]) for t in self.scores(options.flatten(1, 2)))
-            values[..., 0] += self.tolerance * self.unit[..., 0]  # round-off must not keep a point moving
-            choice = rank(values, constraints)[..., 0]
-            if not bool(choice.any()):
-                break
-            x = options.take_along_dim(choice[..., None, None], 2).squeeze(2)
-        return x
+            problem = _ScaledProblem(self._scorer, self._domain, self._scales, starts)
+            lagrangian = partial(problem.lagrangian, multipliers=multipliers, penalty=penalty)
+            unit, kept = self._ascend(lagrangian, unit, phase=Phase.COMPLETE, tolerance=tolerance, num_kept=num_kept)
+            starts = starts[kept]
 
-    def _hops(self, x: Tensor, count: int, rng: Randomness) -> Tensor:
-        """`count` starts that each keep most columns of one of the maxima `x`, `(draws, K, d)`, and redraw the rest.
+            x = self._domain.from_unit(unit, starts)
+            constraints = self._scorer(x).constraints
+            multipliers = problem.updated_multipliers(
+                unit, x, constraints, multipliers=multipliers[kept], penalty=penalty
+            )
+        return unit, starts
+
+    def _ascend(
+        self, function: IndexedFunction, unit: Tensor, *, phase: Phase, tolerance: float, num_kept: int
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """Maximise `function` from `unit`. Returns the `num_kept` best ends, and the subscript of their starts."""
+        result = ascend(
+            function,
+            unit,
+            self._scales.inverse_curvatures.to(unit),
+            max_iterations=self._budget.max_iterations,
+            tolerance=tolerance,
+            num_finalists=num_kept,
+            phase=phase,
+        )
+        best = result.values.topk(min(num_kept, unit.shape[1]))
+        kept = per_draw_index(best.indices)
+        return result.x[kept], kept
+
+    # Restarts
+
+    def _restarts_pay(self, num_restarts: int) -> bool:
+        if self._is_constrained or self._domain.num_inputs <= _MAX_INPUTS_WITHOUT_RESTARTS:
+            return False
+        return num_restarts >= self._budget.num_finalists
+
+    def _redraw_some_columns(self, maxima: Tensor, count: int, rng: Randomness) -> Tensor:
+        """`count` starts, each of which keeps most columns of one of `maxima`, `(S, K, d)`, and redraws the others.
 
         In many dimensions a higher maximum often differs from a known one in a few columns only.
         """
-        x = x[:, torch.arange(count, device=x.device) % x.shape[1]]
-        chance, unit = rng.uniform(2, *x.shape).to(x)
-        return torch.where(chance < 0.25, self.domain.from_unit(unit, x), x)
+        parents = torch.arange(count, device=maxima.device) % maxima.shape[1]
+        x = maxima[:, parents]
+        coin_flips, unit = rng.uniform(2, *x.shape).to(x)
+        redrawn = self._domain.from_unit(unit, x)
+        return torch.where(coin_flips < _REDRAW_PROBABILITY, redrawn, x)
 
-    def run(self, x: Tensor, rng: Randomness) -> list[Tensor]:
-        """The best point found from the starts `x`, of which the first is the best, as `best` gives it."""
-        hops = x.shape[1] // 4 if x.shape[-1] > _FEW_INPUTS and not self.constrained else 0
-        x = torch.cat([x[:, :1], self.climb(x, rng)], 1)
-        if hops >= self.budget.finalists and not self.domain.levels:
-            x = torch.cat([x, self.climb(self._hops(x[:, 1:], hops, rng), rng)], 1)
-        if self.domain.levels:
-            # A change of category may pay only once the continuous columns have followed it.
-            changed = self.best(self.domain.neighbours(x, rng).flatten(1, 2), self.budget.starts)[0]
-            x = self.best(torch.cat([x, self.climb(changed, rng)], 1), _WALKERS)[0]
-            for _ in range(20):
-                before, x = x, self._walk(x, rng)
-                if torch.equal(before, x) or self.domain.is_finite:
-                    break
-                x = self.best(torch.cat([x, self.climb(x, rng)], 1), _WALKERS)[0]
-        return self.best(x, 1)
+    # Discrete columns
+
+    def _improve_mixed(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Improve the discrete and the continuous columns of `x`, `(S, K, d)`, in turn. Returns the best few points."""
+        # A change of category may pay only once the continuous columns have followed it.
+        neighbours = self._domain.discrete_neighbours(x, rng).flatten(1, 2)
+        neighbours = best_points(self._scorer, neighbours, self._budget.num_starts).points
+        x = self._best_with_improved(x, neighbours, rng)
+
+        for _ in range(_MAX_ALTERNATIONS):
+            changed = self._improve_discrete(x, rng)
+            if torch.equal(changed, x) or self._domain.is_finite:
+                return changed
+            x = self._best_with_improved(changed, changed, rng)
+        return x
+
+    def _best_with_improved(self, x: Tensor, starts: Tensor, rng: Randomness) -> Tensor:
+        """The best few among the points `x` and the continuous maxima that are found from `starts`."""
+        maxima = self._improve_continuous(starts, rng)
+        points = torch.cat([x, maxima], 1)
+        return best_points(self._scorer, points, _NUM_DISCRETE_SEARCHES).points
+
+    def _improve_discrete(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Make the best single change to the discrete columns of each of `x`, `(S, K, d)`, for as long as one helps."""
+        for _ in range(_MAX_CHANGES_PER_COLUMN * len(self._domain.levels)):
+            # (S, K, 1 + neighbours, d). The first option is to stay.
+            options = torch.cat([x.unsqueeze(2), self._domain.discrete_neighbours(x, rng)], 2)
+            scores = self._scorer(options.flatten(1, 2))
+            values = scores.values.unflatten(1, options.shape[1:3])
+            constraints = scores.constraints.unflatten(1, options.shape[1:3])
+            values[..., 0] += self._tolerance * self._scales.score  # round-off must not keep a point moving
+
+            choices = order_best_first(values, constraints)[..., 0]
+            if not bool(choices.any()):
+                break
+            x = options.take_along_dim(choices[..., None, None], 2).squeeze(2)
+        return x

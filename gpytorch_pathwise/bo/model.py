@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..paths import Paths
-from .scores import apply_transform
+from .scores import apply_posterior_transform
 
 
 class PathPosterior(Posterior):
@@ -39,11 +39,12 @@ class PathPosterior(Posterior):
 
     @property
     def variance(self) -> Tensor:
-        return self.values.var(0, correction=int(len(self.values) > 1))
+        correction = 1 if len(self.values) > 1 else 0  # a single draw has a variance of zero, not NaN
+        return self.values.var(0, correction=correction)
 
     @property
     def base_sample_shape(self) -> torch.Size:
-        return torch.Size([1])  # so that a sampler of the user's own works; its numbers go unused
+        return torch.Size([1])  # lets a user's own sampler work, although its base samples go unused
 
     @property
     def batch_range(self) -> tuple[int, int]:
@@ -65,7 +66,9 @@ class PathPosterior(Posterior):
         return self.rsample(sample_shape)
 
 
-class _EachOnce(MCSampler):
+class _FixedDrawsSampler(MCSampler):
+    """Gives the draws of a `PathPosterior`, each once."""
+
     def forward(self, posterior: Posterior) -> Tensor:
         return posterior.rsample(self.sample_shape)
 
@@ -75,33 +78,60 @@ class _EachOnce(MCSampler):
 
 @GetSampler.register(PathPosterior)
 def _default_sampler(posterior: PathPosterior, sample_shape: torch.Size, seed: int | None = None) -> MCSampler:
-    return _EachOnce(posterior.values.shape[:1], seed=0)
+    """Use all draws, whatever number of samples an acquisition function asks for by default."""
+    return _FixedDrawsSampler(posterior.values.shape[:1], seed=0)
 
 
 class PathModel(Model):
     """A BoTorch model whose posterior samples are the given draws, each used once.
 
     Monte Carlo acquisition functions then average over all the draws, at a cost linear in the number of points.
+
+    Args:
+        paths: The draws, such as those of `sample_posterior`.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qSimpleRegret
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> paths = pw.sample_posterior(SingleTaskGP(X, X.sum(-1, keepdim=True)), 64)
+        >>> acquisition = qSimpleRegret(pw.PathModel(paths))
+        >>> acquisition(torch.rand(5, 3, 2, dtype=torch.float64)).shape
+        torch.Size([5])
     """
 
     def __init__(self, paths: Paths) -> None:
         super().__init__()
         if not isinstance(paths, Paths):
             raise TypeError(f"paths must come from sample_posterior, but is a {type(paths).__name__}.")
-        self.paths, self._is_ensemble = paths, paths.ensemble
+        self.paths = paths
+        self._is_ensemble = paths.ensemble
 
     @property
     def num_outputs(self) -> int:
+        """The number of outputs of each draw."""
         return self.paths.num_outputs or 1
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The batch shape of the model that the draws came from."""
         return self.paths.batch_shape
 
     def forward(self, X: Tensor) -> Tensor:
-        """The draws' values at `X`, `(..., q, d)`, as `(*sample_shape, ..., q, outputs)`."""
+        """Evaluate the draws.
+
+        Args:
+            X: `(..., q, d)`.
+
+        Returns:
+            The values, `(*sample_shape, ..., q, outputs)`.
+        """
         values = self.paths(X)
-        return values.unsqueeze(-1) if self.paths.num_outputs is None else values
+        if self.paths.num_outputs is None:
+            return values.unsqueeze(-1)
+        return values
 
     def posterior(
         self,
@@ -110,10 +140,26 @@ class PathModel(Model):
         observation_noise: Any = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> PathPosterior:
-        """The draws at `X`, `(..., q, d)`."""
+        """Evaluate the draws, as a BoTorch posterior.
+
+        Args:
+            X: `(..., q, d)`.
+            output_indices: The outputs to keep. By default all.
+            observation_noise: Must be False, because the draws are of the latent function.
+            posterior_transform: Applied to the values of each draw.
+
+        Returns:
+            A posterior whose samples are the draws' values, `(draws, ..., q, outputs)`.
+
+        Raises:
+            UnsupportedError: If `observation_noise` is not False.
+        """
         if observation_noise is not False:
             raise UnsupportedError("PathModel holds draws of the latent function. Leave observation_noise False.")
         values = self(X)
-        values = values.reshape(self.paths.sample_shape.numel(), *values.shape[len(self.paths.sample_shape) :])
-        values = values if output_indices is None else values[..., output_indices]
-        return PathPosterior(apply_transform(posterior_transform, values, X))
+        sample_shape = self.paths.sample_shape
+        shape_of_one_draw = values.shape[len(sample_shape) :]
+        values = values.reshape(sample_shape.numel(), *shape_of_one_draw)
+        if output_indices is not None:
+            values = values[..., output_indices]
+        return PathPosterior(apply_posterior_transform(posterior_transform, values, X))

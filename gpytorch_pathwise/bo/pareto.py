@@ -1,181 +1,39 @@
-"""Several objectives: each draw's Pareto front, and the point of it that adds most hypervolume."""
+"""Each draw's Pareto front, from one Chebyshev scalarization for each trade-off between the objectives."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ..paths import Paths
-from ..utils.checks import as_count, as_tensor, require_finite
-from ..utils.memory import slices, tile_entries
+from ..utils.checks import as_count
+from ..utils.memory import tile_entries
 from ..utils.modules import ordinary_tensors
 from ..utils.random import Randomness
-from .domain import Categories, Domain
-from .linear import Linear
-from .local import Budget, LocalSearch
-from .scores import Scores, rank, take
-from .search import best_rows, candidate_rows, report_infeasible, require_one_domain, scores_of
+from .arguments import as_candidates, require_bounds_or_candidates, require_infeasible_choice, require_paths
+from .budget import Budget
+from .domain import Categories, Domain, DomainOptions
+from .linear import LinearTriples
+from .local import LocalSearch
+from .scores import Scorer
+from .selection import ScoredPoints, best_rows, per_draw_index, report_infeasible, total_violation
 
-_SOFTNESS = 0.01  # of the maximum over the objectives, as a share of their ranges
-_AT_ONCE = 1024  # local searches
+_TEMPERATURE = 0.01  # of the soft maximum over the objectives, as a share of their ranges
+_MIN_WEIGHT = 1e-3  # so that no trade-off ignores an objective
+_IDEAL_MARGIN = 0.05  # the ideal point lies this share of the ranges beyond each objective's maximum
+_MIN_RELATIVE_RANGE = 1e-3  # of an objective, in its standard deviations, for objectives that hardly conflict
+_MIN_RANGE = 1e-30  # for constant objectives
+_DEVIATION_SAMPLE_SIZE = 256  # the number of points that give those standard deviations
+_OVERSAMPLING = 4  # with three objectives or more, this many trade-offs are screened for each one that is kept
 
-
-def _trade_offs(count: int, objectives: int, like: Tensor) -> Tensor:
-    """Weights `(count, objectives)` across the simplex, starting with its corners."""
-    with torch.device("cpu"):
-        if objectives == 2:
-            cuts = torch.linspace(0, 1, count + 2 * (count == 1), dtype=torch.float64)[count == 1 :][:count, None]
-        else:
-            inner = SobolEngine(objectives - 1).fast_forward(1).draw(count, dtype=torch.float64).sort().values
-            cuts = torch.cat([torch.ones(objectives, objectives - 1, dtype=torch.float64).triu(), inner])[:count]
-        ends = torch.ones(count, 1, dtype=torch.float64)
-    weights = torch.cat([cuts, ends], -1).diff(prepend=0 * ends) + 1e-3
-    if objectives > 2:  # an optimum lies in the direction 1 / weights from the ideal point, so spread those evenly
-        weights[objectives:] = torch.nn.functional.normalize(1 / weights[objectives:], p=1, dim=-1)
-    return weights.to(like)
-
-
-def _chebyshev(values: Tensor, ideal: Tensor, scales: Tensor) -> Tensor:
-    """Minus the largest of `scales * (ideal - values)`, softened. It rises with every objective, so its maximiser
-    is Pareto optimal; and unlike a weighted sum it reaches the hollows of a front."""
-    return -_SOFTNESS * (scales * (ideal - values) / _SOFTNESS).logsumexp(-1)
-
-
-def _best_by_trade_off(scores: Scores, x: Tensor, ideal: Tensor, scales: Tensor) -> Tensor:
-    """From shared or own points `x`, each draw's best under each of its `scales`, `(draws, K, d)`."""
-    x, kept = x if x.dim() == 3 else x.unsqueeze(0), list[Tensor]()
-    for rows in slices(x.shape[1], 8 * tile_entries(x.device) // scales.numel()):
-        values, constraints = scores.objectives(x[0, rows] if len(x) == 1 else x[:, rows])
-        merits = _chebyshev(values.unsqueeze(1), ideal.unsqueeze(1), scales.unsqueeze(2)).nan_to_num(-torch.inf)
-        violations = constraints.clamp_min(0).sum(-1).nan_to_num(torch.inf)
-        least = violations.amin(1, keepdim=True)
-        merits, index = merits.masked_fill((violations > least).unsqueeze(1), -torch.inf).max(-1)
-        found = [take(index, x[:, rows].expand(len(values), -1, -1))[0], merits.unsqueeze(-1), least.unsqueeze(-1)]
-        if kept:
-            better = (found[2] < kept[2]) | ((found[2] == kept[2]) & (found[1] > kept[1]))
-            found = [torch.where(better, new, old) for new, old in zip(found[:2], kept)] + [kept[2].minimum(found[2])]
-        kept = found
-    return kept[0]
-
-
-def _spread_out(values: Tensor, count: int) -> Tensor:
-    """Indices `(draws, count)` into `(draws, K, objectives)`: the corners, and then each time the farthest point.
-
-    With three objectives or more, many trade-offs end at one place on the edge of a front.
-    """
-    distances, chosen = torch.cdist(values, values), list[Tensor]()
-    gaps = torch.full_like(values[..., 0], torch.inf)
-    for i in range(count):
-        chosen.append(
-            gaps.argmax(-1, keepdim=True) if i >= values.shape[-1] else torch.full_like(gaps[:, :1], i).long()
-        )
-        gaps = gaps.minimum(take(chosen[-1], distances)[0].squeeze(1))
-    return torch.cat(chosen, 1)
-
-
-def pareto_sets(
-    scores: Scores, x: Tensor, count: int, local: tuple[Domain, Budget] | None, rng: Randomness, floor: Tensor | None
-) -> Tensor:
-    """`count` Pareto optimal points `(draws, count, d)` of each draw, one for each trade-off between its objectives.
-
-    They are the best of the points `x`, and are then improved within the domain, if `local` gives one. The trade-offs
-    are spread over the part of the front above `floor`.
-    """
-    objectives = scores.objectives(x[:1])[0].shape[-1]
-    corners = [
-        x[best_rows(scores.with_merit(partial(torch.select, dim=-1, index=j)), x, 1)[0]] for j in range(objectives)
-    ]
-    table = scores.objectives(torch.cat(corners, 1))[0]  # each objective at each one's maximiser
-    best, worst = table.amax(1, keepdim=True), table.amin(1, keepdim=True)
-    worst = worst if floor is None else torch.where(floor < best, worst.maximum(floor), worst)
-    spread = scores.objectives(x[:256])[0].std(1, keepdim=True, correction=0)
-    ranges = (best - worst).maximum(1e-3 * spread).clamp_min(1e-30)
-    ideal, scales = best + 0.05 * ranges, _trade_offs(count if objectives == 2 else 4 * count, objectives, x) / ranges
-    points = _best_by_trade_off(scores, x, ideal, scales)
-    if objectives > 2:
-        points, scales = take(_spread_out(scores.objectives(points)[0] / ranges, count), points, scales)
-    if local is None:
-        return points
-    improved, draws = [], torch.arange(len(scores), device=x.device)
-    for group in draws.split(max(_AT_ONCE // count, 1)):  # each trade-off becomes a function of its own
-        index = group.repeat_interleave(count)
-        own_ideal, own_scales = ideal[index], scales[group].flatten(0, 1).unsqueeze(1)
-        part = scores[index].with_merit(partial(_chebyshev, ideal=own_ideal, scales=own_scales))
-        search = LocalSearch(part, part, *local, x[:8])
-        search.tolerance = max(search.tolerance, 1e-6)
-        improved.append(search.run(points[group].flatten(0, 1).unsqueeze(1), rng)[0].view(len(group), count, -1))
-    return _best_by_trade_off(scores, torch.cat(improved), ideal, scales)  # a neighbour's maximum may be higher
-
-
-def screening_points(domain: Domain, budget: Budget, rng: Randomness) -> Tensor:
-    """Points across the domain, and near the data."""
-    x = [domain.spread(budget.candidates, rng)]
-    if len(domain.train_inputs):
-        x += [domain.train_inputs, domain.around(domain.train_inputs, budget.candidates // 4, rng)]
-    return torch.cat(x)
-
-
-def _improvement(scores: Scores, known: Tensor, reference: Tensor) -> Callable[[Tensor], Tensor]:
-    """For one draw, the hypervolume that values would add to its own at the feasible of the points `known`.
-
-    Values that add none get minus their distance from adding some, so that a search still has a slope to follow.
-    """
-    from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
-
-    values, constraints = (t[0] for t in scores.objectives(known)) if len(known) else (known, known)
-    values = values[(constraints <= 0).all(-1)] if len(known) else reference.new_zeros(0, len(reference))
-    with torch.device(reference.device):
-        lower, upper = FastNondominatedPartitioning(reference, values).get_hypercell_bounds()
-    scale = (lower.amax(0) - reference).clamp_min(0)
-    scale = torch.where(scale > 0, scale, 1.0)
-
-    def improvement(values: Tensor) -> Tensor:
-        sides = (values.unsqueeze(-2).minimum(upper) - lower) / scale
-        return sides.clamp_min(0).prod(-1).sum(-1) + sides.amin(-1).amax(-1).clamp_max(0)
-
-    return improvement
-
-
-@torch.no_grad()
-def hypervolume_batch(
-    scores: Scores,
-    ref_point: Any,
-    known: Tensor,
-    x: Tensor,
-    local: tuple[Domain, Budget] | None,
-    replacement: bool,
-    infeasible: str,
-    rng: Randomness,
-) -> Tensor:
-    """For each draw in turn, the point that adds most hypervolume to the points `known` and the batch so far."""
-    reference, count = as_tensor(ref_point, "ref_point", x), scores.objectives(x[:1])[0].shape[-1]
-    if count < 2 or reference.shape != (count,):
-        raise ValueError(
-            f"ref_point must hold one value for each of at least two objectives, but has shape "
-            f"{tuple(reference.shape)} for {count}. objective may map the outputs to (..., N, objectives)."
-        )
-    require_finite(reference, "ref_point")
-    reference = -reference if scores.minimize else reference
-    fronts = None if local is None else pareto_sets(scores, x, 16 * count, local, rng, reference)
-    chosen = []
-    for i in range(len(scores)):
-        one = scores[i : i + 1]
-        one = one.with_merit(_improvement(one, known, reference))
-        if local is None or fronts is None:
-            index, _, constraints = best_rows(one, x, 1)
-            point = x[index[0]]
-            x = x if replacement else torch.cat([x[: int(index)], x[int(index) + 1 :]])
-        else:
-            search = LocalSearch(one, one, *local, fronts[i])
-            search.tolerance = max(search.tolerance, 1e-5)
-            point, _, constraints = search.run(search.best(fronts[i : i + 1], 3)[0], rng)
-        known = torch.cat([known, point.view(1, -1)])
-        chosen.append(constraints.view(-1))
-    report_infeasible(torch.stack(chosen), infeasible)
-    return known[-len(scores) :]
+_NEAR_DATA_DIVISOR = 4  # the candidates near the data are fewer than the Sobol ones by this factor
+_TILES_PER_CHUNK = 8  # of scalarized values that are computed at a time
+_MAX_SEARCHES_AT_ONCE = 1024
+_SEARCH_SAMPLE_SIZE = 8  # the number of points that show a local search how much its function varies
+_SEARCH_TOLERANCE = 1e-6
 
 
 @ordinary_tensors()
@@ -190,42 +48,282 @@ def pareto_front(
     constraints: Sequence[Paths | Callable[[Tensor], Tensor]] | None = None,
     fixed_features: Mapping[int, float] | None = None,
     categorical: Categories | None = None,
-    inequality_constraints: Linear | None = None,
-    equality_constraints: Linear | None = None,
+    inequality_constraints: LinearTriples | None = None,
+    equality_constraints: LinearTriples | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     max_iterations: int = 200,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Points along each draw's own Pareto front, for plots and for entropy search.
+    """Find points along each draw's own Pareto front, for plots and for entropy search.
 
     Each point is the best for one trade-off between the objectives, so points repeat where a front has gaps or is
-    short. The arguments not listed are those of `maximize`.
+    short.
 
     Args:
-        bounds: `(2, d)`. Give this or `candidates`.
+        paths: The draws.
+        bounds: `(2, d)`, the lower and the upper bounds. Give this or `candidates`.
+        num_points: The number of points on each front.
         candidates: `(N, d)`, a finite set to choose from.
+        minimize: Minimise all objectives instead.
         objective: Maps values `(..., N, outputs)` to `(..., N, objectives)`. By default each output is an objective.
+        constraints: Each must be at most zero. A constraint is a function from values `(..., N, outputs)` to
+            `(..., N)`, or paths of the same `sample_shape`.
+        fixed_features: Values for some columns, by index.
+        categorical: The values that some columns may take, as for `maximize`.
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
+        equality_constraints: The same, with equality.
+        infeasible: `"raise"` or `"closest"`, for draws that meet `constraints` nowhere, as for `maximize`.
+        num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
+        max_iterations: The limit for each local search.
+        generator: The source of the Sobol points.
 
     Returns:
         The Pareto sets `(*sample_shape, num_points, d)` and fronts `(*sample_shape, num_points, objectives)`. A batched
         model or an ensemble adds its `batch_shape` after `sample_shape`.
+
+    Raises:
+        ValueError: If there are fewer than two objectives, or no point meets the constraints.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 1, dtype=torch.float64)
+        >>> paths = pw.sample_posterior(SingleTaskGP(X, torch.cat([X, 1 - X**2], -1)), 3)
+        >>> points, fronts = pw.pareto_front(paths, [[0.0], [1.0]], num_points=8)
+        >>> points.shape, fronts.shape
+        (torch.Size([3, 8, 1]), torch.Size([3, 8, 2]))
     """
-    scores, count = scores_of(paths, objective, minimize, constraints, infeasible), as_count(num_points, "num_points")
-    shaping = (fixed_features, categorical, inequality_constraints, equality_constraints)
-    require_one_domain(bounds, candidates, *shaping, num_candidates)
-    rng, local = Randomness(generator, paths.like), None
+    require_paths(paths)
+    require_infeasible_choice(infeasible)
+    scorer = Scorer.from_paths(paths, objective=objective, minimize=minimize, constraints=constraints)
+    num_points = as_count(num_points, "num_points")
+    domain_options = DomainOptions(
+        fixed_features=fixed_features,
+        categorical=categorical,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+    )
+    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options, num_candidates])
+    rng = Randomness(generator, paths.like)
+
     with torch.no_grad():
         if candidates is not None:
-            x = candidate_rows(paths, candidates)
+            x = as_candidates(paths, candidates)
+            _require_several_objectives(scorer, x)
+            points, _ = _screen_pareto_sets(scorer, x, num_points, reference=None)
         else:
-            domain = Domain(paths, bounds, rng, *shaping)
-            local = domain, Budget.of(domain.num_inputs, num_candidates, None, max_iterations)
-            x = screening_points(*local, rng)
-        if not len(scores) or scores.objectives(x[:1])[0].shape[-1] < 2:
-            raise ValueError("paths must hold some draws of at least two objectives. For one objective, use maximize.")
-        points = pareto_sets(scores, x, count, local, rng, None)
-        values, limits = scores.objectives(points)
-    report_infeasible(take(rank(values[..., 0], limits)[:, :1], limits)[0].squeeze(1), infeasible)
-    shape = (*paths.sample_shape, *paths.batch_shape, count, -1)
-    return points.reshape(shape), (-values if minimize else values).reshape(shape)
+            domain = Domain(paths, bounds, domain_options, rng)
+            budget = Budget.from_arguments(
+                domain.num_inputs, num_candidates=num_candidates, max_iterations=max_iterations
+            )
+            x = screening_points(domain, budget, rng)
+            _require_several_objectives(scorer, x)
+            points = search_pareto_sets(scorer, x, num_points, domain=domain, budget=budget, rng=rng)
+        values, constraint_values = scorer.objectives(points)
+
+    least_violating = ScoredPoints(points, values[..., 0], constraint_values).best(1)
+    report_infeasible(least_violating.constraints.squeeze(1), infeasible)
+    if minimize:
+        values = -values
+    shape = (*paths.sample_shape, *paths.batch_shape, num_points, -1)
+    return points.reshape(shape), values.reshape(shape)
+
+
+def _require_several_objectives(scorer: Scorer, x: Tensor) -> None:
+    if len(scorer) == 0 or scorer.num_objectives(x) < 2:
+        raise ValueError("paths must hold some draws of at least two objectives. For one objective, use maximize.")
+
+
+def screening_points(domain: Domain, budget: Budget, rng: Randomness) -> Tensor:
+    """Points `(N, d)` across the domain, at the data and near the data."""
+    sobol_points = domain.sobol_points(budget.num_candidates, rng)
+    if len(domain.train_inputs) == 0:
+        return sobol_points
+    nearby = domain.points_near(domain.train_inputs, budget.num_candidates // _NEAR_DATA_DIVISOR, rng)
+    return torch.cat([sobol_points, domain.train_inputs, nearby])
+
+
+class _TradeOffs(NamedTuple):
+    """`K` scalarizations for each draw: its `ideal` point `(S, 1, M)`, and `weights` `(S, K, M)` for the objectives."""
+
+    ideal: Tensor
+    weights: Tensor
+
+
+def _chebyshev(values: Tensor, ideal: Tensor, weights: Tensor) -> Tensor:
+    """Minus the soft maximum of `weights * (ideal - values)` over the objectives.
+
+    It rises with every objective, so its maximiser is Pareto optimal. Unlike a weighted sum, it also reaches the
+    non-convex parts of a front.
+    """
+    return -_TEMPERATURE * (weights * (ideal - values) / _TEMPERATURE).logsumexp(-1)
+
+
+def search_pareto_sets(
+    scorer: Scorer,
+    x: Tensor,
+    count: int,
+    *,
+    domain: Domain,
+    budget: Budget,
+    rng: Randomness,
+    reference: Tensor | None = None,
+) -> Tensor:
+    """`count` Pareto optimal points of each draw, `(S, count, d)`, one for each trade-off between its objectives.
+
+    They begin as the best of the shared points `x`, and are then improved within the domain. The trade-offs are spread
+    over the part of the front above `reference`, `(M,)`.
+    """
+    starts, trade_offs = _screen_pareto_sets(scorer, x, count, reference)
+    sample = x[:_SEARCH_SAMPLE_SIZE]
+    group_size = max(_MAX_SEARCHES_AT_ONCE // count, 1)
+    maxima = []
+    for group in torch.arange(len(scorer), device=x.device).split(group_size):
+        # Each pair of a draw and a trade-off becomes a function of its own, with one start.
+        draws = group.repeat_interleave(count)
+        weights = trade_offs.weights[group].flatten(0, 1).unsqueeze(1)
+        scalarization = partial(_chebyshev, ideal=trade_offs.ideal[draws], weights=weights)
+        group_scorer = scorer[draws].scalarized(scalarization)
+        group_starts = starts[group].flatten(0, 1).unsqueeze(1)
+
+        search = LocalSearch(group_scorer, domain, budget, sample, min_tolerance=_SEARCH_TOLERANCE)
+        best = search.run(group_starts, rng)
+        maxima.append(best.points.view(len(group), count, -1))
+    # The point that was found for a neighbouring trade-off may be better.
+    return _best_for_each_trade_off(scorer, torch.cat(maxima), trade_offs)
+
+
+def _screen_pareto_sets(scorer: Scorer, x: Tensor, count: int, reference: Tensor | None) -> tuple[Tensor, _TradeOffs]:
+    """The best of `x` for each of `count` trade-offs of each draw, `(S, count, d)`, and those trade-offs."""
+    num_objectives = scorer.num_objectives(x)
+    maxima, ranges = _front_extent(scorer, x, num_objectives, reference)
+    ideal = maxima + _IDEAL_MARGIN * ranges
+    if num_objectives == 2:
+        trade_offs = _TradeOffs(ideal, _weights_for_two(count).to(x) / ranges)
+        return _best_for_each_trade_off(scorer, x, trade_offs), trade_offs
+
+    # With three objectives or more, many trade-offs end at one place on the edge of a front. So try more than are
+    # needed, and keep those that end far apart.
+    weights = _weights_for_many(_OVERSAMPLING * count, num_objectives).to(x) / ranges
+    points = _best_for_each_trade_off(scorer, x, _TradeOffs(ideal, weights))
+    scaled_values = scorer.objectives(points).values / ranges
+    kept = per_draw_index(_farthest_point_indices(scaled_values, count))
+    return points[kept], _TradeOffs(ideal, weights[kept])
+
+
+def _front_extent(scorer: Scorer, x: Tensor, num_objectives: int, reference: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each objective's maximum over `x`, and its range along the front above `reference`. Both are `(S, 1, M)`."""
+    maximisers = []
+    for index in range(num_objectives):
+        one_objective = scorer.scalarized(partial(torch.select, dim=-1, index=index))
+        rows = best_rows(one_objective, x, 1).points
+        maximisers.append(x[rows])
+    payoff_table = scorer.objectives(torch.cat(maximisers, 1)).values  # (S, M, M): all objectives at each maximiser
+
+    maxima = payoff_table.amax(1, keepdim=True)
+    nadir = payoff_table.amin(1, keepdim=True)
+    if reference is not None:
+        nadir = torch.where(reference < maxima, nadir.maximum(reference), nadir)
+
+    sample_values = scorer.objectives(x[:_DEVIATION_SAMPLE_SIZE]).values
+    deviations = sample_values.std(1, keepdim=True, correction=0)
+    ranges = torch.maximum(maxima - nadir, _MIN_RELATIVE_RANGE * deviations)
+    return maxima, ranges.clamp_min(_MIN_RANGE)
+
+
+def _weights_for_two(count: int) -> Tensor:
+    """Evenly spaced weights `(count, 2)`, on the CPU. A single trade-off weighs both objectives equally."""
+    if count == 1:
+        cuts = torch.tensor([0.5], dtype=torch.float64, device="cpu")
+    else:
+        cuts = torch.linspace(0, 1, count, dtype=torch.float64, device="cpu")
+    return _weights_between(cuts.unsqueeze(-1))
+
+
+def _weights_for_many(count: int, num_objectives: int) -> Tensor:
+    """Weights `(count, M)` across the simplex, on the CPU. They begin with its `M` corners."""
+    with torch.device("cpu"):
+        corner_cuts = torch.ones(num_objectives, num_objectives - 1, dtype=torch.float64).triu()
+        engine = SobolEngine(num_objectives - 1).fast_forward(1)  # the first point is a corner
+        inner_cuts = engine.draw(count, dtype=torch.float64).sort().values
+    weights = _weights_between(torch.cat([corner_cuts, inner_cuts])[:count])
+
+    # An optimum lies in the direction 1 / weights from the ideal point, so it is the reciprocals that must be even.
+    reciprocals = 1 / weights[num_objectives:]
+    weights[num_objectives:] = torch.nn.functional.normalize(reciprocals, p=1, dim=-1)
+    return weights
+
+
+def _weights_between(cuts: Tensor) -> Tensor:
+    """The lengths `(count, M)` of the pieces into which the sorted `cuts`, `(count, M - 1)`, divide [0, 1]."""
+    zeros = cuts.new_zeros(len(cuts), 1)
+    ones = cuts.new_ones(len(cuts), 1)
+    return cuts.diff(prepend=zeros, append=ones) + _MIN_WEIGHT
+
+
+def _farthest_point_indices(values: Tensor, count: int) -> Tensor:
+    """Indices `(S, count)` into `values`, `(S, K, M)`: the `M` corners, and then each time the farthest point."""
+    num_objectives = values.shape[-1]
+    distances = torch.cdist(values, values)
+    distance_to_chosen = torch.full_like(values[..., 0], torch.inf)
+    chosen = []
+    for position in range(count):
+        if position < num_objectives:
+            index = torch.full((len(values), 1), position, device=values.device)
+        else:
+            index = distance_to_chosen.argmax(-1, keepdim=True)
+        chosen.append(index)
+        distance_to_new = distances[per_draw_index(index)].squeeze(1)
+        distance_to_chosen = distance_to_chosen.minimum(distance_to_new)
+    return torch.cat(chosen, 1)
+
+
+class _TradeOffOptima(NamedTuple):
+    """The best `points` so far for each trade-off, `(S, K, d)`, and their scalarized `values`, `(S, K, 1)`.
+
+    Only a draw's least violating points compete, so all its points have the same `violation`, `(S, 1, 1)`.
+    """
+
+    points: Tensor
+    values: Tensor
+    violation: Tensor
+
+    def merge(self, other: "_TradeOffOptima") -> "_TradeOffOptima":
+        """The better of both for each trade-off."""
+        violates_less = other.violation < self.violation
+        violates_equally = other.violation == self.violation
+        is_better = violates_less | (violates_equally & (other.values > self.values))
+        return _TradeOffOptima(
+            points=torch.where(is_better, other.points, self.points),
+            values=torch.where(is_better, other.values, self.values),
+            violation=self.violation.minimum(other.violation),
+        )
+
+
+def _best_for_each_trade_off(scorer: Scorer, x: Tensor, trade_offs: _TradeOffs) -> Tensor:
+    """Each draw's best point for each trade-off, `(S, K, d)`, from shared points `(N, d)` or its own `(S, N, d)`."""
+    if x.dim() == 3 and len(x) == 1:
+        x = x.squeeze(0)
+    chunk_size = _TILES_PER_CHUNK * tile_entries(x.device) // trade_offs.weights.numel()
+    chunks = x.split(max(chunk_size, 1), dim=-2)
+    optima = _optima_among(scorer, chunks[0], trade_offs)
+    for chunk in chunks[1:]:
+        optima = optima.merge(_optima_among(scorer, chunk, trade_offs))
+    return optima.points
+
+
+def _optima_among(scorer: Scorer, x: Tensor, trade_offs: _TradeOffs) -> _TradeOffOptima:
+    objectives, constraints = scorer.objectives(x)
+    violations = total_violation(constraints).nan_to_num(torch.inf)  # (S, N)
+    least_violation = violations.amin(1, keepdim=True)
+    is_excluded = violations > least_violation
+
+    ideal = trade_offs.ideal.unsqueeze(1)  # (S, 1, 1, M)
+    weights = trade_offs.weights.unsqueeze(2)  # (S, K, 1, M)
+    values = _chebyshev(objectives.unsqueeze(1), ideal, weights).nan_to_num(-torch.inf)  # (S, K, N)
+    best = values.masked_fill(is_excluded.unsqueeze(1), -torch.inf).max(-1)
+
+    points = x.expand(len(objectives), -1, -1)[per_draw_index(best.indices)]
+    return _TradeOffOptima(points, best.values.unsqueeze(-1), least_violation.unsqueeze(-1))

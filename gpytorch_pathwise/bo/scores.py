@@ -2,183 +2,204 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..paths import Paths
 from ..utils.modules import replicate
-from ..utils.random import Randomness
-from .members import keep_members
+from .draws import FlatDraws
+
+#: A function of the draws' values `(S, N, T)`, or other draws. It holds where it is at most zero.
+OutcomeConstraint = FlatDraws | Callable[[Tensor], Tensor]
+
+_FLOAT32_TOLERANCE = 1e-4  # the error that screening can bear, as a share of the scores' standard deviation
 
 
-class Functions:
-    """Draws as a flat list of functions with values `(count, N, outputs)`.
+class Scores(NamedTuple):
+    """The values to maximise, `(S, N)` or `(S, N, M)`, and the constraint values `(S, N, C)`."""
 
-    For a batched model, function `i` is member `members[i]` of draw `i`.
+    values: Tensor
+    constraints: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """Gives, for each draw, a score to maximise and constraint values that must not exceed zero.
+
+    Its methods take points `x` that the draws share, `(N, d)`, or points for each draw, `(S, N, d)`.
+
+    Attributes:
+        draws: The functions to score.
+        objective: Maps their values `(S, N, T)` to `(S, N)`, or to several objectives `(S, N, M)`.
+        minimize: Whether the scores are the negated objective.
+        constraints: The outcome constraints.
+        scalarization: With several objectives, maps their values `(S, N, M)` to one score `(S, N)`.
     """
 
-    def __init__(self, paths: Paths, members: Tensor | None = None) -> None:
-        self.paths, self.members = paths, members
-
-    @cached_property
-    def _evaluated(self) -> Paths:
-        return self.paths if self.members is None else keep_members(self.paths, self.members)
-
-    @classmethod
-    def every_member(cls, paths: Paths) -> "Functions":
-        """One function for each draw and each member of the batch."""
-        shape, size = paths.sample_shape, paths.batch_shape.numel()
-        index = torch.arange(shape.numel() * size, device=paths.like.device)
-        if len(shape) != 1 or size > 1:
-            paths = paths[torch.unravel_index(index // size, shape)] if shape else paths[None][index * 0]
-        return cls(paths, index % size if paths.batch_shape else None)
+    draws: FlatDraws
+    objective: Callable[..., Tensor] | None = None
+    minimize: bool = False
+    constraints: Sequence[OutcomeConstraint] = ()
+    scalarization: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
-    def one_member(cls, paths: Paths, rng: Randomness) -> "Functions":
-        """One function for each of a flat list of draws. In an ensemble, each keeps a random member."""
-        if paths.batch_shape[: len(paths.batch_shape) - paths.ensemble].numel() > 1:
-            raise ValueError(
-                f"model has the batch shape {tuple(paths.batch_shape)}, so a draw has no one maximiser. "
-                "Use pw.maximize(pw.sample_posterior(model, q), bounds), which answers for each member."
-            )
-        size = paths.batch_shape.numel()
-        return cls(paths, (rng.uniform(len(paths)) * size).long() if paths.batch_shape else None)
+    def from_paths(
+        cls,
+        paths: Paths,
+        *,
+        objective: Callable[..., Tensor] | None,
+        minimize: bool,
+        constraints: Sequence[Paths | Callable[[Tensor], Tensor]] | None,
+    ) -> "Scorer":
+        """Score each draw and each member of the batch. The arguments are those of `maximize`."""
+        shape = paths.sample_shape + paths.batch_shape
+        flat_constraints: list[OutcomeConstraint] = []
+        for constraint in constraints or ():
+            if not isinstance(constraint, Paths):
+                flat_constraints.append(constraint)
+            elif constraint.sample_shape + constraint.batch_shape == shape:
+                flat_constraints.append(FlatDraws.for_every_member(constraint))
+            else:
+                raise ValueError(f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}.")
+        draws = FlatDraws.for_every_member(paths)
+        return cls(draws, objective=objective, minimize=minimize, constraints=flat_constraints)
 
-    def __getitem__(self, index: slice | Tensor) -> "Functions":
-        return Functions(self.paths[index], None if self.members is None else self.members[index])
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the dtype and device of the draws."""
+        return self.draws.paths.like
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """Evaluate at shared `(N, d)` or at each function's own `(count, N, d)`."""
-        values = self._evaluated(x, paired=x.dim() == 3).to(x.dtype)
-        values = values.unsqueeze(-1) if self.paths.num_outputs is None else values
-        if self.members is None:
-            return values
-        return values.flatten(1, -2 - (len(self.paths.output_shape) or 1))[
-            torch.arange(len(values), device=x.device), self.members
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __getitem__(self, index: slice | Tensor) -> "Scorer":
+        """The scorer of some draws. It has no scalarization, since that may hold values for each draw."""
+        constraints = [
+            constraint[index] if isinstance(constraint, FlatDraws) else constraint for constraint in self.constraints
         ]
+        return replace(self, draws=self.draws[index], constraints=constraints, scalarization=None)
+
+    def scalarized(self, scalarization: Callable[[Tensor], Tensor]) -> "Scorer":
+        """This scorer, with its several objectives reduced to one by `scalarization`."""
+        return replace(self, scalarization=scalarization)
+
+    def in_float32_if_accurate(self, x: Tensor) -> "Scorer":
+        """This scorer with float32 draws, at half the cost, if they are good to four digits at `x`. Else itself."""
+        if x.dtype == torch.float32 or self.constraints:
+            return self
+        exact = self(x).values
+        try:
+            paths = replicate(self.draws.paths).float()
+            in_float32 = replace(self, draws=FlatDraws(paths, self.draws.members))
+            errors = (in_float32(x.float()).values - exact).abs()
+            is_accurate = errors.amax(1) < _FLOAT32_TOLERANCE * exact.std(1, correction=0)
+        except (RuntimeError, ValueError):  # a user's forward, or the edge of a kernel's domain, may need float64
+            return self
+        return in_float32 if bool(is_accurate.all()) else self
+
+    def __call__(self, x: Tensor) -> Scores:
+        """One score for each draw and point, `(S, N)`, and the constraint values."""
+        if self.scalarization is not None:
+            objectives, constraints = self.objectives(x)
+            return Scores(self.scalarization(objectives), constraints)
+
+        outputs = self.draws(x)
+        values = apply_objective(self.objective, outputs, x)
+        _require_objective_shape(values, outputs, x)
+        return self._as_scores(values, outputs, x)
+
+    def objectives(self, x: Tensor) -> Scores:
+        """Several objectives to maximise, `(S, N, M)`, and the constraint values."""
+        outputs = self.draws(x)
+        values = outputs
+        if self.objective is not None:
+            values = apply_objective(self.objective, outputs, x)
+        if values.dim() == 2:
+            values = values.unsqueeze(-1)
+        _require_objective_shape(values, outputs, x, trailing_shape=values.shape[-1:])
+        return self._as_scores(values, outputs, x)
+
+    def num_objectives(self, x: Tensor) -> int:
+        """`M`, found by evaluating the first of the shared points `x`."""
+        return self.objectives(x[:1]).values.shape[-1]
+
+    def _as_scores(self, values: Tensor, outputs: Tensor, x: Tensor) -> Scores:
+        if self.minimize:
+            values = -values
+        no_constraints = outputs.new_empty(len(outputs), x.shape[-2], 0)
+        if not self.constraints:
+            return Scores(values, no_constraints)
+        columns = [_constraint_values(constraint, outputs, x) for constraint in self.constraints]
+        return Scores(values, torch.cat([no_constraints, *columns], -1))  # in the outputs' dtype at least
 
 
-def apply_transform(transform: Any, values: Tensor, x: Tensor) -> Tensor:
-    """A BoTorch posterior transform on samples, which keep their last dimension for outputs."""
-    if transform is None:
+def _constraint_values(constraint: OutcomeConstraint, outputs: Tensor, x: Tensor) -> Tensor:
+    """The values `(S, N, C)` of one entry of `constraints`, given the draws' `outputs` at `x`."""
+    if isinstance(constraint, FlatDraws):
+        values = constraint(x)  # one column for each output of the other draws
+    else:
+        values = constraint(outputs)
+        values = values.unsqueeze(-1)
+
+    num_points = x.shape[-2]
+    has_row_per_draw = values.dim() == 3 and len(values) == len(outputs)
+    if not has_row_per_draw or values.shape[1] % num_points != 0:
+        raise ValueError(
+            f"Each of constraints must map {tuple(outputs.shape)} to {tuple(outputs.shape[:2])}, but gives "
+            f"{tuple(values.shape[:-1])}."
+        )
+    if values.shape[1] == num_points:
         return values
-    takes_inputs = "X" in inspect.signature(transform.evaluate).parameters  # not in BoTorch 0.16
-    result = transform.evaluate(values, X=x) if takes_inputs else transform.evaluate(values)
-    return result.unsqueeze(-1) if result.dim() < values.dim() else result
+    # The model makes several points of each one, and the constraint must hold at all of them.
+    return values.unflatten(1, (num_points, -1)).amax(2)
 
 
-def apply_objective(objective: Callable[..., Tensor] | None, values: Tensor, x: Tensor) -> Tensor:
-    """Map values `(..., N, outputs)` to `(..., N)`."""
+def _require_objective_shape(values: Tensor, outputs: Tensor, x: Tensor, trailing_shape: tuple[int, ...] = ()) -> None:
+    num_points = x.shape[-2]
+    expected = (len(outputs), num_points, *trailing_shape)
+    if values.shape == expected:
+        return
+    message = f"objective must map {tuple(outputs.shape)} to {expected}, but gives {tuple(values.shape)}."
+    if outputs.shape[1] != num_points:
+        message += " The model makes several points of each, so pass a risk measure such as BoTorch's CVaR."
+    raise ValueError(message)
+
+
+def apply_posterior_transform(transform: Any, outputs: Tensor, x: Tensor) -> Tensor:
+    """Apply a BoTorch posterior transform, if any, to samples. They keep their last dimension for outputs."""
+    if transform is None:
+        return outputs
+    if "X" in inspect.signature(transform.evaluate).parameters:
+        transformed = transform.evaluate(outputs, X=x)
+    else:  # BoTorch 0.16
+        transformed = transform.evaluate(outputs)
+    if transformed.dim() < outputs.dim():
+        return transformed.unsqueeze(-1)
+    return transformed
+
+
+def apply_objective(objective: Callable[..., Tensor] | None, outputs: Tensor, x: Tensor) -> Tensor:
+    """Map the draws' `outputs` at `x` from `(..., N, T)` to `(..., N)`."""
     if objective is None:
-        if values.shape[-1] > 1:
+        if outputs.shape[-1] > 1:
             raise ValueError(
-                f"The model has {values.shape[-1]} outputs, so objective is needed: a function from values "
+                f"The model has {outputs.shape[-1]} outputs, so objective is needed: a function from values "
                 "(..., N, outputs) to (..., N), or a BoTorch MCAcquisitionObjective. To trade several objectives off, "
                 "give thompson_sample a ref_point."
             )
-        return values.squeeze(-1)
+        return outputs.squeeze(-1)
+    if _takes_inputs(objective):
+        return objective(outputs, X=x)
+    return objective(outputs)
+
+
+def _takes_inputs(objective: Callable[..., Tensor]) -> bool:
+    """Whether `objective` has an argument `X`, as BoTorch's objectives do."""
+    function = objective.forward if isinstance(objective, nn.Module) else objective
     try:
-        takes_x = (
-            "X" in inspect.signature(objective.forward if isinstance(objective, nn.Module) else objective).parameters
-        )
-    except ValueError:  # a built-in
-        takes_x = False
-    return objective(values, X=x) if takes_x else objective(values)
-
-
-class Scores:
-    """What to maximise for each function, and constraint values that must not exceed zero.
-
-    With several objectives, `merit` maps their values `(count, N, objectives)` to one.
-    """
-
-    def __init__(
-        self,
-        functions: Functions,
-        objective: Callable[..., Tensor] | None,
-        minimize: bool,
-        constraints: Sequence[Functions | Callable[[Tensor], Tensor]],
-        merit: Callable[[Tensor], Tensor] | None = None,
-    ) -> None:
-        self.merit = merit
-        self.functions, self.objective, self.minimize, self.constraints = (functions, objective, minimize, constraints)
-
-    def __len__(self) -> int:
-        return len(self.functions.paths)
-
-    def __getitem__(self, index: slice | Tensor) -> "Scores":
-        constraints = [c[index] if isinstance(c, Functions) else c for c in self.constraints]
-        return Scores(self.functions[index], self.objective, self.minimize, constraints)
-
-    def with_merit(self, merit: Callable[[Tensor], Tensor]) -> "Scores":
-        return Scores(self.functions, self.objective, self.minimize, self.constraints, merit)
-
-    def rough(self, sample: Tensor) -> "Scores":
-        """These scores from float32 draws, at half the cost, if they are good to four digits at `sample`."""
-        if sample.dtype == torch.float32 or self.constraints:
-            return self
-        exact, paths = self(sample)[0], self.functions.paths
-        with suppress(RuntimeError, ValueError):  # a user's forward, or a domain's edge, may need float64
-            functions = Functions(replicate(paths).float(), self.functions.members)
-            rough = Scores(functions, self.objective, self.minimize, ())
-            if bool(((rough(sample.float())[0] - exact).abs().amax(1) < 1e-4 * exact.std(1, correction=0)).all()):
-                return rough
-        return self
-
-    def _constraint_values(self, values: Tensor, x: Tensor) -> Tensor:
-        """`(count, N, k)`. Where a model makes several points of one, a constraint must hold at all of them."""
-        parts, count = [values.new_empty(len(values), x.shape[-2], 0)], x.shape[-2]
-        for constraint in self.constraints:
-            part = constraint(x) if isinstance(constraint, Functions) else constraint(values).unsqueeze(-1)
-            if part.dim() != 3 or len(part) != len(values) or part.shape[1] % count:
-                raise ValueError(
-                    f"Each of constraints must map {tuple(values.shape)} to {tuple(values.shape[:2])}, but gives "
-                    f"{tuple(part.shape[:-1])}."
-                )
-            parts.append(part if part.shape[1] == count else part.unflatten(1, (count, -1)).amax(2))
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-
-    def _require_shape(self, result: Tensor, values: Tensor, x: Tensor, more: tuple[int, ...] = ()) -> None:
-        if result.shape != (expected := (len(values), x.shape[-2], *more)):
-            raise ValueError(
-                f"objective must map {tuple(values.shape)} to {expected}, but gives {tuple(result.shape)}."
-                + " The model makes several points of each, so pass a risk measure such as BoTorch's CVaR."
-                * (values.shape[1] != x.shape[-2])
-            )
-
-    def objectives(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Several objectives to maximise, `(count, N, objectives)`, and the constraint values `(count, N, k)`."""
-        values = self.functions(x)
-        result = values if self.objective is None else apply_objective(self.objective, values, x)
-        result = result.unsqueeze(-1) if result.dim() == 2 else result
-        self._require_shape(result, values, x, result.shape[-1:])
-        return -result if self.minimize else result, self._constraint_values(values, x)
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores `(count, N)` and the constraint values `(count, N, k)`."""
-        if self.merit is not None:
-            several, constraints = self.objectives(x)
-            return self.merit(several), constraints
-        values = self.functions(x)
-        scores = apply_objective(self.objective, values, x)
-        self._require_shape(scores, values, x)
-        return -scores if self.minimize else scores, self._constraint_values(values, x)
-
-
-def rank(scores: Tensor, constraints: Tensor) -> Tensor:
-    """Indices along the last dimension, best first: feasible points by score, then the rest by violation."""
-    order = scores.nan_to_num(-torch.inf).argsort(dim=-1, descending=True, stable=True)
-    if not constraints.shape[-1]:
-        return order
-    violations = constraints.clamp_min(0).sum(-1).nan_to_num(torch.inf).gather(-1, order)
-    return order.gather(-1, violations.argsort(dim=-1, stable=True))
-
-
-def take(index: Tensor, *tensors: Tensor) -> list[Tensor]:
-    """From each of `(count, N, ...)`, the entries `index`, `(count, K)`."""
-    rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
-    return [tensor[rows, index] for tensor in tensors]
+        return "X" in inspect.signature(function).parameters
+    except ValueError:  # a built-in function has no signature
+        return False

@@ -1,134 +1,38 @@
 """Each draw's own global maximum."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..paths import Paths
-from ..utils.checks import as_choice, require_finite
 from ..utils.memory import slices, tile_entries
 from ..utils.modules import ordinary_tensors
 from ..utils.random import Randomness
-from .domain import Categories, Domain
-from .linear import Linear
-from .local import Budget, LocalSearch
-from .quasi_newton import state_entries
-from .scores import Functions, Scores, rank, take
+from .arguments import require_infeasible_choice, require_paths
+from .budget import Budget
+from .domain import Categories, Domain, DomainOptions
+from .linear import LinearTriples
+from .local import LocalSearch
+from .quasi_newton import entries_per_start
+from .scores import Scorer
+from .selection import ScoredPoints, best_rows, per_draw_index, report_infeasible
 
-_POOL = 2  # starts are chosen from this many times their number of best candidates
-_RIVALS = 2048  # a candidate is compared with at most this many of the best, so that the cost stays linear
-
-
-def best_rows(scores: Scores, x: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For each draw, the `count` best of the shared points `x`: indices, scores and constraint values."""
-    kept: list[Tensor] = []
-    step = 4 * tile_entries(x.device) // max(len(scores), x.shape[-1] // 8)
-    for rows in slices(len(x), max(step, count)):
-        values, constraints = scores(x[rows] if x.is_floating_point() else x[rows].to(scores.functions.paths.like))
-        found = [torch.arange(rows.start, rows.stop, device=x.device).expand_as(values), values, constraints]
-        if not constraints.shape[-1]:  # cheaper than sorting
-            found = take(values.nan_to_num(-torch.inf).topk(min(count, values.shape[1])).indices, *found)
-        found = [torch.cat(pair, 1) for pair in zip(kept, found)] if kept else found
-        kept = take(rank(*found[1:])[:, :count], *found)
-    return kept[0], kept[1], kept[2]
+_NUM_BEST_TRAIN_INPUTS = 4  # of each draw, around which further candidates are placed
+_NEAR_DATA_DIVISOR = 8  # the candidates and starts near the data are fewer than the Sobol ones by this factor
+_SHORTLIST_FACTOR = 2  # starts are chosen from this many times their number of best candidates
+_MAX_COMPARISONS = 2048  # a candidate is compared with at most this many of the best, so that the cost stays linear
+_SAMPLE_SIZE = 32  # of the Sobol points that show how much a draw varies
+_TILES_PER_GROUP = 64  # of the optimiser's state, for the draws that are searched together
+_TILES_OF_DISTANCES = 8  # that are computed at a time
 
 
-def _distinct_hills(domain: Domain, x: Tensor, count: int) -> Tensor:
-    """From `(draws, K, d)`, best first, the `count` points that are farthest from any better one."""
-    width = domain.upper - domain.lower
-    unit, gaps = ((x - domain.lower) / torch.where(width > 0, width, 1.0)).float(), []
-    place = torch.arange(x.shape[1], device=x.device)
-    for rows in slices(x.shape[1], 8 * tile_entries(x.device) // unit[:, :_RIVALS, 0].numel()):
-        rivals = slice(min(rows.stop, _RIVALS))
-        distances = torch.cdist(unit[:, rows], unit[:, rivals])
-        gaps.append(distances.masked_fill_(place[rivals] >= place[rows, None], torch.inf).amin(-1))
-    return take(torch.cat(gaps, 1).topk(min(count, x.shape[1])).indices, x)[0]
+class _CandidatePool(NamedTuple):
+    """Points `(N, d)` that all draws share, and the number of starts that each draw takes from them."""
 
-
-def report_infeasible(constraints: Tensor, infeasible: str) -> None:
-    """Given the constraint values `(draws, k)` of the chosen points, raise or warn if they are not met."""
-    if infeasible == "closest" or not constraints.shape[-1]:
-        return
-    missed = (constraints > 0).any(-1)
-    if bool(missed.all()):
-        raise ValueError(
-            "constraints are infeasible: no draw meets them at any point searched, and the least violation is "
-            f"{float(constraints.clamp_min(0).sum(-1).min()):.3g}. A constraint holds where its value is at most "
-            'zero. Loosen them, or pass infeasible="closest" to get the points that violate them least.'
-        )
-    if bool(missed.any()):
-        warnings.warn(
-            f"{int(missed.sum())} of {len(missed)} draws meet the constraints nowhere. Each of them gets the point "
-            "that violates them least.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-
-
-def search(scores: Scores, domain: Domain, budget: Budget, infeasible: str, rng: Randomness) -> tuple[Tensor, Tensor]:
-    """The best point `(draws, d)` of each draw, and its score."""
-    with torch.no_grad():
-        pools = [(domain.spread(budget.candidates, rng), budget.starts)]
-        if len(domain.train_inputs):
-            leaders = domain.train_inputs[best_rows(scores, domain.train_inputs, 4)[0].unique()]
-            nearby = torch.cat([leaders, domain.around(leaders, budget.candidates // 8, rng)])
-            pools.append((nearby, max(budget.starts // 8, 1)))
-        results = []
-        entries = budget.starts * state_entries(domain.num_inputs)  # of the optimiser's state, for each draw
-        for group in slices(len(scores), 64 * tile_entries(domain.span.device) // entries):
-            part = scores if group == slice(0, len(scores)) else scores[group]
-            rough = part.rough(sample := pools[0][0][:32])
-            starts = [_distinct_hills(domain, x[best_rows(rough, x, _POOL * count)[0]], count) for x, count in pools]
-            results.append(LocalSearch(part, rough, domain, budget, sample).run(torch.cat(starts, 1), rng))
-        x, values, constraints = (torch.cat(parts).squeeze(1) for parts in zip(*results))
-    if not bool(values.isfinite().all()):
-        raise ValueError("objective is NaN or infinite at the best points found. Check it, and the bounds.")
-    report_infeasible(constraints, infeasible)
-    return x, -values if scores.minimize else values
-
-
-def scores_of(paths: Any, objective: Any, minimize: bool, constraints: Sequence[Any] | None, infeasible: str) -> Scores:
-    """The arguments of `maximize` as scores, with one function for each draw and member of the batch."""
-    if not isinstance(paths, Paths):
-        raise TypeError(
-            f"paths must come from sample_posterior, but is a {type(paths).__name__}. For a model, see thompson_sample."
-        )
-    as_choice(infeasible, "infeasible", ("raise", "closest"))
-    shape, limits = paths.sample_shape + paths.batch_shape, []
-    for constraint in constraints or ():
-        if isinstance(constraint, Paths) and constraint.sample_shape + constraint.batch_shape != shape:
-            raise ValueError(f"Paths in constraints must have the sample and batch shape of paths, {tuple(shape)}.")
-        limits.append(Functions.every_member(constraint) if isinstance(constraint, Paths) else constraint)
-    return Scores(Functions.every_member(paths), objective, minimize, limits)
-
-
-def require_one_domain(bounds: Any, candidates: Any, *box_options: Any) -> None:
-    """Refuse a request for both a box and a finite set, or neither."""
-    if (bounds is None) == (candidates is None):
-        raise ValueError("Give either bounds, to search a box, or candidates, to choose from a finite set.")
-    if candidates is not None and any(value is not None for value in box_options):
-        raise ValueError(
-            "With candidates, leave out the options that shape a box or its search. Filter the rows instead."
-        )
-
-
-def candidate_rows(paths: Paths, candidates: Any, compact: bool = False) -> Tensor:
-    """`candidates` as a tensor `(N, d)`. If `compact`, integers, such as fingerprints, keep their small dtype."""
-    if compact and isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biu" and candidates.itemsize == 1:
-        candidates = torch.from_numpy(np.require(candidates, requirements=["C", "W"])).to(paths.like.device)
-    if compact and isinstance(candidates, Tensor) and candidates.dim() == 2 and len(candidates):
-        paths.as_inputs(candidates[:1], name="candidates")
-        if not candidates.is_floating_point():
-            return candidates
-    x = paths.as_inputs(candidates, name="candidates")
-    if x.dim() != 2 or not len(x):
-        raise ValueError(f"candidates must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
-    require_finite(x, "candidates")
-    return x
+    points: Tensor
+    num_starts: int
 
 
 @ordinary_tensors()
@@ -141,46 +45,138 @@ def maximize(
     constraints: Sequence[Paths | Callable[[Tensor], Tensor]] | None = None,
     fixed_features: Mapping[int, float] | None = None,
     categorical: Categories | None = None,
-    inequality_constraints: Linear | None = None,
-    equality_constraints: Linear | None = None,
+    inequality_constraints: LinearTriples | None = None,
+    equality_constraints: LinearTriples | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
     max_iterations: int = 200,
     generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Find each draw's own global maximum: screen shared candidates, then climb from many starts.
+    """Find each draw's own global maximum: screen shared candidates, then ascend from many starts.
 
     Args:
         paths: The draws.
         bounds: `(2, d)`, the lower and the upper bounds.
         minimize: Find minima instead.
-        objective: Maps values `(..., N, outputs)` to `(..., N)`. Needed if there are several outputs. Under a
-            one-to-many input transform it is a risk measure, such as BoTorch's `CVaR`, and constraints must hold at
-            all of the points that one becomes.
-        constraints: Each must be at most zero. It is a function like `objective`, or paths of the same
+        objective: Maps values `(..., N, outputs)` to `(..., N)`. It is needed if there are several outputs. Under a
+            one-to-many input transform it is a risk measure, such as BoTorch's `CVaR`, and the constraints must hold
+            at every point that the transform makes of an input.
+        constraints: Each must be at most zero. A constraint is a function like `objective`, or paths of the same
             `sample_shape`.
         fixed_features: Values for some columns, by index.
         categorical: The values that some columns may take, by index; or just the indices, for the whole numbers
-            within bounds. Columns that the kernel treats as categories or tasks are found without it.
+            within bounds. Columns that the kernel treats as categories or tasks need not be listed.
         inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
         equality_constraints: The same, with equality. Both kinds may involve categorical columns.
         infeasible: A draw that meets `constraints` nowhere gets its least violating point. With `"raise"` there is
-            then a warning, and an error if it is so for all draws. With `"closest"` there is neither.
+            then a warning, and an error if no draw meets them. With `"closest"` there is neither.
         num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
         num_starts: The number of local searches for each draw. By default it grows with `d`, to 768.
         max_iterations: The limit for each local search.
         generator: The source of the candidates.
 
     Returns:
-        The points `(*sample_shape, d)` and the objective's values there, `sample_shape`. A batched model or an
-        ensemble adds its `batch_shape` after `sample_shape`.
+        The points `(*sample_shape, d)` and the objective's values there, of the shape `sample_shape`. A batched model
+        or an ensemble adds its `batch_shape` after `sample_shape`.
+
+    Raises:
+        ValueError: If no point meets the constraints, or the objective is not finite at the best points.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> paths = pw.sample_posterior(SingleTaskGP(X, X.sum(-1, keepdim=True)), 4)
+        >>> points, values = pw.maximize(paths, [[0.0, 0.0], [1.0, 1.0]])
+        >>> points.shape, values.shape
+        (torch.Size([4, 2]), torch.Size([4]))
     """
-    scores, rng = scores_of(paths, objective, minimize, constraints, infeasible), Randomness(generator, paths.like)
-    domain = Domain(paths, bounds, rng, fixed_features, categorical, inequality_constraints, equality_constraints)
-    budget = Budget.of(domain.num_inputs, num_candidates, num_starts, max_iterations)
+    require_paths(paths)
+    require_infeasible_choice(infeasible)
+    scorer = Scorer.from_paths(paths, objective=objective, minimize=minimize, constraints=constraints)
+    rng = Randomness(generator, paths.like)
+    domain_options = DomainOptions(
+        fixed_features=fixed_features,
+        categorical=categorical,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+    )
+    domain = Domain(paths, bounds, domain_options, rng)
+    budget = Budget.from_arguments(
+        domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
+    )
+
     shape = paths.sample_shape + paths.batch_shape
-    if not shape.numel():
+    if shape.numel() == 0:
         return paths.like.new_zeros(*shape, domain.num_inputs), paths.like.new_zeros(shape)
-    x, values = search(scores, domain, budget, infeasible, rng)
-    return x.view(*shape, domain.num_inputs), values.view(shape)
+
+    maxima = global_search(scorer, domain, budget, rng)
+    report_infeasible(maxima.constraints.squeeze(1), infeasible)
+    values = -maxima.values if minimize else maxima.values
+    return maxima.points.view(*shape, domain.num_inputs), values.view(shape)
+
+
+@torch.no_grad()
+def global_search(scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness) -> ScoredPoints:
+    """Each draw's best point in the domain, `(S, 1, d)`. If none is feasible, it is the least violating one."""
+    sobol_points = domain.sobol_points(budget.num_candidates, rng)
+    sample = sobol_points[:_SAMPLE_SIZE]
+    pools = [_CandidatePool(sobol_points, budget.num_starts)]
+    if len(domain.train_inputs) > 0:
+        pools.append(_pool_near_data(scorer, domain, budget, rng))
+
+    entries_per_draw = budget.num_starts * entries_per_start(domain.num_inputs)
+    group_size = _TILES_PER_GROUP * tile_entries(sample.device) // entries_per_draw
+    groups = slices(len(scorer), group_size)
+    results = []
+    for group in groups:
+        group_scorer = scorer[group] if len(groups) > 1 else scorer  # indexing copies the draws
+        screening_scorer = group_scorer.in_float32_if_accurate(sample)
+        starts = [_choose_starts(screening_scorer, domain, pool) for pool in pools]
+        search = LocalSearch(group_scorer, domain, budget, sample, screening_scorer=screening_scorer)
+        results.append(search.run(torch.cat(starts, 1), rng))
+
+    maxima = ScoredPoints.cat(results, dim=0)
+    if not bool(maxima.values.isfinite().all()):
+        raise ValueError("objective is NaN or infinite at the best points found. Check it, and the bounds.")
+    return maxima
+
+
+def _pool_near_data(scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness) -> _CandidatePool:
+    """The training inputs that are among the best for some draw, and random points around them."""
+    rows = best_rows(scorer, domain.train_inputs, _NUM_BEST_TRAIN_INPUTS).points
+    best_inputs = domain.train_inputs[rows.unique()]
+    nearby = domain.points_near(best_inputs, budget.num_candidates // _NEAR_DATA_DIVISOR, rng)
+    num_starts = max(budget.num_starts // _NEAR_DATA_DIVISOR, 1)
+    return _CandidatePool(torch.cat([best_inputs, nearby]), num_starts)
+
+
+def _choose_starts(scorer: Scorer, domain: Domain, pool: _CandidatePool) -> Tensor:
+    """Each draw's starts `(S, K, d)`: good candidates that are far from any better one, and so on distinct hills."""
+    rows = best_rows(scorer, pool.points, _SHORTLIST_FACTOR * pool.num_starts).points
+    shortlist = pool.points[rows]
+    distances = _distances_to_better_points(shortlist, domain)
+    most_isolated = distances.topk(min(pool.num_starts, shortlist.shape[1]))
+    return shortlist[per_draw_index(most_isolated.indices)]
+
+
+def _distances_to_better_points(x: Tensor, domain: Domain) -> Tensor:
+    """For the points `(S, K, d)`, sorted best first, the distance `(S, K)` to the nearest better one."""
+    num_draws, num_points, _ = x.shape
+    widths = domain.upper - domain.lower  # unlike the span, these count the discrete columns
+    widths = torch.where(widths > 0, widths, 1.0)
+    unit = ((x - domain.lower) / widths).float()
+    positions = torch.arange(num_points, device=x.device)
+
+    entries_per_point = num_draws * min(num_points, _MAX_COMPARISONS)
+    chunk_size = _TILES_OF_DISTANCES * tile_entries(x.device) // entries_per_point
+    nearest = []
+    for chunk in slices(num_points, chunk_size):
+        compared = slice(min(chunk.stop, _MAX_COMPARISONS))
+        distances = torch.cdist(unit[:, chunk], unit[:, compared])
+        is_no_better = positions[compared] >= positions[chunk, None]
+        distances.masked_fill_(is_no_better, torch.inf)
+        nearest.append(distances.amin(-1))
+    return torch.cat(nearest, 1)

@@ -1,6 +1,7 @@
 """Thompson sampling over a domain or a finite set."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,46 +12,23 @@ from ..errors import MissingFeaturesError
 from ..paths import Paths
 from ..sampler import sample_posterior
 from ..updates import GaussianUpdate, WeightSpaceUpdate
-from ..utils.checks import as_choice, as_count, require_finite
+from ..utils.checks import as_count, require_finite
 from ..utils.modules import is_botorch_model, ordinary_tensors
 from ..utils.random import Randomness
-from .domain import Categories, Domain
-from .linear import Linear
-from .local import Budget
-from .pareto import hypervolume_batch, screening_points
-from .scores import Functions, Scores
-from .search import best_rows, candidate_rows, report_infeasible, require_one_domain, search
+from .arguments import as_candidates, as_compact_candidates, require_bounds_or_candidates, require_infeasible_choice
+from .budget import Budget
+from .domain import Categories, Domain, DomainOptions
+from .draws import FlatDraws
+from .hypervolume import hypervolume_batch_from_candidates, hypervolume_batch_in_domain
+from .linear import LinearTriples
+from .scores import OutcomeConstraint, Scorer
+from .search import global_search
+from .selection import ScoredPoints, best_rows, report_infeasible
 
-
-@torch.no_grad()
-def _choose(scores: Scores, x: Tensor, replacement: bool, infeasible: str) -> Tensor:
-    """Each draw's best row of `x`; without replacement, its best among those that earlier draws left."""
-    index, _, constraints = best_rows(scores, x, 1 if replacement else len(scores))
-    taken: dict[int, None] = {}
-    places = []
-    for rows in index.tolist():
-        places.append(next(i for i, row in enumerate(rows) if replacement or row not in taken))
-        taken[rows[places[-1]]] = None
-    chosen = (torch.arange(len(places), device=x.device), index.new_tensor(places))
-    report_infeasible(constraints[chosen], infeasible)
-    return x[index[chosen]].to(scores.functions.paths.like)
-
-
-def _draws_at(candidates: Any, model: Any, q: int, generator: Any, options: dict[str, Any], reason: str) -> Paths:
-    """Draws for a kernel without features, whose prior is one joint sample at the data and `candidates`."""
-    kept = {key: value for key, value in options.items() if key not in ("num_features", "independent_bases")}
-    needs_basis = options.get("update") == "weight_space" or isinstance(options.get("update"), WeightSpaceUpdate)
-    joint = {"landmarks": candidates} if needs_basis else {"prior": "exact"}
-    try:
-        paths = sample_posterior(model, q, generator=generator, **{**kept, **joint})
-        with torch.no_grad():
-            paths(candidate_rows(paths, candidates))  # one factorisation, which later calls look up
-    except MemoryError as error:
-        raise MemoryError(
-            f"{reason}, so all {len(candidates):,} candidates must be sampled jointly, and their covariance matrix "
-            "does not fit in memory. Pass fewer candidates, or give the kernel features with pw.register_features."
-        ) from error
-    return paths
+# Options of `sample_posterior`.
+_Options = dict[str, Any]
+_UPDATE_OPTIONS = frozenset({"update", "solver", "num_inputs"})
+_FEATURE_OPTIONS = frozenset({"num_features", "independent_bases"})
 
 
 @ordinary_tensors()
@@ -68,8 +46,8 @@ def thompson_sample(
     constraints: Sequence[nn.Module | Callable[[Tensor], Tensor]] | None = None,
     fixed_features: Mapping[int, float] | None = None,
     categorical: Categories | None = None,
-    inequality_constraints: Linear | None = None,
-    equality_constraints: Linear | None = None,
+    inequality_constraints: LinearTriples | None = None,
+    equality_constraints: LinearTriples | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
@@ -77,67 +55,202 @@ def thompson_sample(
     generator: torch.Generator | None = None,
     **options: Any,
 ) -> Tensor:
-    """Draw `q` functions from the posterior and return the maximiser of each, `(q, d)`.
-
-    For an ensemble, each draw keeps one random member. The arguments not listed are those of `maximize`.
+    """Draw `q` functions from the posterior, and return the maximiser of each.
 
     Args:
-        bounds: `(2, d)`. Give this or `candidates`.
+        model: Any supported model without a batch shape. In an ensemble, each draw keeps one random member.
+        bounds: `(2, d)`, the lower and the upper bounds. Give this or `candidates`.
+        q: The number of points.
         candidates: `(N, d)`, a finite set to choose from, in bounded memory. It may be of a small integer type. A
-            kernel that has no feature map is sampled at all of them jointly, in O(N^3) time and O(N^2) memory.
+            kernel that has no feature map is sampled at all candidates jointly, in O(N^3) time and O(N^2) memory.
         replacement: Whether several draws may choose the same row of `candidates`.
         ref_point: For several objectives, the worst value of each that is still of interest. Each draw in turn then
             gives the point of its Pareto set that adds most hypervolume to its own values at the data and the batch so
             far. The objectives are the outputs, or what `objective` maps them to, `(..., N, objectives)`.
         X_pending: `(m, d)`, points already chosen, which count as part of the batch. It goes with `ref_point`: for
-            one objective, fresh draws need no account of them.
-        constraints: Each must be at most zero. It is a function of the model's values `(..., N, outputs)`, or
-            another model, whose outputs are drawn too.
-        options: Passed to `sample_posterior`, such as `num_features` and `solver`.
+            one objective, fresh draws need not account for such points.
+        minimize: Find minimisers instead.
+        objective: Maps values `(..., N, outputs)` to `(..., N)`, as for `maximize`.
+        constraints: Each must be at most zero. A constraint is a function of the model's values `(..., N, outputs)`,
+            or another model, whose outputs are drawn too.
+        fixed_features: Values for some columns, by index.
+        categorical: The values that some columns may take, as for `maximize`.
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
+        equality_constraints: The same, with equality.
+        infeasible: `"raise"` or `"closest"`, for draws that meet `constraints` nowhere, as for `maximize`.
+        num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
+        num_starts: The number of local searches for each draw. By default it grows with `d`, to 768.
+        max_iterations: The limit for each local search.
+        generator: The source of all randomness. By default torch's global one.
+        **options: Passed to `sample_posterior`, such as `num_features` and `solver`.
+
+    Returns:
+        The points, `(q, d)`.
+
+    Raises:
+        ValueError: If the arguments do not go together, or no point meets the constraints.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> pw.thompson_sample(model, [[0.0, 0.0], [1.0, 1.0]], q=3).shape
+        torch.Size([3, 2])
+        >>> pw.thompson_sample(model, q=3, candidates=torch.rand(100, 2, dtype=torch.float64)).shape
+        torch.Size([3, 2])
     """
-    q, infeasible = as_count(q, "q"), as_choice(infeasible, "infeasible", ("raise", "closest"))
-    shaping = (fixed_features, categorical, inequality_constraints, equality_constraints)
-    require_one_domain(bounds, candidates, *shaping, num_candidates, num_starts)
+    q = as_count(q, "q")
+    require_infeasible_choice(infeasible)
+    domain_options = DomainOptions(
+        fixed_features=fixed_features,
+        categorical=categorical,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+    )
+    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options, num_candidates, num_starts])
+    _check_options_of_ref_point(ref_point, X_pending=X_pending, num_starts=num_starts)
+    _check_options_of_candidates(candidates, q=q, replacement=replacement)
+
+    draw = partial(_draw, count=q, candidates=candidates, generator=generator, options=options)
+    draws = draw(model)
+    outcome_constraints: list[OutcomeConstraint] = [
+        draw(constraint) if _is_model(constraint) else constraint for constraint in constraints or ()
+    ]
+    scorer = Scorer(draws, objective=objective, minimize=minimize, constraints=outcome_constraints)
+
+    if candidates is not None:
+        batch = _batch_from_candidates(
+            scorer, candidates, ref_point=ref_point, X_pending=X_pending, replacement=replacement
+        )
+    else:
+        rng = Randomness(generator, scorer.like)
+        domain = Domain(draws.paths, bounds, domain_options, rng)
+        budget = Budget.from_arguments(
+            domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
+        )
+        batch = _batch_in_domain(scorer, domain, budget, rng, ref_point=ref_point, X_pending=X_pending)
+    report_infeasible(batch.constraints.squeeze(1), infeasible)
+    return batch.points.squeeze(1)
+
+
+def _check_options_of_ref_point(ref_point: Any, *, X_pending: Any, num_starts: int | None) -> None:
     if ref_point is None and X_pending is not None:
         raise ValueError("X_pending goes with ref_point. For one objective, leave it out: each call draws afresh.")
     if ref_point is not None and num_starts is not None:
         raise ValueError("With ref_point there is one start for each trade-off. Leave out num_starts.")
-    if candidates is None and replacement:
-        raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
-    if candidates is not None and len(candidates) < (1 if replacement else q):
+
+
+def _check_options_of_candidates(candidates: Any, *, q: int, replacement: bool) -> None:
+    if candidates is None:
+        if replacement:
+            raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
+        return
+    num_needed = 1 if replacement else q
+    if len(candidates) < num_needed:
         raise ValueError(
             f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True."
         )
 
-    def draw(model: Any) -> Functions:
-        own = options
-        if candidates is not None and not options.keys() & {"update", "solver", "num_inputs"}:
-            own = {**options, "update": GaussianUpdate(model)}  # so that a second attempt need not read it again
-        try:
-            paths = sample_posterior(model, q, generator=generator, **own)
-        except MissingFeaturesError as error:
-            if candidates is None:
-                raise
-            paths = _draws_at(candidates, model, q, generator, own, error.reason)
-        return Functions.one_member(paths, Randomness(generator, paths.like))
 
-    functions = draw(model)
-    limits = [draw(c) if isinstance(c, GP) or is_botorch_model(c) else c for c in constraints or ()]
-    scores, paths = Scores(functions, objective, minimize, limits), functions.paths
-    rng, local = Randomness(generator, paths.like), None
-    if candidates is not None:
-        x = candidate_rows(paths, candidates, compact=ref_point is None)
-        if ref_point is None:
-            return _choose(scores, x, replacement, infeasible)
+# Drawing
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, GP) or is_botorch_model(value)
+
+
+def _draw(
+    model: Any, *, count: int, candidates: Any, generator: torch.Generator | None, options: _Options
+) -> FlatDraws:
+    """`count` posterior draws. For a kernel without features they are valid at `candidates`, if there are any."""
+    if candidates is not None and _UPDATE_OPTIONS.isdisjoint(options):
+        options = {**options, "update": GaussianUpdate(model)}  # so that a second attempt need not read the model again
+    try:
+        paths = sample_posterior(model, count, generator=generator, **options)
+    except MissingFeaturesError as error:
+        if candidates is None:
+            raise
+        options = {**options, "generator": generator}
+        paths = _draw_jointly(model, count=count, candidates=candidates, options=options, reason=error.reason)
+    return FlatDraws.for_random_members(paths, Randomness(generator, paths.like))
+
+
+def _draw_jointly(model: Any, *, count: int, candidates: Any, options: _Options, reason: str) -> Paths:
+    """Draws whose prior is one joint sample at the data and `candidates`. `reason` says why there are no features."""
+    joint_options = {name: value for name, value in options.items() if name not in _FEATURE_OPTIONS}
+    update = options.get("update")
+    if update == "weight_space" or isinstance(update, WeightSpaceUpdate):  # this update needs a basis
+        joint_options["landmarks"] = candidates
     else:
-        domain = Domain(paths, bounds, rng, *shaping)
-        local = domain, Budget.of(domain.num_inputs, num_candidates, num_starts, max_iterations)
-        if ref_point is None:
-            return search(scores, *local, infeasible, rng)[0]
-        x = screening_points(*local, rng)
-    known = paths.data_inputs(x.shape[-1]).unique(dim=0)
-    if X_pending is not None:
-        pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
-        require_finite(pending, "X_pending")
-        known = torch.cat([known, pending])
-    return hypervolume_batch(scores, ref_point, known, x, local, replacement, infeasible, rng)
+        joint_options["prior"] = "exact"
+
+    try:
+        paths = sample_posterior(model, count, **joint_options)
+        with torch.no_grad():
+            paths(as_candidates(paths, candidates))  # one factorisation, which later calls look up
+    except MemoryError as error:
+        raise MemoryError(
+            f"{reason}, so all {len(candidates):,} candidates must be sampled jointly, and their covariance matrix "
+            "does not fit in memory. Pass fewer candidates, or give the kernel features with pw.register_features."
+        ) from error
+    return paths
+
+
+# Choosing the batch, which has one point for each draw, (S, 1, d)
+
+
+def _batch_in_domain(
+    scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness, *, ref_point: Any, X_pending: Any
+) -> ScoredPoints:
+    if ref_point is None:
+        return global_search(scorer, domain, budget, rng)
+    baseline = _baseline_points(scorer.draws.paths, domain.num_inputs, X_pending)
+    return hypervolume_batch_in_domain(scorer, domain, budget, rng, ref_point=ref_point, baseline=baseline)
+
+
+def _batch_from_candidates(
+    scorer: Scorer, candidates: Any, *, ref_point: Any, X_pending: Any, replacement: bool
+) -> ScoredPoints:
+    paths = scorer.draws.paths
+    if ref_point is None:
+        x = as_compact_candidates(paths, candidates)
+        return _best_candidates(scorer, x, replacement=replacement)
+    x = as_candidates(paths, candidates)
+    baseline = _baseline_points(paths, x.shape[-1], X_pending)
+    return hypervolume_batch_from_candidates(scorer, x, ref_point=ref_point, baseline=baseline, replacement=replacement)
+
+
+def _baseline_points(paths: Paths, num_inputs: int, X_pending: Any) -> Tensor:
+    """The distinct training inputs and the pending points, `(N, d)`."""
+    train_inputs = paths.data_inputs(num_inputs).unique(dim=0)
+    if X_pending is None:
+        return train_inputs
+    pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
+    require_finite(pending, "X_pending")
+    return torch.cat([train_inputs, pending])
+
+
+@torch.no_grad()
+def _best_candidates(scorer: Scorer, x: Tensor, *, replacement: bool) -> ScoredPoints:
+    """Each draw's best row of `x`. Without replacement, it is the best of the rows that earlier draws left."""
+    if replacement:
+        best = best_rows(scorer, x, 1)
+    else:
+        shortlists = best_rows(scorer, x, len(scorer))
+        best = shortlists.take(_first_unused_positions(shortlists.points))
+    return best._replace(points=x[best.points].to(scorer.like))
+
+
+def _first_unused_positions(shortlists: Tensor) -> Tensor:
+    """For each shortlist of row numbers in turn, `(S, S)`, the position `(S, 1)` of the first row not yet taken."""
+    used_rows = set()
+    positions = []
+    for rows in shortlists.tolist():
+        position = 0
+        while rows[position] in used_rows:
+            position += 1
+        used_rows.add(rows[position])
+        positions.append(position)
+    return shortlists.new_tensor(positions).unsqueeze(-1)

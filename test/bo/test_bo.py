@@ -16,8 +16,9 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from helpers import close, data, seeded, simple
 
 import gpytorch_pathwise as pw
+from gpytorch_pathwise.bo.draws import FlatDraws
 from gpytorch_pathwise.bo.quasi_newton import ascend
-from gpytorch_pathwise.bo.scores import Functions, Scores
+from gpytorch_pathwise.bo.scores import Scorer
 from gpytorch_pathwise.utils import memory
 
 BOX = [[0.0, 0.0], [1.0, 1.0]]
@@ -33,14 +34,15 @@ def at(paths, X):
 
 
 def test_each_start_climbs_rosenbrocks_valley_by_itself():
-    def function(unit, slot):
+    def function(unit, start_indices):
         x = 4 * unit - 2
         return -(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
 
     starts, metric = torch.rand(2, 5, 3), torch.full((2, 1, 3), 1e-3)
-    together = ascend(function, starts, metric, 500, 1e-16, 5)[0]
+    options = {"max_iterations": 500, "tolerance": 1e-16, "num_finalists": 5}
+    together = ascend(function, starts, metric, **options).x
     close(together, torch.full_like(starts, 0.75), 1e-5)
-    close(ascend(function, starts[1:, 2:3], metric[1:], 500, 1e-16, 5)[0], together[1:, 2:3])
+    close(ascend(function, starts[1:, 2:3], metric[1:], **options).x, together[1:, 2:3])
 
 
 @pytest.mark.parametrize("minimize", [False, True])
@@ -197,6 +199,23 @@ def test_acquisition_under_botorchs_optimisers():
         pw.ThompsonSampling(model)
 
 
+@pytest.mark.parametrize("name", ["SingleTaskGP", "SaasFullyBayesianSingleTaskGP"])
+def test_the_acquisitions_draws_follow_a_conversion_and_stay_out_of_its_state(name):
+    model = SingleTaskGP(*data(outputs=1)) if name == "SingleTaskGP" else zoo.build(name)[0]
+    acquisition = pw.ThompsonSampling(model, num_features=16)
+    state = acquisition.state_dict()
+    X = torch.rand(4, 3, 2)
+    before = acquisition(X)
+    assert acquisition.state_dict().keys() == state.keys()
+    assert all(key.startswith(("model.", "_sampler.")) for key in state)
+
+    acquisition.float()
+    draws = [child for child in acquisition.children() if isinstance(child, pw.Paths)]
+    assert len(draws) == 2
+    assert all(paths(X[0].float()).dtype == torch.float32 for paths in draws)
+    close(acquisition(X.float()).double(), before, 1e-3)
+
+
 @pytest.mark.parametrize("name", ["ei", "nei", "ucb", "regret", "ehvi"])
 def test_path_model_converges_to_the_exact_acquisition(name, monkeypatch):
     """The spread of 16 independent estimates gives the standard error of their mean."""
@@ -245,8 +264,8 @@ def test_maxima_feed_entropy_search():
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 def test_float32_speeds_the_search_up_only_where_it_is_accurate(offset):
     paths = pw.sample_posterior(simple(X=offset + torch.rand(11, 2)), 3)
-    scores, grid = Scores(Functions(paths), None, False, ()), offset + torch.rand(4000, 2)
-    assert (scores.rough(grid[:32]) is scores) == bool(offset)
+    scorer, grid = Scorer(FlatDraws(paths)), offset + torch.rand(4000, 2)
+    assert (scorer.in_float32_if_accurate(grid[:32]) is scorer) == bool(offset)
     x, values = pw.maximize(paths, offset + torch.tensor(BOX))
     close(values, paths(x.unsqueeze(1), paired=True)[:, 0])
     assert paths.like.dtype == torch.float64 and (values >= paths(grid).amax(1)).all()

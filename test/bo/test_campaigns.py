@@ -18,7 +18,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from helpers import close, data, seeded, simple
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.bo.scores import Functions
+from gpytorch_pathwise.bo.draws import FlatDraws
 from gpytorch_pathwise.ops import cpu
 
 BOX = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
@@ -159,7 +159,7 @@ def test_only_the_kept_member_is_evaluated(name, monkeypatch):
     paths = pw.sample_posterior(model, 5)
     own = T * torch.rand(5, 1, 1)
     expected = [values[torch.arange(5), members] for values in (paths(T), paths(own, paired=True))]
-    functions = Functions(paths, members)
+    functions = FlatDraws(paths, members)
     close(functions(T), expected[0])
     monkeypatch.setattr(cpu.Task, "__init__", lambda self, *args: (task(self, *args), rows.append(self.rows))[0])
     close(functions(own), expected[1])

@@ -1,0 +1,67 @@
+"""Checks of the arguments that the searches share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..paths import Paths
+from ..utils.checks import as_choice, require_finite
+
+
+def require_paths(paths: Any) -> None:
+    """Refuse anything but draws. The likely mistake is to pass a model."""
+    if not isinstance(paths, Paths):
+        raise TypeError(
+            f"paths must come from sample_posterior, but is a {type(paths).__name__}. For a model, see thompson_sample."
+        )
+
+
+def require_infeasible_choice(infeasible: Any) -> None:
+    """Refuse an unknown value of the argument `infeasible`."""
+    as_choice(infeasible, "infeasible", ("raise", "closest"))
+
+
+def as_column(key: Any, name: str, num_inputs: int) -> int:
+    """The non-negative index of the input column `key`, which comes from the argument `name`."""
+    column = int(key)
+    if not -num_inputs <= column < num_inputs:
+        raise ValueError(f"{name} names column {column}, but the inputs have {num_inputs} columns.")
+    return column % num_inputs
+
+
+def require_bounds_or_candidates(bounds: Any, candidates: Any, box_options: Iterable[Any]) -> None:
+    """Refuse a request for both a box and a finite set, or for neither. `box_options` apply to a box only."""
+    if (bounds is None) == (candidates is None):
+        raise ValueError("Give either bounds, to search a box, or candidates, to choose from a finite set.")
+    if candidates is not None and any(option is not None for option in box_options):
+        raise ValueError(
+            "With candidates, leave out the options that shape a box or its search. Filter the rows instead."
+        )
+
+
+def as_candidates(paths: Paths, candidates: Any) -> Tensor:
+    """`candidates` as a tensor `(N, d)` in the dtype of `paths`."""
+    x = paths.as_inputs(candidates, name="candidates")
+    if x.dim() != 2 or len(x) == 0:
+        raise ValueError(f"candidates must have shape (N, d) with N > 0, but has shape {tuple(x.shape)}.")
+    require_finite(x, "candidates")
+    return x
+
+
+def as_compact_candidates(paths: Paths, candidates: Any) -> Tensor:
+    """Like `as_candidates`, but integers, such as fingerprints, keep their small dtype."""
+    if _is_byte_array(candidates):
+        array = np.require(candidates, requirements=["C_CONTIGUOUS", "WRITEABLE"])
+        candidates = torch.from_numpy(array).to(paths.like.device)
+    if isinstance(candidates, Tensor) and candidates.dim() == 2 and len(candidates) > 0:
+        paths.as_inputs(candidates[:1], name="candidates")  # checks the device and the number of columns
+        if not candidates.is_floating_point():
+            return candidates
+    return as_candidates(paths, candidates)
+
+
+def _is_byte_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype in (np.bool_, np.int8, np.uint8)
