@@ -4,6 +4,7 @@ Importing this module also lets Ax load such a strategy from JSON.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -29,63 +30,164 @@ from botorch.acquisition import PosteriorMean
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 
 from .bo.acquisition import ThompsonSampling, register_with_ax
+from .bo.linear import LinearTriples
 from .bo.thompson import thompson_sample
 from .errors import UnsupportedError
 from .utils.checks import as_count
 
 __all__ = ["thompson_strategy"]
 
-_MOST_ENUMERATED = 20_000  # points of a finite search space, up to which every one is a candidate
-_MOST_LEVELS = 100  # of an ordered parameter, beyond which it is searched as a real number and then rounded
-_ATTEMPTS = 4  # at a point that has not been tried yet
+_MAX_ENUMERATED = 20_000  # up to this many points of a finite search space, every one is a candidate
+_MAX_LEVELS = 100  # an ordered parameter with more values is searched as a real number and then rounded
+_MAX_ATTEMPTS = 4  # at finding points that have not been tried yet
+_CONSTRAINT_TOLERANCE = 1e-9  # of a parameter constraint, at an enumerated point
+_SAME_POINT_TOLERANCE = 1e-6  # points are the same if no column differs by more than this share of its width
+_MIN_WIDTH = 1e-30  # of a column, so that dividing by it is safe
+_REFERENCE_MARGIN = 0.1  # an inferred reference point lies this share of the range below the worst mean
 
 
-def _holds(x: Tensor, constraints: Any, equal: bool) -> Tensor:
-    holds = torch.ones_like(x[:, 0], dtype=torch.bool)
-    for indices, coefficients, limit in constraints or ():
-        slack = x[:, indices] @ coefficients.to(x) - limit
-        holds &= (slack.abs() if equal else -slack) <= 1e-9
-    return holds
+class _SearchSpace:
+    """Ax's search space, in the terms of `thompson_sample`.
+
+    Attributes:
+        bounds: `(2, d)`, the lower and the upper bounds.
+        levels: The values of each discrete column.
+    """
+
+    def __init__(
+        self,
+        digest: SearchSpaceDigest,
+        *,
+        fixed_features: dict[int, float] | None,
+        inequality_constraints: LinearTriples | None,
+        equality_constraints: LinearTriples | None,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        tensor = partial(torch.tensor, dtype=dtype, device=device)
+        self.bounds = tensor(digest.bounds).mT
+        self._widths = (self.bounds[1] - self.bounds[0]).clamp_min(_MIN_WIDTH)
+        self._ordinal_columns = digest.ordinal_features
+        self._fixed_features = {**digest.target_values, **(fixed_features or {})}
+        self._inequalities = list(inequality_constraints or ())
+        self._equalities = list(equality_constraints or ())
+
+        # Ax would relax one-hot columns and round them, which would miss the draw's maximum. So they stay binary, and
+        # those of one parameter sum to one.
+        choices = dict(digest.discrete_choices)
+        for columns in _one_hot_groups(digest.feature_names):
+            for column in columns:
+                choices[column] = [0.0, 1.0]
+            if len(columns) > 1:
+                coefficients = tensor([1.0] * len(columns))
+                self._equalities.append((torch.tensor(columns), coefficients, 1.0))
+
+        self.levels: dict[int, Tensor] = {}
+        for column, values in choices.items():
+            if column in self._fixed_features:
+                self.levels[column] = tensor([self._fixed_features[column]])
+            else:
+                self.levels[column] = tensor(list(values))
+
+    def no_points(self) -> Tensor:
+        """An empty set of points, `(0, d)`."""
+        return self.bounds[:0]
+
+    def is_new(self, x: Tensor, tried: Tensor) -> Tensor:
+        """Whether each of the points `x`, `(N, d)`, differs from all of `tried`."""
+        distances = torch.cdist(x / self._widths, tried / self._widths, p=math.inf)
+        return (distances > _SAME_POINT_TOLERANCE).all(-1)
+
+    def is_enumerable(self) -> bool:
+        """Whether all columns are discrete, and have few enough combinations to list."""
+        if len(self.levels) != len(self._widths):
+            return False
+        return math.prod(len(values) for values in self.levels.values()) <= _MAX_ENUMERATED
+
+    def untried_points(self, tried: Tensor) -> Tensor:
+        """All points `(N, d)` of an enumerable space that meet the parameter constraints and are not in `tried`."""
+        num_inputs = len(self._widths)
+        axes = [self.levels[column] for column in range(num_inputs)]
+        x = torch.cartesian_prod(*axes).view(-1, num_inputs)
+        x = x[self._meets_constraints(x)]
+        x = x[self.is_new(x, tried)]
+        if len(x) == 0:
+            raise SearchSpaceExhausted("Every point of the search space has been tried.")
+        return x
+
+    def _meets_constraints(self, x: Tensor) -> Tensor:
+        is_met = torch.ones_like(x[:, 0], dtype=torch.bool)
+        for inequality in self._inequalities:
+            is_met &= _slack(x, inequality) >= -_CONSTRAINT_TOLERANCE
+        for equality in self._equalities:
+            is_met &= _slack(x, equality).abs() <= _CONSTRAINT_TOLERANCE
+        return is_met
+
+    def box_arguments(self) -> dict[str, Any]:
+        """The arguments of `thompson_sample` that describe this space. Its result needs `round_relaxed_columns`."""
+        relaxed = self._relaxed_columns()
+        return {
+            "bounds": self.bounds,
+            "fixed_features": self._fixed_features,
+            "categorical": {column: values for column, values in self.levels.items() if column not in relaxed},
+            "inequality_constraints": self._inequalities,
+            "equality_constraints": self._equalities,
+        }
+
+    def round_relaxed_columns(self, x: Tensor) -> None:
+        """In place, give the nearest allowed value to the discrete columns that were searched as real numbers."""
+        for column in self._relaxed_columns():
+            levels = self.levels[column]
+            distances = (x[:, column, None] - levels).abs()
+            x[:, column] = levels[distances.argmin(-1)]
+
+    def _relaxed_columns(self) -> list[int]:
+        """The ordered columns with many values, but for those whose rounding could violate a constraint."""
+        constrained: set[int] = set()
+        for indices, _, _ in self._inequalities + self._equalities:
+            constrained.update(int(index) for index in indices)
+        return [
+            column
+            for column in self._ordinal_columns
+            if len(self.levels[column]) > _MAX_LEVELS and column not in constrained
+        ]
 
 
-def _one_hot_groups(names: list[str]) -> list[list[int]]:
-    """The columns of each unordered choice. Ax would relax them and round, which would miss the draw's maximum."""
+def _one_hot_groups(feature_names: list[str]) -> list[list[int]]:
+    """The columns of each unordered choice parameter."""
     groups: dict[str, list[int]] = {}
-    for column, name in enumerate(names):
-        if OH_PARAM_INFIX in name:
-            groups.setdefault(name.partition(OH_PARAM_INFIX)[0], []).append(column)
+    for column, name in enumerate(feature_names):
+        parameter, infix, _ = name.partition(OH_PARAM_INFIX)
+        if infix:
+            groups.setdefault(parameter, []).append(column)
     return list(groups.values())
 
 
-def _is_new(x: Tensor, tried: Tensor, span: Tensor) -> Tensor:
-    """Whether each of `x` differs from all of `tried`."""
-    return (torch.cdist(x / span, tried / span, p=math.inf) > 1e-6).all(-1)
+def _slack(x: Tensor, constraint: tuple[Any, Any, float]) -> Tensor:
+    """The left-hand side of a parameter constraint at the points `(N, d)`, minus its right-hand side."""
+    indices, coefficients, rhs = constraint
+    return x[:, indices] @ coefficients.to(x) - rhs
+
+
+def _weighted_outputs(outputs: Tensor, *, weights: Tensor) -> Tensor:
+    return outputs @ weights.to(outputs)
+
+
+def _outcome_excess(outputs: Tensor, *, weights: Tensor, limit: Tensor) -> Tensor:
+    return outputs @ weights - limit
 
 
 class ThompsonAcquisition(Acquisition):
-    """Stands where Ax's modular generator would optimise an acquisition function, and calls `thompson_sample`."""
+    """Calls `thompson_sample` where Ax's modular generator would optimise an acquisition function."""
 
     def _instantiate_acquisition(self) -> None:
         if self._learned_objective_preference_model is not None:
             raise UnsupportedError("thompson_strategy cannot optimise a learned preference. Use Ax's default strategy.")
-        # Ax reports this value of each point. It plays no part in the choice.
-        self.acqf = PosteriorMean(self._model, ScalarizedPosteriorTransform(self._objective_weights.sum(0)))
-        self.models_used, self.acq_function_sequence = [self.surrogate.model_name_by_metric], None
-
-    def _goal(self, known: Tensor) -> dict[str, Any]:
-        """The arguments of `thompson_sample` that say what is wanted. Ax has made every objective one to maximise."""
-        weights, goal = self._objective_weights, {"infeasible": "closest", **self.options}
-        goal = {name: value for name, value in goal.items() if name in ("infeasible", "num_features")}
-        if self._outcome_constraints is not None:
-            rows, limits = self._outcome_constraints
-            goal["constraints"] = [lambda y, a=a, b=b: y @ a - b for a, b in zip(rows, limits.flatten())]
-        if len(weights) == 1:
-            return {**goal, "objective": lambda y: y @ weights[0].to(y)}
-        means = self._model.posterior(known).mean.detach().flatten(0, -2) @ weights.mT
-        reference = means.amin(0) - 0.1 * (means.amax(0) - means.amin(0))
-        if self.objective_thresholds is not None:  # Ax can infer none while no point is feasible
-            reference = torch.where(self.objective_thresholds.isnan(), reference, self.objective_thresholds)
-        return {**goal, "objective": lambda y: y @ weights.mT.to(y), "ref_point": reference}
+        # Ax reports this function's value for each point. It plays no part in the choice.
+        sum_of_objectives = ScalarizedPosteriorTransform(self._objective_weights.sum(0))
+        self.acqf = PosteriorMean(self._model, sum_of_objectives)
+        self.models_used = [self.surrogate.model_name_by_metric]
+        self.acq_function_sequence = None
 
     def optimize(
         self,
@@ -99,60 +201,100 @@ class ThompsonAcquisition(Acquisition):
         candidate_set: Tensor | None = None,
         sampling_strategy: Any = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`n` points, Ax's value of each, and their weights."""
+        """Choose at most `n` points. Returns the points, the value that Ax reports for each, and their weights."""
         if sampling_strategy is not None or optimizer_options:
             raise UnsupportedError("thompson_strategy takes no sampling_strategy or optimizer options. Leave them out.")
-        space, tensor = search_space_digest, partial(torch.tensor, dtype=self.dtype, device=self.device)
-        bounds, fixed = tensor(space.bounds).mT, {**space.target_values, **(fixed_features or {})}
-        span = (bounds[1] - bounds[0]).clamp_min(1e-30)
-        levels = {c: tensor([fixed[c]] if c in fixed else list(v)) for c, v in space.discrete_choices.items()}
-        groups = _one_hot_groups(space.feature_names)
-        levels.update({c: tensor([fixed[c]] if c in fixed else [0.0, 1.0]) for group in groups for c in group})
-        one_each = [(torch.tensor(group), tensor([1.0] * len(group)), 1.0) for group in groups if len(group) > 1]
-        equality_constraints = [*(equality_constraints or ()), *one_each]
-        pending = bounds[:0] if self.X_pending is None else self.X_pending
+        space = _SearchSpace(
+            search_space_digest,
+            fixed_features=fixed_features,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+            dtype=self.dtype,
+            device=self.device,
+        )
+        pending = space.no_points() if self.X_pending is None else self.X_pending
         tried = torch.cat([*self.surrogate.Xs, pending]).unique(dim=0)
-        goal = self._goal(tried)
+        goal = self._goal_arguments(tried)
 
-        def choose(count: int, chosen: Tensor, **domain: Any) -> Tensor:
-            waiting: dict[str, Any] = {"X_pending": torch.cat([pending, chosen])} if "ref_point" in goal else {}
-            return thompson_sample(self._model, q=count, **domain, **goal, **waiting)
-
-        if (
-            candidate_set is None
-            and len(levels) == len(span)
-            and math.prod(map(len, levels.values())) <= _MOST_ENUMERATED
-        ):
-            x = torch.cartesian_prod(*(levels[column] for column in range(len(span)))).view(-1, len(span))
-            x = x[_holds(x, inequality_constraints, False) & _holds(x, equality_constraints, True)]
-            if not len(candidate_set := x[_is_new(x, tried, span)]):
-                raise SearchSpaceExhausted("Every point of the search space has been tried.")
-        if candidate_set is not None:
-            points = choose(min(n, len(candidate_set)), bounds[:0], candidates=candidate_set)
+        if candidate_set is None and space.is_enumerable():
+            candidate_set = space.untried_points(tried)
+        if candidate_set is None:
+            points = self._sample_new_points(n, space, goal, pending=pending, tried=tried, rounding_func=rounding_func)
         else:
-            bound = {
-                int(i) for each in (inequality_constraints, equality_constraints) for c in each or () for i in c[0]
-            }
-            rounded = [c for c in space.ordinal_features if len(levels[c]) > _MOST_LEVELS and c not in bound]
-            domain = {
-                "bounds": bounds,
-                "fixed_features": fixed,
-                "categorical": {column: values for column, values in levels.items() if column not in rounded},
-                "inequality_constraints": inequality_constraints,
-                "equality_constraints": equality_constraints,
-            }
-            points = bounds[:0]
-            for attempt in range(_ATTEMPTS):  # draws may agree on a corner, and Ax would merge the arms
-                found = choose(n - len(points), points, **domain)
-                for column in rounded:
-                    found[:, column] = levels[column][(found[:, column, None] - levels[column]).abs().argmin(-1)]
-                for point in (found if rounding_func is None else rounding_func(found)).split(1):
-                    if attempt == _ATTEMPTS - 1 or bool(_is_new(point, torch.cat([tried, points]), span)):
-                        points = torch.cat([points, point])
-                if len(points) == n:
-                    break
+            count = min(n, len(candidate_set))
+            points = self._sample(count, pending, candidates=candidate_set, **goal)
+
         with torch.no_grad():
-            return points, self.acqf(points.unsqueeze(-2)), torch.ones(len(points), dtype=self.dtype)
+            values = self.acqf(points.unsqueeze(-2))
+        return points, values, torch.ones(len(points), dtype=self.dtype)
+
+    def _goal_arguments(self, tried: Tensor) -> dict[str, Any]:
+        """The arguments of `thompson_sample` that say what is wanted. Ax has made every objective one to maximise."""
+        goal: dict[str, Any] = {"infeasible": self.options.get("infeasible", "closest")}
+        if "num_features" in self.options:
+            goal["num_features"] = self.options["num_features"]
+
+        if self._outcome_constraints is not None:
+            matrix, limits = self._outcome_constraints
+            goal["constraints"] = [
+                partial(_outcome_excess, weights=row, limit=limit) for row, limit in zip(matrix, limits.flatten())
+            ]
+
+        weights = self._objective_weights  # (objectives, outputs)
+        if len(weights) == 1:
+            goal["objective"] = partial(_weighted_outputs, weights=weights[0])
+        else:
+            goal["objective"] = partial(_weighted_outputs, weights=weights.mT)
+            goal["ref_point"] = self._reference_point(tried)
+        return goal
+
+    def _reference_point(self, tried: Tensor) -> Tensor:
+        """Ax's objective thresholds. Where there is none, a value just below the worst mean at the `tried` points."""
+        output_means = self._model.posterior(tried).mean.detach().flatten(0, -2)
+        means = output_means @ self._objective_weights.mT
+        worst = means.amin(0)
+        inferred = worst - _REFERENCE_MARGIN * (means.amax(0) - worst)
+
+        thresholds = self.objective_thresholds
+        if thresholds is None:  # Ax can infer none while no point is feasible
+            return inferred
+        return torch.where(thresholds.isnan(), inferred, thresholds)
+
+    def _sample(self, count: int, pending: Tensor, **arguments: Any) -> Tensor:
+        """Call `thompson_sample`, which takes pending points only with several objectives."""
+        if "ref_point" in arguments:
+            arguments["X_pending"] = pending
+        return thompson_sample(self._model, q=count, **arguments)
+
+    def _sample_new_points(
+        self,
+        count: int,
+        space: _SearchSpace,
+        goal: dict[str, Any],
+        *,
+        pending: Tensor,
+        tried: Tensor,
+        rounding_func: Callable[[Tensor], Tensor] | None,
+    ) -> Tensor:
+        """Search the space for `count` points, and draw again for those that repeat another point.
+
+        Draws may agree on a corner, and Ax would merge their arms. The last attempt accepts repeats.
+        """
+        box = space.box_arguments()
+        points = space.no_points()
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
+            all_pending = torch.cat([pending, points])
+            proposals = self._sample(count - len(points), all_pending, **box, **goal)
+            space.round_relaxed_columns(proposals)
+            if rounding_func is not None:
+                proposals = rounding_func(proposals)
+            for proposal in proposals.split(1):
+                taken = torch.cat([tried, points])
+                if attempt == _MAX_ATTEMPTS or bool(space.is_new(proposal, taken)):
+                    points = torch.cat([points, proposal])
+            if len(points) == count:
+                break
+        return points
 
 
 register_acquisition(ThompsonAcquisition)
@@ -162,36 +304,70 @@ register_with_ax()
 def thompson_strategy(
     num_sobol_trials: int = 5, *, num_features: int = 1024, seed: int | None = None, torch_device: Any = None
 ) -> GenerationStrategy:
-    """A strategy for `client.set_generation_strategy`: a few Sobol trials, and then Thompson sampling.
+    """Make an Ax generation strategy that runs a few Sobol trials, and then Thompson sampling.
 
     It handles batches and pending trials; range, integer and choice parameters; parameter and outcome constraints;
     and several objectives, by hypervolume. While no feasible point is known it proposes the least violating ones.
 
     Args:
-        num_sobol_trials: The number of trials before the first model. Sobol trials go on until half have data.
-        num_features: As for `sample_posterior`.
-        seed: Of the Sobol sequence. Draws follow `torch.manual_seed`.
-        torch_device: Where to fit and draw.
+        num_sobol_trials: The number of trials before the first model. Sobol trials go on until half of that number
+            have data.
+        num_features: The number of random features, as for `sample_posterior`.
+        seed: The seed of the Sobol sequence. The draws follow `torch.manual_seed`.
+        torch_device: The device on which to fit and draw.
+
+    Returns:
+        A strategy for `client.set_generation_strategy`, with the nodes `"Sobol"` and `"Thompson"`.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> from gpytorch_pathwise.ax import thompson_strategy
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig(name="x", bounds=(0.0, 1.0), parameter_type="float")])
+        >>> client.configure_optimization(objective="-loss")
+        >>> client.set_generation_strategy(thompson_strategy(num_sobol_trials=3))
+        >>> for _ in range(4):
+        ...     for index, parameters in client.get_next_trials(max_trials=1).items():
+        ...         status = client.complete_trial(index, raw_data={"loss": (parameters["x"] - 0.3) ** 2})
+        >>> client.summarize()["generation_node"].tolist()
+        ['Sobol', 'Sobol', 'Sobol', 'Thompson']
     """
-    count, later = as_count(num_sobol_trials, "num_sobol_trials"), "Thompson"
-    criterion = partial(MinTrials, transition_to=later, use_all_trials_in_exp=True)
-    sobol = GenerationNode(
+    num_sobol_trials = as_count(num_sobol_trials, "num_sobol_trials")
+    thompson = _thompson_node(as_count(num_features, "num_features"), torch_device)
+    sobol = _sobol_node(num_sobol_trials, seed, next_node=thompson.name)
+    return GenerationStrategy(name="Sobol+Thompson", nodes=[sobol, thompson])
+
+
+def _sobol_node(num_trials: int, seed: int | None, *, next_node: str) -> GenerationNode:
+    enough_started = MinTrials(
+        threshold=num_trials,
+        not_in_statuses=[TrialStatus.FAILED, TrialStatus.ABANDONED],
+        transition_to=next_node,
+        use_all_trials_in_exp=True,
+    )
+    enough_with_data = MinTrials(
+        threshold=max(num_trials // 2, 1),
+        only_in_statuses=[TrialStatus.COMPLETED],
+        count_only_trials_with_data=True,
+        transition_to=next_node,
+        use_all_trials_in_exp=True,
+    )
+    spec = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})
+    return GenerationNode(
         name="Sobol",
-        generator_specs=[GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})],
-        transition_criteria=[
-            criterion(threshold=count, not_in_statuses=[TrialStatus.FAILED, TrialStatus.ABANDONED]),
-            criterion(
-                threshold=max(count // 2, 1), only_in_statuses=[TrialStatus.COMPLETED], count_only_trials_with_data=True
-            ),
-        ],
+        generator_specs=[spec],
+        transition_criteria=[enough_started, enough_with_data],
         should_deduplicate=True,
     )
+
+
+def _thompson_node(num_features: int, torch_device: Any) -> GenerationNode:
     options = {
         "acquisition_class": ThompsonAcquisition,
-        "acquisition_options": {"num_features": as_count(num_features, "num_features")},
+        "acquisition_options": {"num_features": num_features},
         "botorch_acqf_class": ThompsonSampling,
         "torch_device": None if torch_device is None else torch.device(torch_device),
     }
-    specs = [GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)]
-    thompson = GenerationNode(name=later, generator_specs=specs, should_deduplicate=True)
-    return GenerationStrategy(name="Sobol+Thompson", nodes=[sobol, thompson])
+    spec = GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)
+    return GenerationNode(name="Thompson", generator_specs=[spec], should_deduplicate=True)

@@ -1,5 +1,6 @@
 """Through Ax's own `Client`. `make test-ax` installs Ax and runs these."""
 
+import doctest
 import runpy
 import subprocess
 import sys
@@ -110,6 +111,14 @@ def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", "--quick", "--output", str(tmp_path)])
     trials = runpy.run_path(str(Path(__file__).parents[2] / "tutorials" / "ax_trade_off.py"))["trials"]
     assert trials["generation_node"].tolist()[8:] == ["Thompson"] * 2 and (trials["stress"][8:] < 2.5).all()
+
+
+def test_the_example_in_the_docstring():
+    torch.set_default_dtype(torch.float32)  # as in a new interpreter
+    (example,) = doctest.DocTestFinder().find(thompson_strategy, globs={})
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted > 0
+    assert results.failed == 0
 
 
 def with_acquisition_function():
