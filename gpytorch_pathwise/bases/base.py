@@ -1,8 +1,7 @@
-"""A basis is a finite set of functions. With weights, it is a term of a draw."""
+"""Bases and terms. A basis is a finite set of functions `phi_i`, and a term is a weighted sum `sum_i w_i phi_i`."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -17,11 +16,22 @@ from ..utils.precision import FullPrecision
 from .formula import Formula, formula
 from .stored import StoredModule
 
+# A matrix product needs about this many points to be efficient. A tile may exceed its memory budget to get them, but
+# only by the second factor.
+_EFFICIENT_TILE_POINTS = 64
+_MAX_TILE_GROWTH = 16
+# Autograd may keep the intermediate results of this many tiles. With more tiles, the backward pass recomputes them.
+_MAX_SAVED_TILES = 4
+
 
 class Basis(StoredModule):
-    """A finite set of functions. A subclass needs only `size` and `forward`."""
+    """A finite set of functions `phi_1, ..., phi_F` of the inputs.
 
-    #: Whether each draw has functions of its own. The rows that `forward` gets then come in one block per draw.
+    A subclass needs only `size` and `forward`. If it can compute weighted sums without the matrix of all function
+    values, it also overrides `combine`, or `combine_tile` and `cost`.
+    """
+
+    #: Whether each draw has functions of its own. The points that `forward` gets then come in one block per draw.
     per_draw = False
 
     @property
@@ -30,61 +40,114 @@ class Basis(StoredModule):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map `(*B, N, d)` to `(*B, N, F)`, differentiably."""
+        """Evaluate every function, differentiably: map `(*B, N, d)` to the matrix `phi(x)`, `(*B, N, F)`."""
         raise NotImplementedError
 
     def project(self, x: Tensor, values: Tensor) -> Tensor:
-        """`forward(x).mT @ values`."""
+        """Compute `phi(x)' @ values`, from `(*B, N, C)` to `(*B, F, C)`."""
         return self.forward(x).mT @ values
 
     def label_columns(self) -> list[int]:
-        """The input columns that this basis reads as categories or indices."""
+        """List the input columns that this basis reads as categories or indices."""
         return []
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        """Weighted sums: `x` `(*B, P, N, d)` and `weights` `(*B, S, T, F)` give `(*B, S, N, T)`.
+        """Compute the weighted sums `sum_i w_i phi_i(x)` for every draw and output.
 
-        Points are taken a tile at a time, and tiles are recomputed in the backward pass, so memory stays bounded.
+        To bound memory, the points are split into tiles, and the backward pass recomputes each tile.
+
+        Args:
+            x: The points, `(*B, P, N, d)`.
+            weights: The weights `w`, `(*B, S, T, F)`.
+
+        Returns:
+            The sums, `(*B, S, N, T)`.
         """
         if self.per_draw:
-            x = x.expand(*x.shape[:-3], weights.shape[-3], -1, -1)
+            num_draws = weights.shape[-3]
+            x = x.expand(*x.shape[:-3], num_draws, -1, -1)
         if private.shapes_are_traced():
             return self.combine_tile(x, weights)
-        entries, cost = 2 * tile_entries(x.device), max(self.cost(x, weights), 1)
-        tiles = x.split(max(entries // cost, min(64, 16 * entries // cost), 1), -2)
+
+        tiles = x.split(_points_per_tile(self.cost(x, weights), x.device), -2)
         if len(tiles) == 1:
             return self.combine_tile(x, weights)
-        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (x, weights, *held_tensors(self)))
-        if private.transforms_active() or (tracked and len(tiles) <= 4):
+
+        needs_grad = autograd_tracks(self, x, weights)
+        if private.transforms_active() or (needs_grad and len(tiles) <= _MAX_SAVED_TILES):
             return torch.cat([self.combine_tile(tile, weights) for tile in tiles], -2)
-        if tracked:
-            basis = replicate(self)  # its buffers may have been swapped back by the time of the backward pass
-            options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
-            return torch.cat([checkpoint(_precise_tile, basis, tile, weights, **options) for tile in tiles], -2)
-        first = self.combine_tile(tiles[0], weights)
-        result = first.new_empty(*first.shape[:-2], x.shape[-2], first.shape[-1])
-        for tile, place in zip(tiles, result.split(first.shape[-2], -2)):
-            place.copy_(first if tile is tiles[0] else self.combine_tile(tile, weights))
-        return result
+        if needs_grad:
+            return _combine_with_checkpoints(self, tiles, weights)
+        return _combine_without_grad(self, tiles, weights, num_points=x.shape[-2])
 
     def cost(self, x: Tensor, weights: Tensor) -> int:
-        """Roughly how many numbers `combine_tile` holds for each of the `N` points."""
-        return weights.shape[:-3].numel() * x.shape[-3] * self.size
+        """Estimate how many numbers `combine_tile` holds in memory for each of the `N` points."""
+        batch_size = weights.shape[:-3].numel()
+        return batch_size * x.shape[-3] * self.size
 
     def combine_tile(self, x: Tensor, weights: Tensor) -> Tensor:
-        """`combine`, all at once. `forward` may give a row for each output, and the weights then have `T = 1`."""
-        functions = self.forward(x.flatten(-3, -2)).unflatten(-2, (x.shape[-3], -1))
+        """Compute `combine` for all points of `x` at once.
+
+        `forward` may return a row for each point and output. The outputs then share their weights, which have `T = 1`.
+        """
+        functions = self.forward(x.flatten(-3, -2))
+        functions = functions.unflatten(-2, (x.shape[-3], -1))  # (*B, P, N, F)
         values = weigh(functions, weights).mT
-        return values.reshape(*values.shape[:-2], x.shape[-2], -1)
+        num_points = x.shape[-2]
+        return values.reshape(*values.shape[:-2], num_points, -1)
 
 
-def _precise_tile(basis: Basis, x: Tensor, weights: Tensor) -> Tensor:
-    with FullPrecision(x):
-        return basis.combine_tile(x, weights)
+def autograd_tracks(basis: Basis, *tensors: Tensor) -> bool:
+    """Whether autograd records operations on any of `tensors`, or on any tensor that `basis` holds."""
+    if not torch.is_grad_enabled():
+        return False
+    return any(tensor.requires_grad for tensor in (*tensors, *held_tensors(basis)))
+
+
+def _points_per_tile(entries_per_point: int, device: torch.device) -> int:
+    """Choose how many points `Basis.combine` takes at a time."""
+    budget = 2 * tile_entries(device)
+    entries_per_point = max(entries_per_point, 1)
+    within_budget = budget // entries_per_point
+    for_efficiency = min(_EFFICIENT_TILE_POINTS, _MAX_TILE_GROWTH * budget // entries_per_point)
+    return max(within_budget, for_efficiency, 1)
+
+
+def _combine_with_checkpoints(basis: Basis, tiles: Sequence[Tensor], weights: Tensor) -> Tensor:
+    """Combine tile by tile, and have the backward pass recompute each tile."""
+    # Use a copy, since `torch.func.functional_call` may have swapped the buffers back before the backward pass.
+    basis = replicate(basis)
+
+    def combine_tile(tile: Tensor, weights: Tensor) -> Tensor:
+        with FullPrecision(tile):  # the recomputation runs outside the caller's context
+            return basis.combine_tile(tile, weights)
+
+    values = []
+    for tile in tiles:
+        values.append(checkpoint(combine_tile, tile, weights, use_reentrant=False, preserve_rng_state=False))
+    return torch.cat(values, -2)
+
+
+def _combine_without_grad(basis: Basis, tiles: Sequence[Tensor], weights: Tensor, num_points: int) -> Tensor:
+    """Combine tile by tile, straight into one result. Concatenating the tiles would hold all values twice."""
+    first = basis.combine_tile(tiles[0], weights)
+    *batch_shape, tile_size, num_outputs = first.shape
+    result = first.new_empty(*batch_shape, num_points, num_outputs)
+
+    destinations = result.split(tile_size, -2)
+    destinations[0].copy_(first)
+    for tile, destination in zip(tiles[1:], destinations[1:]):
+        destination.copy_(basis.combine_tile(tile, weights))
+    return result
 
 
 class Term(StoredModule, tag="term"):
-    """A basis with weights `(*B, S, T, F)`. The prior and the update of a draw are each a sum of terms."""
+    """The functions `x -> sum_i w_i phi_i(x)`, one for each draw. A draw's prior and its update are sums of terms.
+
+    Args:
+        basis: The functions `phi`.
+        weights: The weights `w`, `(*B, S, T, F)`.
+    """
 
     draw_dims = {"weights": -3}
     weights: Tensor
@@ -96,37 +159,46 @@ class Term(StoredModule, tag="term"):
 
     @classmethod
     def from_columns(cls, basis: Basis, weights: Tensor, outputs: int = 1) -> "Term":
-        """For weights `(*B, F * T, S)`, in the layout of a solver."""
-        return cls(basis, weights.unflatten(-2, (weights.shape[-2] // outputs, outputs)).transpose(-3, -1))
+        """Build a term from weights `(*B, F * T, S)` with a column for each draw, as a solver returns them."""
+        num_functions = weights.shape[-2] // outputs
+        by_function = weights.unflatten(-2, (num_functions, outputs))  # (*B, F, T, S)
+        return cls(basis, by_function.transpose(-3, -1))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map `(*B, P, N, d)` to `(*B, S, N, T)`."""
+        """Evaluate the draws, from `(*B, P, N, d)` to `(*B, S, N, T)`."""
         return weighted_sum(self.basis, self.weights, x)
 
 
 def weighted_sum(basis: Basis, weights: Tensor, x: Tensor) -> Tensor:
-    """`basis.combine` in the dtype of `weights`, since a term in float64 may serve draws in float32."""
+    """Call `basis.combine` in the dtype of `weights`, since draws in float32 may contain a term in float64."""
     if weights.dtype == x.dtype:
         return basis.combine(x, weights)
-    return basis.combine(x.to(weights.dtype), weights).to(x.dtype)
+    values = basis.combine(x.to(weights.dtype), weights)
+    return values.to(x.dtype)
 
 
 def sum_as_columns(terms: Iterable[nn.Module], x: Tensor) -> Tensor:
-    """The sum of `terms` at `(*B, N, d)`, in the layout of a solver: `(*B, N * T, S)`."""
-    return functools.reduce(torch.add, [term(x.unsqueeze(-3)) for term in terms]).flatten(-2).mT
+    """Sum `terms` at `x`, `(*B, N, d)`. The result `(*B, N * T, S)` has a column for each draw, as a solver expects."""
+    shared_x = x.unsqueeze(-3)
+    total = functools.reduce(torch.add, [term(shared_x) for term in terms])  # (*B, S, N, T)
+    return total.flatten(-2).mT
 
 
 class ModuleBasis(Basis, tag="module basis"):
-    """Any module from `(..., N, len(columns))` to `(..., N, F)`, on some input columns, or on all for None.
+    """The functions that an arbitrary feature map computes.
 
-    With several modules, each draw has its own.
+    Args:
+        maps: Modules from `(..., N, len(columns))` to `(..., N, F)`: one for all draws, or one for each draw.
+        columns: The input columns that the modules read, or None for all columns.
+        size: The number of functions, `F`.
     """
 
     columns: Tensor | None
 
     def __init__(self, maps: list[nn.Module], columns: Tensor | None, size: int) -> None:
         super().__init__(columns=columns)
-        self.maps, self.count = nn.ModuleList(maps), size
+        self.maps = nn.ModuleList(maps)
+        self.count = size
 
     @property
     def per_draw(self) -> bool:  # type: ignore[override]
@@ -138,37 +210,55 @@ class ModuleBasis(Basis, tag="module basis"):
 
     def label_columns(self) -> list[int]:
         takes_labels = getattr(self.maps[0], "takes_labels", False)
-        return self.columns.tolist() if takes_labels and self.columns is not None else []
+        if takes_labels and self.columns is not None:
+            return self.columns.tolist()
+        return []
 
     def keep_draws(self, index: Tensor) -> None:
-        if self.per_draw and len(index):
-            self.maps = nn.ModuleList(self.maps[i] for i in index.tolist())
+        if self.per_draw and len(index) > 0:
+            self.maps = nn.ModuleList(self.maps[draw] for draw in index.tolist())
 
     def forward(self, x: Tensor) -> Tensor:
         x = select_columns(x, self.columns)
         if not self.per_draw:
             return self.maps[0](x)
-        blocks = x.unflatten(-2, (len(self.maps), -1)).unbind(-3)
-        return torch.cat([function(block) for function, block in zip(self.maps, blocks)], -2)
+        x_by_draw = x.unflatten(-2, (len(self.maps), -1)).unbind(-3)
+        values = [feature_map(points) for feature_map, points in zip(self.maps, x_by_draw)]
+        return torch.cat(values, -2)
+
+
+def monomials(powers: Tensor) -> Basis:
+    """Build a basis of products of input columns.
+
+    Args:
+        powers: `(F, degree)`. Row `j` lists the columns whose product is function `j`. The index `d`, one past the
+            last column, stands for the factor 1.
+    """
+    feature_map = Formula(_monomials, powers=powers)
+    return ModuleBasis([feature_map], columns=None, size=len(powers))
 
 
 @formula("monomials")
 def _monomials(x: Tensor, powers: Tensor) -> Tensor:
-    x = nn.functional.pad(x, (0, 1), value=1.0)
-    return functools.reduce(torch.mul, [x.index_select(-1, column) for column in powers.unbind(1)])
-
-
-def monomials(powers: Tensor) -> Basis:
-    """Products of input columns. Row `j` of `powers` lists the factors of function `j`; `d` stands for 1."""
-    return ModuleBasis([Formula(_monomials, powers=powers)], None, len(powers))
+    with_ones = nn.functional.pad(x, (0, 1), value=1.0)
+    factors = [with_ones.index_select(-1, columns) for columns in powers.unbind(1)]
+    return functools.reduce(torch.mul, factors)
 
 
 class TensorProduct(Basis, tag="tensor product"):
-    """Every product of a function from `narrow` and one from `wide`, in that order. `combine` never forms them."""
+    """All products `narrow_i(x) * wide_j(x)` of the functions of two bases, ordered by `i` first.
+
+    Weighted sums never form the products. They are computed as `sum_i narrow_i(x) (sum_j w_ij wide_j(x))`.
+
+    Args:
+        wide: The basis with many functions, whose own `combine` computes the inner sums.
+        narrow: The basis with few functions.
+    """
 
     def __init__(self, wide: Basis, narrow: Basis) -> None:
         super().__init__()
-        self.wide, self.narrow = wide, narrow
+        self.wide = wide
+        self.narrow = narrow
 
     @property
     def per_draw(self) -> bool:  # type: ignore[override]
@@ -179,12 +269,18 @@ class TensorProduct(Basis, tag="tensor product"):
         return self.wide.size * self.narrow.size
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.narrow(x).unsqueeze(-1) * self.wide(x).unsqueeze(-2)).flatten(-2)
+        products = self.narrow(x).unsqueeze(-1) * self.wide(x).unsqueeze(-2)
+        return products.flatten(-2)
 
     def cost(self, x: Tensor, weights: Tensor) -> int:
-        return weights.shape[:-1].numel() * self.narrow.size
+        num_sums = weights.shape[:-1].numel()
+        return num_sums * self.narrow.size
 
     def combine_tile(self, x: Tensor, weights: Tensor) -> Tensor:
-        partial = self.wide.combine(x, weights.reshape(*weights.shape[:-2], -1, self.wide.size))
-        factors = self.narrow(x.flatten(-3, -2)).unflatten(-2, (x.shape[-3], -1))
-        return (partial.unflatten(-1, (-1, self.narrow.size)) * factors.unsqueeze(-2)).sum(-1)
+        # Each narrow function counts as a further output of the wide basis.
+        inner_shape = (*weights.shape[:-2], -1, self.wide.size)
+        inner_sums = self.wide.combine(x, weights.reshape(inner_shape))
+        inner_sums = inner_sums.unflatten(-1, (-1, self.narrow.size))  # (*B, S, N, T, narrow.size)
+        factors = self.narrow(x.flatten(-3, -2))
+        factors = factors.unflatten(-2, (x.shape[-3], -1))  # (*B, P, N, narrow.size)
+        return (inner_sums * factors.unsqueeze(-2)).sum(-1)

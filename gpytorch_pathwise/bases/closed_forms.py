@@ -1,8 +1,10 @@
-"""Kernels of `(*B, N, d)` and `(*B, M, d)` for which GPyTorch's own have wrong derivatives at coinciding points."""
+"""Closed forms of the kernels whose GPyTorch versions have wrong derivatives where two points coincide.
+
+Each takes points `x1`, `(*B, N, d)`, and `x2`, `(*B, M, d)`, and returns their kernel matrix.
+"""
 
 import functools
 import math
-import operator
 
 import torch
 from torch import Tensor
@@ -14,28 +16,55 @@ from .formula import formula
 
 @formula("periodic")
 def periodic(x1: Tensor, x2: Tensor, period: Tensor, lengthscale: Tensor) -> Tensor:
-    """`exp(-2 sum_i sin(pi (x1_i - x2_i) / period_i) ** 2 / lengthscale_i)`; parameters are `(*B, 1, d)`."""
-    parts = zip(*[t.split(1, -1) for t in (x1, x2, math.pi / period, -2 / lengthscale)])
-    exponents = [((a - b.mT) * rate).sin().square() * weight for a, b, rate, weight in parts]
-    return functools.reduce(operator.add, exponents).exp()
+    """The kernel `exp(-2 sum_i sin(pi (x1_i - x2_i) / period_i) ** 2 / lengthscale_i)`.
+
+    Both parameters have the shape `(*B, 1, d)`.
+    """
+    frequencies = math.pi / period
+    weights = -2 / lengthscale
+    by_column = [tensor.split(1, -1) for tensor in (x1, x2, frequencies, weights)]
+
+    exponents = []
+    for column1, column2, frequency, weight in zip(*by_column):
+        exponent = torch.sin((column1 - column2.mT) * frequency).square() * weight
+        exponents.append(exponent)
+    return functools.reduce(torch.add, exponents).exp()
 
 
 @formula("rational quadratic")
 def rational_quadratic(x1: Tensor, x2: Tensor, inverse_lengthscales: Tensor, alpha: Tensor) -> Tensor:
-    """`(1 + s / alpha) ** -alpha`, with `s` as for `Radial` and `alpha` of shape `(*B, 1, 1)`."""
-    s = ops.plain.squared_distances(x1, x2.mT, inverse_lengthscales)
-    return (-alpha * (s / alpha).log1p()).exp()
+    """The kernel `(1 + s / alpha) ** -alpha`, where `s = |(x1 - x2) * inverse_lengthscales| ** 2`.
+
+    `alpha` has the shape `(*B, 1, 1)`.
+    """
+    squared_distances = ops.plain.squared_distances(x1, x2.mT, inverse_lengthscales)
+    return torch.exp(-alpha * torch.log1p(squared_distances / alpha))
 
 
 @formula("radial with gradient")
 def radial_with_gradient(x1: Tensor, x2: Tensor, inverse_lengthscales: Tensor, profile: ops.Profile) -> Tensor:
-    """The joint covariance of a `Radial` process and its partial derivatives, which are `d` further outputs."""
-    scale, first = inverse_lengthscales.unsqueeze(-2), profile.derivative()
-    gaps = (x1.unsqueeze(-2) - x2.unsqueeze(-3)) * scale
-    s = gaps.square().sum(-1, keepdim=True).unsqueeze(-1)
-    ds = (2 * gaps * scale).unsqueeze(-1)  # ds / dx1
-    slope, curvature = first.evaluate(s), first.derivative().evaluate(s)
-    metric = 2 * eye(gaps.shape[-1], gaps) * scale.square().unsqueeze(-1)
-    top = torch.cat([profile.evaluate(s), -slope * ds.mT], -1)
-    bottom = torch.cat([slope * ds, -curvature * ds * ds.mT - slope * metric], -1)
-    return torch.cat([top, bottom], -2).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    """The joint covariance of a process with a `Radial` kernel and its `d` partial derivatives, as `d + 1` outputs.
+
+    Let `k` be the profile, `s` the scaled squared distance, `g` the gradient of `s` in `x1`, and `H` its Hessian.
+    By the chain rule, the block of one pair of points is
+
+        | k(s)        -k'(s) g^T               |
+        | k'(s) g     -k''(s) g g^T - k'(s) H  |
+    """
+    scales = inverse_lengthscales.unsqueeze(-2)
+    differences = (x1.unsqueeze(-2) - x2.unsqueeze(-3)) * scales  # (*B, N, M, d)
+    s = differences.square().sum(-1, keepdim=True).unsqueeze(-1)  # (*B, N, M, 1, 1)
+    gradient = (2 * differences * scales).unsqueeze(-1)  # (*B, N, M, d, 1)
+    hessian = 2 * eye(differences.shape[-1], differences) * scales.square().unsqueeze(-1)
+
+    derivative = profile.derivative()
+    slope = derivative.evaluate(s)
+    curvature = derivative.derivative().evaluate(s)
+
+    value_row = torch.cat([profile.evaluate(s), -slope * gradient.mT], -1)
+    second_derivatives = -curvature * gradient * gradient.mT - slope * hessian
+    derivative_rows = torch.cat([slope * gradient, second_derivatives], -1)
+    del second_derivatives  # it is nearly as large as the result
+    blocks = torch.cat([value_row, derivative_rows], -2)  # (*B, N, M, d + 1, d + 1)
+    blocks = blocks.transpose(-3, -2)  # (*B, N, d + 1, M, d + 1)
+    return blocks.flatten(-2).flatten(-3, -2)

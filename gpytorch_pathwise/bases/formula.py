@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from .stored import StoredModule
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: The only functions that a state can name, by their tags. GPyTorch's constraints hold these first ones.
+#: The only functions that a stored state can name, by their tags. GPyTorch's constraints use the ones listed here,
+#: and `@formula` adds the others.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": torch.exp,
     "log": torch.log,
@@ -22,50 +23,63 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def formula(tag: str, takes_labels: bool = False) -> Callable[[F], F]:
-    """Let a `Formula` of this function be stored. States know it by `tag`, and by the names of its parameters.
+def formula(tag: str, takes_labels: bool = False) -> Callable[[Function], Function]:
+    """Register the decorated function, so that a `Formula` of it can be stored.
 
-    `takes_labels` says that its inputs are indices, which a search must not move by small steps.
+    Args:
+        tag: The name of the function in stored states. The names of its parameters are stored too.
+        takes_labels: Whether the function's inputs are indices, which a search must not move by small steps.
     """
 
-    def register(function: F) -> F:
-        if FUNCTIONS.setdefault(tag, function) is not function:
-            raise TypeError(f"The tag {tag!r} is taken by {FUNCTIONS[tag].__name__}. Choose another.")
-        vars(function)["takes_labels"] = takes_labels
+    def register(function: Function) -> Function:
+        registered = FUNCTIONS.setdefault(tag, function)
+        if registered is not function:
+            raise TypeError(f"The tag {tag!r} is taken by {registered.__name__}. Choose another.")
+        function.takes_labels = takes_labels  # type: ignore[attr-defined]
         return function
 
     return register
 
 
 def stored_function(tag: str) -> Callable[..., Any]:
-    """The function with this tag."""
+    """Return the function that is registered under `tag`."""
     return FUNCTIONS[tag]
 
 
 def tag_of(function: Any) -> str | None:
-    """The inverse of `stored_function`, or None for anything else."""
-    return next((tag for tag, known in FUNCTIONS.items() if known is function), None)
+    """Return the tag under which `function` is registered, or None if it is not registered."""
+    for tag, registered in FUNCTIONS.items():
+        if registered is function:
+            return tag
+    return None
 
 
 class Formula(StoredModule, tag="formula"):
-    """`function(*inputs, **parameters)`: a kernel or a feature map in closed form.
+    """A kernel or a feature map in closed form: the module computes `function(*inputs, **parameters)`.
 
-    Of the parameters, tensors become buffers, modules children, and the rest attributes.
+    Args:
+        function: A function under `@formula`.
+        **parameters: Its keyword arguments. Tensors become buffers, modules become children, and all other values
+            become attributes.
     """
 
     def __init__(self, function: Callable[..., Any], **parameters: Any) -> None:
-        super().__init__(**{name: value for name, value in parameters.items() if isinstance(value, Tensor)})
-        self.function, self.names = function, tuple(sorted(parameters))
+        tensors = {name: value for name, value in parameters.items() if isinstance(value, Tensor)}
+        super().__init__(**tensors)
+        self.function = function
+        self.names = tuple(sorted(parameters))
         for name, value in parameters.items():
-            if not isinstance(value, Tensor):
+            if name not in tensors:
                 setattr(self, name, value)
 
     @property
     def takes_labels(self) -> bool:
+        """Whether the function's inputs are indices."""
         return getattr(self.function, "takes_labels", False)
 
     def forward(self, *inputs: Tensor) -> Any:
-        return self.function(*inputs, **{name: getattr(self, name) for name in self.names})
+        parameters = {name: getattr(self, name) for name in self.names}
+        return self.function(*inputs, **parameters)
 
     def extra_repr(self) -> str:
         return self.function.__name__

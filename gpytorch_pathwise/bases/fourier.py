@@ -1,4 +1,4 @@
-"""Sine-cosine pairs."""
+"""Fourier features: the basis in which the prior of a stationary kernel is drawn."""
 
 import torch
 from torch import Tensor
@@ -6,17 +6,22 @@ from torch import Tensor
 from .. import ops
 from .base import Basis
 
-DIGITS = 16  # hexadecimal digits of a float64
+#: The number of hexadecimal digits in the bit pattern of a float64.
+DIGITS = 16
+_BITS_PER_DIGIT = 4
+_DIGIT_MASK = 0xF
+# The origin of a digit's column is the middle of its range, which keeps phases small.
+_DIGIT_ORIGIN = 8.0
 
 
 class Fourier(Basis, tag="fourier"):
-    """`cos((x - origin) @ frequencies)`, followed by the sines.
+    """The `M` functions `cos((x - origin) @ frequencies)`, followed by the `M` matching sines.
 
     Args:
         frequencies: `(*B, P, d + DIGITS * len(labels), M)`.
-        origin: `(1, d)`, a point near the data, which keeps phases small.
-        labels: Columns that hold categories. The digits of their values count as further inputs, so that
-            distinct values, however close, can get unrelated phases.
+        origin: A point near the data, `(1, d)`. It keeps the phases small.
+        labels: The input columns that hold categories. The hexadecimal digits of each category's value count as
+            further inputs, so that distinct values, however close, can get unrelated phases.
     """
 
     frequencies: Tensor
@@ -41,20 +46,37 @@ class Fourier(Basis, tag="fourier"):
         if self.per_draw:
             self.frequencies = self.frequencies.index_select(-3, index)
 
-    def _with_digits(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs and the origin, with the labels' digits as further columns."""
-        if (labels := self.labels) is None:
-            return x, self.origin
-        count = (self.frequencies.shape[-2] - x.shape[-1]) // len(labels)
-        real, whole = (torch.float64, torch.int64) if count == DIGITS else (torch.float32, torch.int32)  # format 1
-        bits = (x.detach().index_select(-1, labels).to(real) + 0.0).view(whole)  # adding 0 turns -0 into 0
-        digits = ((bits.unsqueeze(-1) >> 4 * torch.arange(count, device=x.device)) & 15).flatten(-2).to(x.dtype)
-        return torch.cat([x, digits], -1), torch.nn.functional.pad(self.origin, (0, digits.shape[-1]), value=8.0)
-
     def forward(self, x: Tensor) -> Tensor:
-        x, origin = self._with_digits(x.unflatten(-2, (self.frequencies.shape[-3], -1)))
-        return ops.plain.basis(x, self.frequencies, origin, None).flatten(-3, -2)
+        x_by_draw = x.unflatten(-2, (self.frequencies.shape[-3], -1))  # (*B, P, N / P, d)
+        inputs, origin = self._append_digits(x_by_draw)
+        values = ops.plain.basis(inputs, self.frequencies, origin, None)
+        return values.flatten(-3, -2)
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        x, origin = self._with_digits(x)
-        return ops.cosine_sum(x, self.frequencies, origin, weights).mT
+        inputs, origin = self._append_digits(x)
+        return ops.cosine_sum(inputs, self.frequencies, origin, weights).mT
+
+    def _append_digits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `x` and the origin, each with further columns for the digits of the labels."""
+        labels = self.labels
+        if labels is None:
+            return x, self.origin
+
+        num_digit_columns = self.frequencies.shape[-2] - x.shape[-1]
+        categories = x.detach().index_select(-1, labels)
+        digits = _hexadecimal_digits(categories, num_digits=num_digit_columns // len(labels))
+        digits = digits.flatten(-2).to(x.dtype)
+        padding = (0, digits.shape[-1])
+        origin = torch.nn.functional.pad(self.origin, padding, value=_DIGIT_ORIGIN)
+        return torch.cat([x, digits], -1), origin
+
+
+def _hexadecimal_digits(values: Tensor, num_digits: int) -> Tensor:
+    """Split the bit pattern of each float into integers from 0 to 15, along a new last dimension."""
+    # Adding zero turns -0.0 into 0.0, so that equal values have equal bits.
+    if num_digits == DIGITS:
+        bits = (values.to(torch.float64) + 0.0).view(torch.int64)
+    else:  # states of format 1 use the digits of a float32
+        bits = (values.to(torch.float32) + 0.0).view(torch.int32)
+    shifts = _BITS_PER_DIGIT * torch.arange(num_digits, device=values.device)
+    return (bits.unsqueeze(-1) >> shifts) & _DIGIT_MASK
