@@ -1,31 +1,38 @@
-"""A canonical basis with so many centres that it is evaluated through a tree."""
+"""A canonical basis with so many centres that its weighted sums are computed through a tree."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..bases.base import Basis, Term
+from ..bases.base import Basis, Term, autograd_tracks
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
-from ..utils.modules import held_tensors, replicate
-from .stationary_sum import StationarySum, read_basis
-from .tree_sum import ENTRIES_PER_POINT, TreeSum, tree_pays
+from ..utils.modules import replicate
+from .stationary_sum import StationaryBasis, StationarySum, read_basis
+from .tree_sum import ENTRIES_PER_POINT, TreeSum, tree_pays, vector_jacobian_product
 
 
 class TreeBasis(Basis, tag="tree basis"):
-    """The basis `direct`. Its weighted sums at many points take near-linear time, and may be off by `allowed`.
+    """The same functions as `direct`, with approximate weighted sums that take near-linear time at many points.
 
-    The tree serves values and first derivatives in `x`. All else, and a few points, go to `direct`.
+    The tree computes values and first derivatives in the points. Every other derivative, and any call with few points,
+    is left to `direct`.
+
+    Args:
+        direct: A basis that `read_basis` accepts.
+        allowed: The root-mean-square error that the sums may have, as a scalar.
+        progress: Whether to show progress bars, as for `progress_bar`.
     """
 
     allowed: Tensor
     direct: Basis
-    _progress: bool | None = None
+    _progress: bool | None = None  # private, so that it is not stored
 
-    def __init__(self, direct: Basis, allowed: Tensor) -> None:
+    def __init__(self, direct: Basis, allowed: Tensor, progress: bool | None = None) -> None:
         super().__init__(allowed=allowed)
         self.direct = direct
+        self._progress = progress
 
     @property
     def size(self) -> int:
@@ -35,63 +42,124 @@ class TreeBasis(Basis, tag="tree basis"):
         return self.direct.forward(x)
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        count = x.shape[-2]
-        if private.transforms_active() or count <= min(ENTRIES_PER_POINT.values()) or private.concrete(x) is None:
+        stationary = self._read_if_tree_applies(x, weights)
+        if stationary is None:
             return self.direct.combine(x, weights)
-        tracked = torch.is_grad_enabled() and any(t.requires_grad for t in (weights, *held_tensors(self)))
-        found = None if tracked or x.shape[:-3].numel() > 1 else read_basis(self.direct)
-        if found is None or not tree_pays(count, self.size, int(found[2].count_nonzero())):
-            return self.direct.combine(x, weights)
-        weights = weights.expand(*broadcast_shapes(x.shape[:-3], weights.shape[:-3]), -1, -1, -1)
-        kernel, basis = StationarySum(*found), replicate(self)  # buffers may be swapped before the backward pass
-        basis._progress = self._progress
-        own = zip(x.flatten(0, -3), weights.chunk(x.shape[-3], -3))  # one part, unless each draw has its own points
-        parts = [_ThroughTree.apply(points, shares, basis, kernel) for points, shares in own]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -3)
+
+        kernel = StationarySum(*stationary)
+        # Use a copy, since `torch.func.functional_call` may have swapped the buffers back before the backward pass.
+        basis = replicate(self)
+        batch_shape = broadcast_shapes(x.shape[:-3], weights.shape[:-3])
+        weights = weights.expand(*batch_shape, -1, -1, -1)
+
+        # There is one set of points for all draws, or one for each draw. Each set needs a tree of its own.
+        point_sets = x.flatten(0, -3)  # (P, N, d)
+        weight_sets = weights.chunk(x.shape[-3], -3)
+        sums = []
+        for points, set_weights in zip(point_sets, weight_sets):
+            sums.append(_TreeSumFunction.apply(points, set_weights, basis, kernel, self._progress))
+        return sums[0] if len(sums) == 1 else torch.cat(sums, -3)
+
+    def _read_if_tree_applies(self, x: Tensor, weights: Tensor) -> StationaryBasis | None:
+        """Return `read_basis(self.direct)` if a tree can serve this call and would be faster, and otherwise None."""
+        if private.transforms_active():
+            return None
+        num_points = x.shape[-2]
+        if num_points <= min(ENTRIES_PER_POINT.values()):  # too few for any tree, which spares the checks below
+            return None
+        has_values = private.concrete(x) is not None
+        has_batch_of_points = x.shape[:-3].numel() > 1
+        if not has_values or has_batch_of_points or autograd_tracks(self, weights):
+            return None
+
+        stationary = read_basis(self.direct)
+        if stationary is None or not tree_pays(num_points, self.size, stationary.num_inputs):
+            return None
+        return stationary
 
 
-class _ThroughTree(torch.autograd.Function):
-    """From `x` `(N, d)` and `weights` `(*B, S, T, F)` to `(*B, S, N, T)`."""
+class _TreeSumFunction(torch.autograd.Function):
+    """Map points `(N, d)` and weights `(*B, S, T, F)` to sums `(*B, S, N, T)`, differentiably in the points."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weights: Tensor, basis: TreeBasis, kernel: StationarySum) -> Tensor:
-        points = kernel.coordinates(x)
-        lost = (~points.isfinite().all(-1)).nonzero().squeeze(-1)
-        tree = TreeSum(kernel, points.nan_to_num(0.0, 0.0, 0.0), float(basis.allowed), basis._progress)
-        merged = kernel.merged(weights)
-        values = tree.checked(merged)
-        if len(lost):  # at NaN or infinity, one centre tells as much as all
-            values[lost] = kernel.sums(points[None, lost], kernel.centres[None, :1], merged[None, :1])[0]
+    def forward(
+        ctx: Any, x: Tensor, weights: Tensor, basis: TreeBasis, kernel: StationarySum, progress: bool | None
+    ) -> Tensor:
+        targets = kernel.coordinates(x)
+        finite_targets = targets.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+        tree_sum = TreeSum(kernel, finite_targets, float(basis.allowed), progress)
+        source_weights = kernel.merged(weights)
+        values = tree_sum.checked(source_weights)
+
+        # At NaN or infinity, the sum over one source is the same as the sum over all of them.
+        is_finite = targets.isfinite().all(-1)
+        nonfinite_rows = (~is_finite).nonzero().squeeze(-1)
+        if len(nonfinite_rows) > 0:
+            sums = kernel.block_sums(
+                targets=targets[None, nonfinite_rows],
+                sources=kernel.sources[None, :1],
+                weights=source_weights[None, :1],
+            )
+            values[nonfinite_rows] = sums[0]
+
         ctx.save_for_backward(x, weights)
-        ctx.basis, ctx.tree, ctx.lost = basis, tree, lost
+        ctx.basis = basis
+        ctx.tree_sum = tree_sum
+        ctx.nonfinite_rows = nonfinite_rows
         return as_term_values(values, weights).to(x.dtype).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weights), kernel, again = ctx.saved_tensors, ctx.tree.kernel, torch.is_grad_enabled()
-        with torch.enable_grad():
-            x = x if again else x.detach().requires_grad_()
-            if again or private.is_batched(grad):
-                result = ctx.basis.direct.combine(x.view(*[1] * (weights.dim() - 2), *x.shape), weights)
-            else:
-                result = kernel.coordinates(x)
-                with torch.no_grad():
-                    grad = ctx.tree.gradient(kernel.merged(weights), grad.movedim(-2, 0).flatten(-2).double())
-                    grad[ctx.lost] = torch.where(result[ctx.lost].isnan().any(-1, keepdim=True), torch.nan, 0.0).to(
-                        grad
-                    )
-        return torch.autograd.grad(result, x, grad, create_graph=again)[0], None, None, None
+        x, weights = ctx.saved_tensors
+        # The tree's gradient can be neither differentiated again nor vectorised.
+        if torch.is_grad_enabled() or private.is_batched(grad):
+            x_grad = _direct_gradient(ctx.basis.direct, x, weights, grad)
+        else:
+            x_grad = _tree_gradient(ctx.tree_sum, x, weights, grad, ctx.nonfinite_rows)
+        return x_grad, None, None, None, None
+
+
+def _direct_gradient(basis: Basis, x: Tensor, weights: Tensor, grad: Tensor) -> Tensor:
+    """Compute the gradient in `x` from the direct sum. In grad mode, the result can be differentiated again."""
+    leading_shape = (1,) * (weights.dim() - 2)  # for the batch and the draws
+
+    def direct_sum(points: Tensor) -> Tensor:
+        return basis.combine(points.view(*leading_shape, *points.shape), weights)
+
+    if not torch.is_grad_enabled():
+        return vector_jacobian_product(direct_sum, x, grad)
+    (gradient,) = torch.autograd.grad(direct_sum(x), x, grad, create_graph=True)
+    return gradient
+
+
+def _tree_gradient(tree_sum: TreeSum, x: Tensor, weights: Tensor, grad: Tensor, nonfinite_rows: Tensor) -> Tensor:
+    """Compute the gradient in `x` through the tree of the forward pass."""
+    kernel = tree_sum.kernel
+    grad_by_target = grad.movedim(-2, 0).flatten(-2).double()  # (N, *B, S * T)
+    target_grad = tree_sum.gradient(kernel.merged(weights), grad_by_target)
+
+    # The gradient is NaN at NaN, and zero at infinity.
+    has_nan = kernel.coordinates(x[nonfinite_rows]).isnan().any(-1, keepdim=True)
+    target_grad[nonfinite_rows] = torch.where(has_nan, torch.nan, 0.0).to(target_grad)
+    return vector_jacobian_product(kernel.coordinates, x, target_grad)
 
 
 def as_term_values(values: Tensor, weights: Tensor) -> Tensor:
-    """From a `TreeSum`'s `(N, *B, S * T)` to `(*B, S, N, T)`."""
-    return values.unflatten(-1, weights.shape[-3:-1]).movedim(0, -2)
+    """Rearrange the sums `(N, *B, S * T)` of a `TreeSum` as the values `(*B, S, N, T)` of a term with `weights`."""
+    draws_and_outputs = weights.shape[-3:-1]
+    return values.unflatten(-1, draws_and_outputs).movedim(0, -2)
 
 
 def through_trees(terms: list[Term], allowed: Tensor, progress: bool | None) -> list[Term]:
-    """`terms`, with a tree for each that can have one. Together they may be off by about `allowed`."""
-    suited = [term for term in terms if read_basis(term.basis) is not None]
-    for term in suited:
-        term.basis = TreeBasis(term.basis, allowed / len(suited) ** 0.5)
-        term.basis._progress = progress
+    """Give a `TreeBasis` to each of `terms` that a tree can sum, in place, and return `terms`.
+
+    Args:
+        terms: The terms of an update.
+        allowed: The root-mean-square error that their sum may have. The errors of the terms are taken as independent.
+        progress: Whether to show progress bars, as for `progress_bar`.
+    """
+    tree_terms = [term for term in terms if read_basis(term.basis) is not None]
+    for term in tree_terms:
+        allowed_per_term = allowed / len(tree_terms) ** 0.5
+        term.basis = TreeBasis(term.basis, allowed_per_term, progress)
     return terms

@@ -44,11 +44,11 @@ def rms(values):
 @pytest.fixture
 def small_trees(monkeypatch):
     """Trees are taken at any size, and the test fails unless one has done the work."""
-    used, at_nodes = [], TreeSum._at_nodes
+    used, at_nodes = [], TreeSum._sum_at_nodes
     for inputs in (1, 2, 3):
         monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, inputs, 20)
     monkeypatch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
-    monkeypatch.setattr(TreeSum, "_at_nodes", lambda tree, *args: used.append(tree) or at_nodes(tree, *args))
+    monkeypatch.setattr(TreeSum, "_sum_at_nodes", lambda tree, *args: used.append(tree) or at_nodes(tree, *args))
     yield used
     assert used
 
@@ -66,12 +66,12 @@ def test_sums_are_as_accurate_as_allowed_on_all_rows(layout, other, rates, profi
     centres, rates = LAYOUTS[layout](count, len(rates)), torch.tensor(rates)
     points = None if other is None else LAYOUTS[other](1000, len(rates))
     kernel, stationary, tree = tree_of(centres, points, rates, profile, allowed)
-    weights = torch.randn(len(stationary.centres), 2)
+    weights = torch.randn(len(stationary.sources), 2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
         values = tree.checked(weights)
     # The check sees a sample of the rows. A solve leaves ten times the allowed error to spare.
-    assert tree.interactions and rms(values - kernel(tree.points, stationary.centres) @ weights) < 3 * allowed
+    assert tree.interactions and rms(values - kernel(tree.targets, stationary.sources) @ weights) < 3 * allowed
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -80,19 +80,20 @@ def test_the_work_grows_linearly(layout, d):
     entries = []
     for n in (10_000, 40_000):
         _, stationary, tree = tree_of(LAYOUTS[layout](n, d), None, torch.full((d,), 100.0), matern(1.5), 1e-4)
-        tree.prepare(torch.ones(len(stationary.centres), 1))
-        entries.append(sum(far.numel() for part in tree.interactions for _, far in part) * tree.sources.size**2 / n)
+        tree.prepare(torch.ones(len(stationary.sources), 1))
+        num_pairs = sum(block.source_boxes.numel() for blocks in tree.interactions for block in blocks)
+        entries.append(num_pairs * tree.source_tree.nodes_per_box**2 / n)
     assert entries[1] < 1.6 * entries[0] and entries[1] < 3000
 
 
 def test_a_miss_refines_the_tree_or_raises(small_trees, monkeypatch):
     _, _, tree = tree_of(torch.rand(2000, 2), None, torch.full((2,), 20.0), matern(0.5), 1e-6)
-    tree._plan(1e-2, 0)
+    tree._plan(1e-2, batch_dims=0)
     monkeypatch.setattr(tree, "prepare", lambda weights: None)
     tree.checked(weights := torch.randn(2000, 1))
     assert len(small_trees) > 1 and tree.error < 1e-6
-    tree._plan(1e-2, 0)
-    monkeypatch.setattr(tree, "_plan", lambda *args: None)
+    tree._plan(1e-2, batch_dims=0)
+    monkeypatch.setattr(tree, "_plan", lambda threshold, batch_dims: None)
     with pytest.raises(pw.ConvergenceError, match="off by.*tree=False"):
         tree.checked(weights)
 
