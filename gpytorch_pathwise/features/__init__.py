@@ -3,8 +3,22 @@
 Standard normal weights on such features are a prior draw. Any module with this contract works as `prior=`.
 """
 
-# Each of these registers a rule for its kernels.
-from . import additive, algebra, contextual, domains, exact, fidelity, stationary, structured, tanimoto  # noqa: F401
+# Importing each of these modules registers the rules for its kernels.
+from . import (  # noqa: F401
+    additive,
+    algebra,
+    categorical,
+    contextual,
+    domains,
+    exact,
+    fidelity,
+    orthogonal,
+    periodic,
+    spectral_mixture,
+    stationary,
+    structured,
+    tanimoto,
+)
 from .maps import FourierFeatures, KarhunenLoeveFeatures
 
 __all__ = ["FourierFeatures", "KarhunenLoeveFeatures"]

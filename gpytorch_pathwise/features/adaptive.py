@@ -1,107 +1,190 @@
 """Put the frequencies where the posterior has its variance.
 
-A wave `e` of the prior survives the update at `x` as `e(x) - xi' e(X)`, with `xi = (K + noise)^-1 k(X, x)`. This file
-measures that at a few probe points, for trial frequencies in each bin of tail mass, and gives each bin a share of the
-frequencies in proportion to its mass times the root mean square of what survives. The features stay unbiased whatever
-the shares are, so they need only be roughly right: each probe looks at its nearest data alone, which is cheap at any
-`n` and keeps the basis independent of the solver.
+The update turns a sinusoid `e` of the prior into the residual `e(x) - xi' e(X)`, with `xi = (K + noise)^-1 k(X, x)`.
+This file measures that residual at a few probe points `x`, for trial frequencies in each bin of tail mass. Each bin
+then gets a share of the frequencies in proportion to its mass times the root mean square of the residual variance.
+
+The features stay unbiased whatever the shares are, so the shares need only be roughly right. Each probe therefore looks
+only at its nearest data, which is cheap for any `n` and keeps the basis independent of the solver.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..bases.covariances import Covariance
 from ..bases.fourier import Fourier
-from ..utils.linalg import broadcast_shapes, diagonal, join, running_total
+from ..utils.linalg import broadcast_shapes, diagonal, eye, join, running_total
 from ..utils.random import Randomness
-from .spectra import Spectrum
+from .spectra import Spectrum, WeightedTails, clamp_tails, round_to_grid, stratified_uniforms
 
-_BINS, _TRIALS, _PROBES = 48, 4, 16
-_ALL_DATA, _NEIGHBOURS = 512, 96  # up to the first number of rows, all probes share one solve with all of them
-# Shares of the frequencies: as measured; as the prior has its mass, for points far from the data; and further out in
-# the tail, for data that `condition` adds.
-_MEASURED, _AS_PRIOR, _IN_THE_TAIL = 0.76, 0.10, 0.14
+_NUM_BINS = 48
+_TRIALS_PER_BIN = 4
+_NUM_PROBES = 16
+_NUM_NEIGHBOURS = 96
+_MAX_ROWS_FOR_ONE_SOLVE = 512  # up to this many observations, all probes share one solve with all the data
+_FIRST_BIN_LOG_MASS = -34  # the first bin holds the tail masses below 2e-15
+_NOISE_FLOOR = 20  # times the round-off of a Cholesky factorisation, so that the factorisation succeeds
+_LOG_SHARE_STEPS = 4  # log shares are rounded to quarters, so the frequencies stay put as parameters move a little
+
+# The shares are a mixture of three allocations, with these weights.
+_MEASURED_WEIGHT = 0.76
+_PRIOR_WEIGHT = 0.10  # in proportion to the prior's mass, for points far from the data
+_TAIL_WEIGHT = 0.14  # further out in the tail, for data that `condition` adds
 
 
-def _edges(device: torch.device) -> Tensor:
-    """Of the bins of tail mass, from 0 to 1. They narrow on a log scale towards 1."""
-    steps = torch.linspace(math.sqrt(34), 0, _BINS, dtype=torch.float64, device=device)
-    return torch.nn.functional.pad((-steps.square()).exp(), (1, 0))
+class _Neighbourhoods(NamedTuple):
+    """`G` groups of `p` probes, where each group is conditioned on `m` observations."""
+
+    probes: Tensor  # (G, *B, p, d)
+    neighbours: Tensor  # (G, *B, m, d)
+    cross_covariance: Tensor  # (G, *B, p, m)
+    noise: Tensor  # (G, *B, m)
 
 
-def _probes(x: Tensor, rng: Randomness) -> Tensor:
-    """Points `(*B, probes, d)` like the data: each column from a random row, moved a little unless it is whole."""
-    rows, nudges = rng.uniform(2, _PROBES, x.shape[-1])
-    points = x.gather(-2, (rows * x.shape[-2]).long().expand(*x.shape[:-2], -1, -1))
-    low, high = x.amin(-2, keepdim=True), x.amax(-2, keepdim=True)
-    moved = (points + (nudges.to(x) - 0.5) * (high - low) * (2 / x.shape[-2])).clamp(low, high)
+class _ResidualMap(NamedTuple):
+    """The linear map from a function's values at `points` to its residuals at the probes."""
+
+    points: Tensor  # (G, *B, m + p, d): the neighbours, and then the probes
+    matrix: Tensor  # (G, *B, p, m + p)
+    noise_variance: Tensor  # (G, *B, p): what the noise adds at each probe, relative to the prior variance
+
+
+def _bin_edges(device: torch.device) -> Tensor:
+    """The edges of the bins of tail mass, from 0 to 1. On a log scale the bins narrow towards 1."""
+    first_step = math.sqrt(-_FIRST_BIN_LOG_MASS)
+    steps = torch.linspace(first_step, 0, _NUM_BINS, dtype=torch.float64, device=device)
+    upper_edges = torch.exp(-steps.square())
+    return torch.nn.functional.pad(upper_edges, (1, 0))
+
+
+def _draw_probes(x: Tensor, rng: Randomness) -> Tensor:
+    """Draw points `(*B, p, d)` that resemble the data `x`.
+
+    Each coordinate comes from a random row of `x`, and is moved a little unless it is a whole number.
+    """
+    num_rows, num_inputs = x.shape[-2:]
+    row_uniforms, shift_uniforms = rng.uniform(2, _NUM_PROBES, num_inputs)
+    rows = (row_uniforms * num_rows).long()
+    points = x.gather(-2, rows.expand(*x.shape[:-2], -1, -1))
+
+    low = x.amin(-2, keepdim=True)
+    high = x.amax(-2, keepdim=True)
+    centred_uniforms = shift_uniforms.to(x) - 0.5
+    shifts = centred_uniforms * (high - low) * (2 / num_rows)
+    moved = (points + shifts).clamp(low, high)
     return torch.where(points == points.round(), points, moved)
 
 
-def _filters(kernel: Covariance, x: Tensor, noise: Tensor, rng: Randomness) -> tuple[Tensor, Tensor, Tensor]:
-    """What the update leaves of a function at the probes, each of which has its neighbours among the data `x`.
-
-    Returns:
-        The points `(groups, *B, neighbours + probes, d)`; the filters `(groups, *B, probes, neighbours + probes)`
-        that take values there to what survives of them; and the share of the prior variance that the noise adds.
-    """
-    probes = _probes(x, rng)
-    cross = kernel(probes, x)
-    for dim in range(-noise.dim(), -1):  # of the GPs that share a kernel, the least noisy stands for all
-        if cross.dim() <= -dim or cross.shape[dim - 1] == 1:
+def _least_noise_per_kernel(noise: Tensor, cross_covariance: Tensor) -> Tensor:
+    """Among the GPs of a batch that share a kernel, let the least noisy stand for all."""
+    for dim in range(-noise.dim(), -1):
+        shares_kernel = cross_covariance.dim() <= -dim or cross_covariance.shape[dim - 1] == 1
+        if shares_kernel:
             noise = noise.amin(dim, keepdim=True)
-    batch = broadcast_shapes(cross.shape[:-2], noise.shape[:-1])
-    if x.shape[-2] <= _ALL_DATA:
-        near, probes, cross, noise = (t.unsqueeze(0) for t in (x, probes, cross, noise))
-        near, probes = (t.reshape(1, *[1] * (len(batch) + 3 - t.dim()), *t.shape[1:]) for t in (near, probes))
-    else:
-        cross = cross.expand(*batch, -1, -1).movedim(-2, 0)
-        index = cross.abs().topk(_NEIGHBOURS).indices
-        near = x.expand(_PROBES, *batch, -1, -1).take_along_dim(index.unsqueeze(-1), -2)
-        noise, cross = noise.expand_as(cross).gather(-1, index), cross.gather(-1, index).unsqueeze(-2)
-        probes = probes.expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-2)
-    gram = kernel(near, near)
-    floor = 20 * near.shape[-2] * torch.finfo(x.dtype).eps * diagonal(gram)
-    factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(noise.maximum(floor)))[0]
-    weights = torch.cholesky_solve(cross.mT, factor).mT
-    own = torch.eye(weights.shape[-2], dtype=x.dtype, device=x.device)
-    from_noise = (weights.square() * noise.unsqueeze(-2)).sum(-1) / diagonal(gram).mean(-1, keepdim=True)
-    return join([near, probes], -2), join([-weights, own], -1), from_noise
+    return noise
+
+
+def _as_one_group(points: Tensor, batch_dims: int) -> Tensor:
+    """Give `(..., n, d)` a dimension for groups, in front of `batch_dims` batch dimensions."""
+    new_sizes = (1,) * (batch_dims + 3 - points.dim())
+    return points.reshape(*new_sizes, *points.shape)
+
+
+def _find_neighbourhoods(kernel: Covariance, x: Tensor, noise: Tensor, probes: Tensor) -> _Neighbourhoods:
+    """Give all the probes all the data, if there is little. Otherwise give each probe its most correlated data."""
+    cross_covariance = kernel(probes, x)  # (*B, p, n)
+    noise = _least_noise_per_kernel(noise, cross_covariance)
+    batch = broadcast_shapes(cross_covariance.shape[:-2], noise.shape[:-1])
+    if x.shape[-2] <= _MAX_ROWS_FOR_ONE_SOLVE:
+        return _Neighbourhoods(
+            probes=_as_one_group(probes, len(batch)),
+            neighbours=_as_one_group(x, len(batch)),
+            cross_covariance=cross_covariance.unsqueeze(0),
+            noise=noise.unsqueeze(0),
+        )
+
+    by_probe = cross_covariance.expand(*batch, -1, -1).movedim(-2, 0)  # (p, *B, n)
+    nearest = by_probe.abs().topk(_NUM_NEIGHBOURS).indices
+    x_by_probe = x.expand(_NUM_PROBES, *batch, -1, -1)
+    probes_first = probes.expand(*batch, -1, -1).movedim(-2, 0)  # (p, *B, d)
+    return _Neighbourhoods(
+        probes=probes_first.unsqueeze(-2),
+        neighbours=x_by_probe.take_along_dim(nearest.unsqueeze(-1), -2),
+        cross_covariance=by_probe.gather(-1, nearest).unsqueeze(-2),
+        noise=noise.expand_as(by_probe).gather(-1, nearest),
+    )
+
+
+def _residual_map(kernel: Covariance, neighbourhoods: _Neighbourhoods) -> _ResidualMap:
+    """Solve for the weights `xi` of each probe on its neighbours."""
+    probes, neighbours, cross_covariance, noise = neighbourhoods
+    gram = kernel(neighbours, neighbours)
+    eps = torch.finfo(neighbours.dtype).eps
+    noise_floor = _NOISE_FLOOR * neighbours.shape[-2] * eps * diagonal(gram)
+    factor, _ = torch.linalg.cholesky_ex(gram + torch.diag_embed(noise.maximum(noise_floor)))
+    weights = torch.cholesky_solve(cross_covariance.mT, factor).mT  # (G, *B, p, m)
+
+    noise_variance = (weights.square() * noise.unsqueeze(-2)).sum(-1)
+    prior_variance = diagonal(gram).mean(-1, keepdim=True)
+    identity = eye(weights.shape[-2], neighbours)
+    return _ResidualMap(
+        points=join([neighbours, probes], -2),
+        matrix=join([-weights, identity], -1),
+        noise_variance=noise_variance / prior_variance,
+    )
+
+
+def _trial_variances(spectrum: Spectrum, residual_map: _ResidualMap, origin: Tensor, rng: Randomness) -> Tensor:
+    """The residual variance of each trial frequency at each probe, `(G, *B, p, bins, trials)`."""
+    edges = _bin_edges(origin.device)
+    positions = (torch.arange(_TRIALS_PER_BIN, device=origin.device) + 0.5) / _TRIALS_PER_BIN
+    tails = edges[:-1, None] + edges.diff()[:, None] * positions
+    trials = spectrum.sample(tails.view(1, -1), rng)
+    basis = Fourier(trials.with_label_digits().to(origin.dtype), origin, trials.label_columns())
+
+    residuals = residual_map.matrix @ basis(residual_map.points)
+    variances = residuals.square().unflatten(-1, (2, -1)).sum(-2)  # the cosine's plus the sine's
+    return (variances * trials.ratios).unflatten(-1, (_NUM_BINS, _TRIALS_PER_BIN))
+
+
+def _bin_shares(spectrum: Spectrum, residual_map: _ResidualMap, origin: Tensor, rng: Randomness) -> Tensor:
+    """The share of the frequencies of `spectrum` that each bin should get."""
+    edges = _bin_edges(origin.device)
+    masses = edges.diff()
+    variances = _trial_variances(spectrum, residual_map, origin, rng)
+    posterior_variances = variances.mean(-1) @ masses + residual_map.noise_variance
+    relative_variances = (variances / posterior_variances[..., None, None]).nan_to_num(0, 0, 0)
+    mean_squares = relative_variances.square().mean(-1).flatten(0, -2).mean(0)  # (bins,)
+
+    scores = masses * mean_squares.sqrt().clamp_min(1e-30)
+    tail_shares = (edges ** (1 / (spectrum.power or 1))).diff()
+    shares = _MEASURED_WEIGHT * scores / scores.sum()
+    shares = shares + _PRIOR_WEIGHT * masses + _TAIL_WEIGHT * tail_shares
+    return round_to_grid(shares.log(), _LOG_SHARE_STEPS).softmax(0)
 
 
 def measured_shares(
     kernel: Covariance, spectra: list[Spectrum], x: Tensor, noise: Tensor, origin: Tensor
 ) -> list[Tensor]:
     """For each of `spectra`, the share of the frequencies that each bin should get, given data at `x`, `(*B, n, d)`."""
-    rng = Randomness(torch.Generator("cpu").manual_seed(0), x)  # private, so that a model has one answer
-    points, filters, from_noise = _filters(kernel, x, noise, rng)
-    return [_shares(spectrum, points, filters, from_noise, origin, rng) for spectrum in spectra]
+    generator = torch.Generator("cpu").manual_seed(0)  # a fixed seed, so that a model always gets the same shares
+    rng = Randomness(generator, x)
+    probes = _draw_probes(x, rng)
+    residual_map = _residual_map(kernel, _find_neighbourhoods(kernel, x, noise, probes))
+    return [_bin_shares(spectrum, residual_map, origin, rng) for spectrum in spectra]
 
 
-def _shares(
-    spectrum: Spectrum, points: Tensor, filters: Tensor, from_noise: Tensor, origin: Tensor, rng: Randomness
-) -> Tensor:
-    edges = _edges(origin.device)
-    masses, places = edges.diff(), (torch.arange(_TRIALS, device=origin.device) + 0.5) / _TRIALS
-    drawn = spectrum.sample((edges[:-1, None] + masses[:, None] * places).view(1, -1), rng)
-    basis = Fourier(drawn.joined().to(origin.dtype), origin, drawn.label_columns())
-    surviving = (filters @ basis(points)).square().unflatten(-1, (2, -1)).sum(-2) * drawn.ratios
-    surviving = surviving.unflatten(-1, (_BINS, _TRIALS))
-    variances = surviving.mean(-1) @ masses + from_noise
-    sizes = (surviving / variances[..., None, None]).nan_to_num(0, 0, 0).square().mean(-1).flatten(0, -2).mean(0)
-    measured = masses * sizes.sqrt().clamp_min(1e-30)
-    in_the_tail = (edges ** (1 / (spectrum.power or 1))).diff()
-    shares = _MEASURED * measured / measured.sum() + _AS_PRIOR * masses + _IN_THE_TAIL * in_the_tail
-    # Rounded, so that the frequencies stay put as parameters move a little.
-    return ((shares.log() * 4).round() / 4).softmax(0)
+def tails_by_share(num_bases: int, count: int, shares: Tensor, rng: Randomness) -> WeightedTails:
+    """Draw stratified tail masses `(num_bases, count)`, of which each bin holds its share."""
+    edges = _bin_edges(shares.device)
+    cumulative_shares = running_total(shares)
+    uniforms = stratified_uniforms(num_bases, count, rng)
+    bins = torch.searchsorted(cumulative_shares, uniforms).clamp_max(_NUM_BINS - 1)
 
-
-def tails_by_share(bases: int, count: int, shares: Tensor, rng: Randomness) -> tuple[Tensor, Tensor]:
-    """Stratified tail masses `(bases, count)` of which each bin has its share, and the variances that undo that."""
-    edges, ends = _edges(shares.device), running_total(shares)
-    t = (torch.arange(count, device=rng.device) + rng.uniform(bases, count)) / count
-    bins = torch.searchsorted(ends, t).clamp_max(_BINS - 1)
     mass_per_share = (edges.diff() / shares)[bins]
-    return (edges[1:][bins] - (ends[bins] - t) * mass_per_share).clamp(1e-300, 1 - 2.0**-53), mass_per_share / count
+    upper_edges = edges[1:][bins]
+    tails = upper_edges - (cumulative_shares[bins] - uniforms) * mass_per_share
+    return WeightedTails(clamp_tails(tails), mass_per_share / count)

@@ -7,97 +7,144 @@ from collections import Counter
 import torch
 from gpytorch import kernels
 from linear_operator import to_dense
+from torch import Tensor
 
 from ..bases.base import ModuleBasis, monomials
 from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank
 from ..bases.formula import Formula, formula
+from ..bases.fourier import Fourier
 from ..errors import UnsupportedError
 from ..utils.checks import describe_row, require
-from ..utils.linalg import jittered_cholesky
-from .expansion import KernelExpansion, KernelInputs, called_kernel, rule, without_features
-from .stationary import lines, per_column
+from .algebra import task_root
+from .expansion import KernelExpansion, KernelInputs, called_kernel, per_column, rule, without_features
 
-_MOST_MONOMIALS = 200_000
+_MAX_MONOMIALS = 200_000  # a polynomial kernel with more gets no features, since they are listed one by one
 
 
-def constant(variance: torch.Tensor, inputs: KernelInputs) -> KernelExpansion:
-    """The expansion of the kernel that is `variance`, of shape `B`, everywhere."""
-    one = inputs.columns.new_full((1, 1), inputs.points.shape[-1])
-    return KernelExpansion.finite(monomials(one), DiagonalRoot(variance.unsqueeze(-1).sqrt()))
+def _index_of_one(inputs: KernelInputs) -> int:
+    """The column index that `monomials` reads as the constant 1."""
+    return inputs.points.shape[-1]
+
+
+def constant(variance: Tensor, inputs: KernelInputs) -> KernelExpansion:
+    """The expansion of the kernel that equals `variance`, of shape `B`, everywhere."""
+    factors = inputs.columns.new_full((1, 1), _index_of_one(inputs))
+    deviation = variance.unsqueeze(-1).sqrt()
+    return KernelExpansion.finite(monomials(factors), DiagonalRoot(deviation))
 
 
 @rule(kernels.ConstantKernel)
 def _constant(kernel: kernels.ConstantKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(x, y) = c`. The one feature is `sqrt(c)`."""
     return constant(kernel.constant.reshape(kernel.batch_shape), inputs)
 
 
 @rule(kernels.LinearKernel)
 def _linear(kernel: kernels.LinearKernel, inputs: KernelInputs) -> KernelExpansion:
-    deviations = per_column(kernel.variance, kernel, inputs).squeeze(-2).sqrt()
-    return KernelExpansion.finite(monomials(inputs.columns.unsqueeze(-1)), DiagonalRoot(deviations))
+    """`k(x, y) = sum_i v_i x_i y_i`. The features are `sqrt(v_i) x_i`."""
+    variances = per_column(kernel.variance, kernel, inputs).squeeze(-2)
+    basis = monomials(inputs.columns.unsqueeze(-1))
+    return KernelExpansion.finite(basis, DiagonalRoot(variances.sqrt()))
+
+
+def _multinomial_coefficient(factors: tuple[int, ...]) -> float:
+    """The number of distinct orderings of `factors`."""
+    multiplicities = Counter(factors).values()
+    return math.factorial(len(factors)) / math.prod(map(math.factorial, multiplicities))
 
 
 @rule(kernels.PolynomialKernel)
 def _polynomial(kernel: kernels.PolynomialKernel, inputs: KernelInputs) -> KernelExpansion:
-    power, one = kernel.power, inputs.points.shape[-1]
-    if power != int(power) or power < 1 or math.comb(inputs.count + int(power), inputs.count) > _MOST_MONOMIALS:
-        return without_features(kernel, inputs, f"of power {power} in {inputs.count} dimensions has too many monomials")
-    # The multinomial theorem, with the offset as one more input.
-    terms = list(itertools.combinations_with_replacement([*inputs.dims, one], int(power)))
-    ways = [math.factorial(int(power)) / math.prod(map(math.factorial, Counter(t).values())) for t in terms]
-    powers = inputs.columns.new_tensor(terms)
+    """`k(x, y) = (x' y + offset) ** power`.
+
+    By the multinomial theorem, the features are the monomials of degree `power` in the inputs and `sqrt(offset)`, each
+    times the root of its multinomial coefficient.
+    """
+    degree = int(kernel.power)
+    is_polynomial = degree == kernel.power and degree >= 1
+    if not is_polynomial or math.comb(inputs.count + degree, degree) > _MAX_MONOMIALS:
+        reason = f"of power {kernel.power} in {inputs.count} dimensions has too many monomials"
+        return without_features(kernel, inputs, reason)
+
+    one = _index_of_one(inputs)
+    terms = list(itertools.combinations_with_replacement([*inputs.dims, one], degree))
+    coefficients = inputs.points.new_tensor([_multinomial_coefficient(term) for term in terms])
+    factors = inputs.columns.new_tensor(terms)  # (F, degree)
     offset = kernel.offset.reshape(*kernel.batch_shape, 1)
-    deviations = inputs.points.new_tensor(ways).sqrt() * offset ** ((powers == one).sum(-1).to(offset) / 2)
-    return KernelExpansion.single(
-        called_kernel(kernel, inputs), FiniteRank(monomials(powers), DiagonalRoot(deviations))
-    )
+    offset_powers = (factors == one).sum(-1).to(offset)
+    deviations = coefficients.sqrt() * offset ** (offset_powers / 2)
+    features = FiniteRank(monomials(factors), DiagonalRoot(deviations))
+    return KernelExpansion.single(called_kernel(kernel, inputs), features)
 
 
 @formula("indicators", takes_labels=True)
-def _indicators(label: torch.Tensor, count: int) -> torch.Tensor:
-    """One function for each of the labels `0 .. count - 1`."""
+def _indicators(label: Tensor, count: int) -> Tensor:
+    """One indicator function for each of the labels `0 .. count - 1`."""
     require(
         (label > -1) & (label < count),
         lambda at: f"X holds the task index {describe_row(label, at)}, but must be in 0..{count - 1}.",
     )
-    return (label.long() == torch.arange(count, device=label.device)).to(label.dtype)
+    all_labels = torch.arange(count, device=label.device)
+    return (label.long() == all_labels).to(label.dtype)
 
 
 @rule(kernels.IndexKernel, "botorch.models.kernels.positive_index.PositiveIndexKernel")
 def _index(kernel: kernels.IndexKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(i, j) = (L L')[i, j]` for task indices `i` and `j`. The features of task `i` are row `i` of `L`."""
     if inputs.count != 1:
-        return without_features(
-            kernel, inputs, f"on {inputs.count} columns has no feature map (set active_dims to one)"
-        )
-    root = jittered_cholesky(to_dense(kernel.covar_matrix).clone())[0]
-    basis = ModuleBasis([Formula(_indicators, count=root.shape[-1])], inputs.columns, root.shape[-1])
+        reason = f"on {inputs.count} columns has no feature map (set active_dims to one)"
+        return without_features(kernel, inputs, reason)
+    root = task_root(to_dense(kernel.covar_matrix))
+    num_tasks = root.shape[-1]
+    basis = ModuleBasis([Formula(_indicators, count=num_tasks)], inputs.columns, num_tasks)
     return KernelExpansion.finite(basis, DenseRoot(root))
 
 
-def _equal_lines(inputs: KernelInputs, frequencies: torch.Tensor) -> KernelExpansion:
+def line_spectrum_features(inputs: KernelInputs, frequencies: Tensor, variances: Tensor) -> FiniteRank:
+    """The sine-cosine pairs of `k(x, y) = sum_j v_j cos(w_j' (x - y))`.
+
+    The `frequencies` `w` are `(*B, d, M)`, and the `variances` `v` are `(*B, M)`.
+    """
+    deviations = variances.sqrt()
+    basis = Fourier(inputs.embed(frequencies).unsqueeze(-3), inputs.origin)
+    root = DiagonalRoot(torch.cat([deviations, deviations], -1))
+    return FiniteRank(basis, root)
+
+
+def _mean_of_cosines(inputs: KernelInputs, frequencies: Tensor) -> KernelExpansion:
+    """The expansion of `k(x, y) = mean_j cos(w_j' (x - y))`, for `frequencies` `w` of shape `(*B, d, M)`."""
     count = frequencies.shape[-1]
-    return KernelExpansion.finite(*lines(inputs, frequencies, frequencies.new_full((count,), 1 / count)))
+    variances = frequencies.new_full((count,), 1 / count)
+    features = line_spectrum_features(inputs, frequencies, variances)
+    return KernelExpansion.single(features, features)
 
 
 @rule(kernels.CosineKernel)
 def _cosine(kernel: kernels.CosineKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(x, y) = cos(pi |x - y| / period)`. In one dimension, the features are one sine-cosine pair."""
     if inputs.count != 1:
         raise UnsupportedError(
             f"CosineKernel is not positive semi-definite in {inputs.count} dimensions, so no process has it as "
             "its covariance. Give it one column with active_dims, and multiply several if need be."
         )
-    return _equal_lines(inputs, math.pi / kernel.period_length)
+    return _mean_of_cosines(inputs, math.pi / kernel.period_length)
 
 
 @rule(kernels.SpectralDeltaKernel)
 def _spectral_delta(kernel: kernels.SpectralDeltaKernel, inputs: KernelInputs) -> KernelExpansion:
-    return _equal_lines(inputs, (2 * math.pi * per_column(kernel.Z, kernel, inputs) / kernel.lengthscale).mT)
+    """`k(x, y) = mean_j cos(2 pi Z_j' (x - y) / lengthscale)`. Each row `Z_j` gives a sine-cosine pair."""
+    cycles = per_column(kernel.Z, kernel, inputs)
+    frequencies = 2 * math.pi * cycles / kernel.lengthscale
+    return _mean_of_cosines(inputs, frequencies.mT)
 
 
 @rule(kernels.RFFKernel)
-def _random_features(kernel: kernels.RFFKernel, inputs: KernelInputs) -> KernelExpansion:
+def _random_fourier(kernel: kernels.RFFKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(x, y) = mean_j cos(w_j' (x - y) / lengthscale)`. Each stored normal vector `w_j` gives a sine-cosine pair."""
     if not hasattr(kernel, "randn_weights"):
         raise UnsupportedError(
             "This RFFKernel has not picked its frequencies yet. Give it num_dims, or evaluate it once."
         )
-    return _equal_lines(inputs, (per_column(kernel.randn_weights.mT, kernel, inputs) / kernel.lengthscale).mT)
+    normals = per_column(kernel.randn_weights.mT, kernel, inputs)
+    frequencies = normals / kernel.lengthscale
+    return _mean_of_cosines(inputs, frequencies.mT)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -18,28 +18,38 @@ from ..utils.modules import find_rule, replicate
 from ..utils.random import Randomness
 from .spectra import Spectrum
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MIN_RELATIVE_SPREAD = 2.0**-20  # of a column, so that a constant column also has a step to round the origin to
+_NUM_TRIAL_POINTS = 3  # on which a user's module is tried, to find the shape of its features
 
 
 @dataclass(frozen=True)
 class KernelInputs:
-    """What a kernel is applied to: the columns `dims` of inputs that resemble `points`, `(n, d)`."""
+    """What a kernel is applied to.
+
+    Attributes:
+        points: Typical inputs `(n, d)`, with all their columns.
+        dims: The columns that the kernel reads.
+    """
 
     points: Tensor
     dims: tuple[int, ...]
 
     @classmethod
     def of(cls, points: Tensor) -> "KernelInputs":
-        """All the columns of `(..., n, d)`."""
-        return cls(points.detach().flatten(0, -2), tuple(range(points.shape[-1])))
+        """All the columns of `points`, `(..., n, d)`."""
+        all_dims = tuple(range(points.shape[-1]))
+        return cls(points.detach().flatten(0, -2), all_dims)
 
     @property
     def count(self) -> int:
+        """The number of columns that the kernel reads."""
         return len(self.dims)
 
     @property
-    def is_everything(self) -> bool:
-        """Whether these are all the columns, in order."""
+    def has_all_columns(self) -> bool:
+        """Whether the kernel reads all the columns, in order."""
         return self.dims == tuple(range(self.points.shape[-1]))
 
     @cached_property
@@ -50,20 +60,28 @@ class KernelInputs:
     @property
     def origin(self) -> Tensor:
         """A point amid the data, `(1, d)`. It is rounded, so that it stays put as inducing points move."""
-        centre, low, high = self.points.mean(0, keepdim=True), self.points.amin(0), self.points.amax(0)
-        step = (high - low).maximum(2.0**-20 * centre.abs()).clamp_min(1e-30).log2().floor().exp2()
+        centre = self.points.mean(0, keepdim=True)
+        spread = self.points.amax(0) - self.points.amin(0)
+        spread = spread.maximum(_MIN_RELATIVE_SPREAD * centre.abs()).clamp_min(1e-30)
+        step = spread.log2().floor().exp2()
         return (centre / step).round() * step
 
+    def selected_points(self, max_rows: int | None = None) -> Tensor:
+        """The columns of `points` that the kernel reads, `(n, count)`."""
+        return self.points[:max_rows].index_select(-1, self.columns)
+
     def select(self, dims: Tensor | Sequence[int]) -> "KernelInputs":
-        """Some of these columns."""
-        chosen = dims.reshape(-1).tolist() if isinstance(dims, Tensor) else dims
-        return dataclasses.replace(self, dims=tuple(self.dims[i] for i in chosen))
+        """Some of the kernel's columns, by their positions among those columns."""
+        positions = dims.reshape(-1).tolist() if isinstance(dims, Tensor) else dims
+        selected_dims = tuple(self.dims[position] for position in positions)
+        return dataclasses.replace(self, dims=selected_dims)
 
     def embed(self, frequencies: Tensor) -> Tensor:
-        """From `(..., count, M)` to `(..., d, M)`, with zeros for the other columns."""
-        if self.is_everything:
+        """Map `(..., count, M)` to `(..., d, M)`, with zeros for the columns that the kernel does not read."""
+        if self.has_all_columns:
             return frequencies
-        shape = (*frequencies.shape[:-2], self.points.shape[-1], frequencies.shape[-1])
+        shape = list(frequencies.shape)
+        shape[-2] = self.points.shape[-1]
         return frequencies.new_zeros(shape).index_add(-2, self.columns, frequencies)
 
 
@@ -72,10 +90,12 @@ class FeatureOptions:
     """How to draw random features.
 
     Attributes:
-        num_bases: The number of independent sets of them.
-        origin: `(1, d)`, the point from which phases are measured.
+        num_features: The number of features for each random summand.
+        num_bases: The number of independent sets of features.
+        origin: The point `(1, d)` from which phases are measured.
+        rng: The source of random numbers.
         stratified: Whether frequencies are stratified and favour the tail, or are plain Monte Carlo draws.
-        shares: For a posterior, the share of them in each bin of tail mass; see `adaptive.py`.
+        shares: For a posterior, the share of the frequencies in each bin of tail mass; see `adaptive.py`.
     """
 
     num_features: int
@@ -86,24 +106,58 @@ class FeatureOptions:
     shares: Tensor | None = None
 
 
+#: A function that draws random features.
+FeatureSampler = Callable[[FeatureOptions], FiniteRank]
+
 #: A factor of a kernel is stationary, or has exact features, or has random ones.
-Factor = Spectrum | FiniteRank | Callable[[FeatureOptions], FiniteRank]
+Factor = Spectrum | FiniteRank | FeatureSampler
 
 
 @dataclass(frozen=True)
 class Summand:
-    """The kernel `scale * product(factors)`, times the covariance `tasks tasks'` between outputs, if any."""
+    """The kernel `kron(scale * product(factors), task_root @ task_root.mT)`. None stands for 1."""
 
     factors: tuple[Factor, ...] = ()
     scale: Tensor | None = None
-    tasks: Tensor | None = None
+    task_root: Tensor | None = None
+
+    @property
+    def spectra(self) -> list[Spectrum]:
+        """The stationary factors."""
+        return [factor for factor in self.factors if isinstance(factor, Spectrum)]
+
+    @property
+    def exact_factors(self) -> list[FiniteRank]:
+        """The factors of finite rank."""
+        return [factor for factor in self.factors if isinstance(factor, FiniteRank)]
+
+    @property
+    def feature_samplers(self) -> list[FeatureSampler]:
+        """The factors that draw random features in a way of their own."""
+        return [factor for factor in self.factors if not isinstance(factor, (Spectrum, FiniteRank))]
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether every factor has a spectrum."""
+        return len(self.spectra) == len(self.factors)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the features are random. A spectrum's exact features serve only if it is the one spectrum."""
+        spectra = self.spectra
+        if self.feature_samplers or len(spectra) > 1:
+            return True
+        return any(spectrum.exact is None for spectrum in spectra)
 
 
 @dataclass(frozen=True)
 class KernelExpansion:
     """A kernel's covariance, and the same kernel as a sum of products of factors that have features.
 
-    If it has no such sum, `missing` says why.
+    Attributes:
+        covariance: Evaluates the kernel.
+        summands: The terms of the sum.
+        missing: Why the kernel has no such sum, or None if it has one.
     """
 
     covariance: Covariance
@@ -112,102 +166,169 @@ class KernelExpansion:
 
     @classmethod
     def single(cls, covariance: Covariance, *factors: Factor) -> "KernelExpansion":
+        """The expansion whose one summand is the product of `factors`."""
         return cls(covariance, (Summand(factors),))
 
     @classmethod
     def finite(cls, basis: Basis, root: Root) -> "KernelExpansion":
-        return cls.single(kernel := FiniteRank(basis, root), kernel)
+        """The expansion of the kernel whose exact features are `basis @ root`."""
+        features = FiniteRank(basis, root)
+        return cls.single(features, features)
 
 
 _RULES: dict[type | str, Callable[[Any, KernelInputs], KernelExpansion]] = {}
 
 
-def rule(*classes: type | str) -> Callable[[F], F]:
-    """Register the function that expands some kernel classes. Those slow to import go by `full_name`."""
+def rule(*classes: type | str) -> Callable[[Function], Function]:
+    """Register the function that expands some kernel classes. A class that is slow to import goes by `full_name`."""
 
-    def register(function: F) -> F:
-        _RULES.update(dict.fromkeys(classes, function))
+    def register(function: Function) -> Function:
+        for kernel_class in classes:
+            _RULES[kernel_class] = function
         return function
 
     return register
 
 
+def _select_active_dims(kernel: Kernel, inputs: KernelInputs) -> KernelInputs:
+    dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
+    if min(dims) < -inputs.count or max(dims) >= inputs.count:
+        raise ValueError(
+            f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.count} columns. "
+            "Check num_inputs."
+        )
+    return inputs.select(dims)
+
+
 def expand_kernel(kernel: Kernel, inputs: KernelInputs, called: bool = True) -> KernelExpansion:
     """The expansion of `kernel(x)`; or, if not `called`, of `kernel.forward(x)`, which ignores `active_dims`."""
     if called and kernel.active_dims is not None:
-        dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
-        if not -inputs.count <= min(dims) <= max(dims) < inputs.count:
-            raise ValueError(
-                f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.count} columns. "
-                "Check num_inputs."
-            )
-        inputs = inputs.select(dims)
-    found = find_rule(kernel, _RULES)
-    return without_features(kernel, inputs, "has no registered feature map") if found is None else found(kernel, inputs)
+        inputs = _select_active_dims(kernel, inputs)
+    expand = find_rule(kernel, _RULES)
+    if expand is None:
+        return without_features(kernel, inputs, "has no registered feature map")
+    return expand(kernel, inputs)
+
+
+def per_column(parameter: Tensor, kernel: Kernel, inputs: KernelInputs) -> Tensor:
+    """Expand a parameter `(..., 1 or d)` of `kernel` to one entry for each column that the kernel reads."""
+    if parameter.shape[-1] not in (1, inputs.count):
+        raise ValueError(
+            f"{type(kernel).__name__} has parameters for {parameter.shape[-1]} input columns, but gets "
+            f"{inputs.count}. Check num_inputs, ard_num_dims and active_dims."
+        )
+    return parameter.expand(*parameter.shape[:-1], inputs.count)
 
 
 def called_kernel(kernel: Kernel, inputs: KernelInputs) -> CalledKernel:
-    """The covariance that comes from the kernel's own `forward`."""
-    x = inputs.points[:2].index_select(-1, inputs.columns)
+    """The covariance that calls the kernel's own `forward`."""
+    x = inputs.selected_points(max_rows=2)
     return CalledKernel(kernel, inputs.columns, kernel.num_outputs_per_input(x, x))
 
 
 def with_source(expansion: KernelExpansion, kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-    """`expansion`, holding on to `kernel`. Format 1 states of these kernels call it, and borrow it when they load."""
-    vars(expansion.covariance)["_source"] = called_kernel(kernel, inputs)  # no child, so it is not stored again
+    """Make the covariance of `expansion` remember `kernel`, and return `expansion`.
+
+    States of format 1 call this kernel, and borrow it from here when they load.
+    """
+    # Bypassing `nn.Module.__setattr__` keeps the kernel from becoming a child, which would be stored again.
+    object.__setattr__(expansion.covariance, "_source", called_kernel(kernel, inputs))
     return expansion
 
 
 def without_features(kernel: Kernel, inputs: KernelInputs, reason: str) -> KernelExpansion:
-    """The expansion of a kernel that can be evaluated but has no features."""
+    """The expansion of a kernel that can be evaluated but has no features. `reason` follows the kernel's name."""
     return KernelExpansion(called_kernel(kernel, inputs), missing=f"{type(kernel).__name__} {reason}")
 
 
-def module_features(maps: list[nn.Module], inputs: KernelInputs, outputs: int, name: str) -> FiniteRank:
-    """The features that a user's module gives; or several modules, one for each draw. They are copied."""
-    x = inputs.points[:1].index_select(-1, inputs.columns).repeat(3, 1)
-    maps = list(replicate(nn.ModuleList(maps), Tensor.clone).to(x).eval())
+def _count_features(feature_map: nn.Module, x: Tensor, outputs: int, name: str) -> int:
+    """Try a user's module on `x`, `(N, d)`, and return the number of its features."""
+    num_points, num_inputs = x.shape
     try:
-        shape = maps[0](x).shape
+        shape = feature_map(x).shape
     except RuntimeError as error:
+        raise ValueError(f"{name} must take the kernel's inputs, (..., N, {num_inputs}), but fails: {error}") from error
+    if len(shape) < 2 or shape[-2] != num_points * outputs:
+        rows = f"N * {outputs}" if outputs > 1 else "N"
         raise ValueError(
-            f"{name} must take the kernel's inputs, (..., N, {inputs.count}), but fails: {error}"
-        ) from error
-    if len(shape) < 2 or shape[-2] != 3 * outputs:
-        raise ValueError(
-            f"{name} must map (..., N, d) to (..., N{f' * {outputs}' * (outputs > 1)}, F), but it maps "
-            f"{tuple(x.shape)} to {tuple(shape)}."
+            f"{name} must map (..., N, d) to (..., {rows}, F), but it maps {tuple(x.shape)} to {tuple(shape)}."
         )
-    return FiniteRank(ModuleBasis(maps, inputs.columns, shape[-1]), DiagonalRoot(x.new_ones(shape[-1])))
+    return shape[-1]
 
 
-def register_features(kernel_class: type) -> Callable[[F], F]:
+def module_features(maps: list[nn.Module], inputs: KernelInputs, outputs: int, name: str) -> FiniteRank:
+    """The features that copies of a user's modules give.
+
+    Args:
+        maps: One module, or one for each draw.
+        inputs: What the modules are applied to.
+        outputs: The number of outputs of the kernel, `T`.
+        name: What error messages call the modules.
+    """
+    x = inputs.selected_points(max_rows=1).repeat(_NUM_TRIAL_POINTS, 1)
+    copies = replicate(nn.ModuleList(maps), Tensor.clone).to(x).eval()
+    num_features = _count_features(copies[0], x, outputs, name)
+    basis = ModuleBasis(list(copies), inputs.columns, num_features)
+    return FiniteRank(basis, DiagonalRoot(x.new_ones(num_features)))
+
+
+def _expand_with_module(
+    make_map: Callable[..., nn.Module], name: str, kernel: Kernel, inputs: KernelInputs
+) -> KernelExpansion:
+    """The rule of a kernel for which a user has registered `make_map`."""
+    covariance = called_kernel(kernel, inputs)
+
+    def draw(options: FeatureOptions) -> FiniteRank:
+        generator = options.rng.spawn()
+        maps = []
+        for _ in range(options.num_bases):
+            maps.append(make_map(kernel, inputs.count, options.num_features, generator))
+        if not isinstance(maps[0], nn.Module):
+            raise TypeError(f"{name} must be an nn.Module.")
+        return module_features(maps, inputs, covariance.outputs, name)
+
+    return KernelExpansion.single(covariance, draw)
+
+
+def register_features(kernel_class: type) -> Callable[[Function], Function]:
     """Register a prior feature map for a kernel class, as a decorator.
 
-    The function is called as `function(kernel, num_inputs, num_features, generator)` and returns an
-    `nn.Module` from `(..., N, num_inputs)` to `(..., N, F)`, with `phi(x1) @ phi(x2).mT` equal to
-    `kernel.forward(x1, x2)`, exactly or on average over `generator`. `F` need not be `num_features`.
-    `active_dims`, scales, sums and products are taken care of. The kernel is a private copy that the module
-    may keep. For a kernel with `T` outputs, return `(..., N * T, F)`.
+    The decorated function is called as `function(kernel, num_inputs, num_features, generator)`. It returns an
+    `nn.Module` `phi` from `(..., N, num_inputs)` to `(..., N, F)`, or to `(..., N * T, F)` for a kernel with `T`
+    outputs. `phi(x1) @ phi(x2).mT` must equal `kernel.forward(x1, x2)`, exactly or on average over `generator`.
+    `F` need not be `num_features`. The kernel is a private copy, which the module may keep.
+
+    `active_dims`, scales, sums and products then work without further code.
+
+    Args:
+        kernel_class: A subclass of `gpytorch.kernels.Kernel`.
+
+    Returns:
+        A decorator that registers a function and returns it unchanged.
+
+    Raises:
+        TypeError: If `kernel_class` is not a kernel class.
+
+    Example:
+        >>> import gpytorch
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> class TanhKernel(gpytorch.kernels.Kernel):
+        ...     def forward(self, x1, x2, **params):
+        ...         return x1.tanh() @ x2.tanh().mT
+        >>> @pw.register_features(TanhKernel)
+        ... def tanh_features(kernel, num_inputs, num_features, generator):
+        ...     return torch.nn.Tanh()
+        >>> features = pw.features.FourierFeatures(TanhKernel(), num_inputs=2)
+        >>> features(torch.rand(5, 2)).shape
+        torch.Size([5, 2])
     """
     if not (isinstance(kernel_class, type) and issubclass(kernel_class, Kernel)):
         raise TypeError(f"kernel_class must be a subclass of gpytorch.kernels.Kernel, but is {kernel_class!r}.")
     name = f"The feature map of {kernel_class.__name__}"
 
-    def register(function: F) -> F:
-        @rule(kernel_class)
-        def expand(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-            covariance = called_kernel(kernel, inputs)
-
-            def draw(options: FeatureOptions) -> FiniteRank:
-                arguments = (kernel, inputs.count, options.num_features, options.rng.spawn())
-                maps = [function(*arguments) for _ in range(options.num_bases)]
-                if not isinstance(maps[0], nn.Module):
-                    raise TypeError(f"{name} must be an nn.Module.")
-                return module_features(maps, inputs, covariance.outputs, name)
-
-            return KernelExpansion.single(covariance, draw)
-
+    def register(function: Function) -> Function:
+        _RULES[kernel_class] = partial(_expand_with_module, function, name)
         return function
 
     return register

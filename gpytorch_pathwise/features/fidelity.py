@@ -15,79 +15,125 @@ from .algebra import added, multiplied
 from .expansion import KernelExpansion, KernelInputs, called_kernel, expand_kernel, rule, without_features
 from .landmarks import eigen_weights
 
+# Eigenvalues below this fraction of the largest are dropped, since round-off would swamp their eigenfunctions.
+_FLOAT64_CUTOFF = 1e-10
+_FLOAT32_CUTOFF = 1e-6
 
-def _unit_features(function: nn.Module, inputs: KernelInputs, size: int) -> FiniteRank:
-    return FiniteRank(ModuleBasis([function], inputs.columns, size), DiagonalRoot(inputs.points.new_ones(size)))
+_NUM_DECAY_NODES = 48
+_DECAY_REACH = 10  # the nodes reach this many times as far as the data
+_NUM_BIAS_NODES = 10  # for each fidelity
+
+
+def _unit_variance_features(function: nn.Module, inputs: KernelInputs, size: int) -> FiniteRank:
+    """The `size` functions that a module computes, with independent standard normal weights."""
+    basis = ModuleBasis([function], inputs.columns, size)
+    return FiniteRank(basis, DiagonalRoot(inputs.points.new_ones(size)))
+
+
+@formula("eigenfunctions")
+def _eigenfunctions(x: Tensor, base: Formula, nodes: Tensor, weights: Tensor) -> Tensor:
+    """`base(x, nodes) @ weights`, computed in float64 because the weights are large and cancel."""
+    values = base(x.double(), nodes.double()) @ weights.double()
+    return values.to(x.dtype)
+
+
+def expand_on_nodes(base: Formula, inputs: KernelInputs, nodes: Tensor) -> KernelExpansion:
+    """Expand the kernel `base` in its leading eigenfunctions on `nodes`. For a smooth kernel they hold between them."""
+    cutoff = _FLOAT64_CUTOFF if nodes.dtype == torch.float64 else _FLOAT32_CUTOFF
+    gram = base(nodes.double(), nodes.double())
+    weights = eigen_weights(gram, cutoff, strict=False).to(nodes.dtype)
+    functions = Formula(_eigenfunctions, base=base, nodes=nodes, weights=weights)
+    features = _unit_variance_features(functions, inputs, size=weights.shape[-1])
+    return KernelExpansion.single(CalledKernel(base, inputs.columns), features)
 
 
 @formula("downsampled")
 def _downsampled(x: Tensor, offset: Tensor, power: Tensor) -> Tensor:
-    """The features of `offset + sum((1 - x1) ** (1 + power) * (1 - x2) ** (1 + power))`."""
+    """The features of `DownsamplingKernel`, `(..., N, d + 1)`."""
     values = (1 - x) ** (1 + power)
-    return torch.cat([values, offset.sqrt().expand(*values.shape[:-1], 1)], -1)
+    constant = offset.sqrt().expand(*values.shape[:-1], 1)
+    return torch.cat([values, constant], -1)
 
 
 @rule("botorch.models.kernels.downsampling.DownsamplingKernel")
 def _downsampling(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-    function = Formula(_downsampled, offset=kernel.offset.unsqueeze(-1), power=kernel.power.unsqueeze(-1))
-    return KernelExpansion.single(called_kernel(kernel, inputs), _unit_features(function, inputs, inputs.count + 1))
+    """`k(x, y) = offset + sum_i ((1 - x_i) (1 - y_i)) ** (1 + power)`.
+
+    The exact features are `(1 - x_i) ** (1 + power)` and `sqrt(offset)`.
+    """
+    offset = kernel.offset.unsqueeze(-1)
+    power = kernel.power.unsqueeze(-1)
+    function = Formula(_downsampled, offset=offset, power=power)
+    features = _unit_variance_features(function, inputs, size=inputs.count + 1)
+    return KernelExpansion.single(called_kernel(kernel, inputs), features)
 
 
 @formula("exponential decay")
 def _decay(x1: Tensor, x2: Tensor, lengthscale: Tensor, offset: Tensor, power: Tensor) -> Tensor:
+    """The covariance of `ExponentialDecayKernel`."""
     require(
         x1 >= 0, lambda at: f"ExponentialDecayKernel needs inputs of zero or more, but X holds {describe_row(x1, at)}."
     )
     return offset + (1 + (x1 + x2.mT) / lengthscale) ** -power
 
 
-@formula("fidelity bias")
-def _bias(x1: Tensor, x2: Tensor, power: Tensor) -> Tensor:
-    """The factor on `LinearTruncatedFidelityKernel`'s biased part, for one or two fidelities."""
-    pairs = list(zip(x1.clamp(0, 1).split(1, -1), x2.clamp(0, 1).mT.split(1, -2)))
-    gaps, products = [(1 - a) * (1 - b) for a, b in pairs], [a * b for a, b in pairs]
-    total = gaps[0] * (1 + products[0]) ** power
-    if len(pairs) == 2:
-        total = total + gaps[1] * (1 + products[1]) ** power
-        total = total + gaps[0] * gaps[1] * (1 + products[0] + products[1]) ** power
-    return total
-
-
-@formula("eigenfunctions")
-def _eigenfunctions(x: Tensor, base: Formula, nodes: Tensor, weights: Tensor) -> Tensor:
-    return (base(x.double(), nodes.double()) @ weights.double()).to(x.dtype)
-
-
-def by_quadrature(base: Formula, inputs: KernelInputs, nodes: Tensor) -> KernelExpansion:
-    """The kernel `base`, with its leading eigenfunctions on `nodes`. If it is smooth, they hold between them too."""
-    cutoff = 1e-10 if nodes.dtype == torch.float64 else 1e-6
-    weights = eigen_weights(base(nodes.double(), nodes.double()), cutoff, strict=False).to(nodes.dtype)
-    functions = Formula(_eigenfunctions, base=base, nodes=nodes, weights=weights)
-    features = _unit_features(functions, inputs, weights.shape[-1])
-    return KernelExpansion.single(CalledKernel(base, inputs.columns), features)
+def _decay_nodes(inputs: KernelInputs, lengthscale: Tensor) -> Tensor:
+    """Nodes `(*B, m, 1)` that are spaced in `log(1 + 2 x / lengthscale)`, the scale on which the kernel varies."""
+    points = inputs.points
+    last_node = _DECAY_REACH * inputs.selected_points().max().clamp_min(1)
+    angles = torch.linspace(0, math.pi / 2, _NUM_DECAY_NODES, dtype=points.dtype, device=points.device)
+    fractions = (1 - angles.cos()).unsqueeze(-1)  # from 0 to 1, and denser near 0
+    log_nodes = torch.log1p(2 * last_node / lengthscale) * fractions
+    return log_nodes.expm1() * lengthscale / 2
 
 
 @rule("botorch.models.kernels.exponential_decay.ExponentialDecayKernel")
 def _exponential_decay(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(x, y) = offset + (1 + (x + y) / lengthscale) ** -power`. The features are its eigenfunctions on a grid."""
     if inputs.count != 1:
         return without_features(kernel, inputs, f"on {inputs.count} columns has no feature map")
-    lengthscale, points = kernel.lengthscale, inputs.points
-    offset, power = kernel.offset.unsqueeze(-1), kernel.power.unsqueeze(-1)
-    base = Formula(_decay, lengthscale=lengthscale, offset=offset, power=power)
-    # The kernel varies on the scale of log(1 + 2 x / lengthscale). The nodes reach ten times past the data.
-    reach = 10 * points[:, inputs.columns].max().clamp_min(1)
-    steps = (1 - torch.linspace(0, math.pi / 2, 48, dtype=points.dtype, device=points.device).cos()).unsqueeze(-1)
-    nodes = ((2 * reach / lengthscale).log1p() * steps).expm1() * lengthscale / 2
-    return by_quadrature(base, inputs, nodes)
+    lengthscale = kernel.lengthscale
+    offset = kernel.offset.unsqueeze(-1)
+    power = kernel.power.unsqueeze(-1)
+    covariance = Formula(_decay, lengthscale=lengthscale, offset=offset, power=power)
+    return expand_on_nodes(covariance, inputs, _decay_nodes(inputs, lengthscale))
+
+
+@formula("fidelity bias")
+def _bias(x1: Tensor, x2: Tensor, power: Tensor) -> Tensor:
+    """The factor on the biased kernel of `LinearTruncatedFidelityKernel`, for one or two fidelities."""
+    columns = x1.clamp(0, 1).split(1, -1)
+    rows = x2.clamp(0, 1).mT.split(1, -2)
+    gaps = [(1 - column) * (1 - row) for column, row in zip(columns, rows)]
+    products = [column * row for column, row in zip(columns, rows)]
+    total = gaps[0] * (1 + products[0]) ** power
+    if len(columns) == 2:
+        total = total + gaps[1] * (1 + products[1]) ** power
+        interaction = (1 + products[0] + products[1]) ** power
+        total = total + gaps[0] * gaps[1] * interaction
+    return total
+
+
+def _bias_nodes(fidelities: KernelInputs) -> Tensor:
+    """The centres of the cells of a regular grid on the unit interval or square."""
+    points = fidelities.points
+    cells = torch.arange(_NUM_BIAS_NODES, dtype=points.dtype, device=points.device)
+    centres = (cells + 0.5) / _NUM_BIAS_NODES
+    axes = [centres] * fidelities.count
+    return torch.cartesian_prod(*axes).view(-1, fidelities.count)
 
 
 @rule("botorch.models.kernels.linear_truncated_fidelity.LinearTruncatedFidelityKernel")
 def _linear_truncated(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-    # For a power that is not whole, the factor has small negative eigenvalues. The prior leaves them out.
+    """`k = unbiased(x, y) + b(s, t) biased(x, y)`, for designs `x, y` and fidelities `s, t`.
+
+    For one fidelity, `b(s, t) = (1 - s) (1 - t) (1 + s t) ** power`. The features of `b` are its eigenfunctions on a
+    grid. If `power` is not a whole number, `b` has small negative eigenvalues, which the prior leaves out.
+    """
     design = inputs.select([i for i in range(inputs.count) if i not in kernel.fidelity_dims])
-    fidelity, points = inputs.select(list(kernel.fidelity_dims)), inputs.points
-    axis = (torch.arange(10, dtype=points.dtype, device=points.device) + 0.5) / 10
-    nodes = torch.cartesian_prod(*[axis] * fidelity.count).view(-1, fidelity.count)
-    factor = by_quadrature(Formula(_bias, power=kernel.power.reshape(*kernel.batch_shape, 1, 1)), fidelity, nodes)
-    biased = multiplied([expand_kernel(kernel.covar_module_biased, design), factor])
-    return added([expand_kernel(kernel.covar_module_unbiased, design), biased])
+    fidelities = inputs.select(list(kernel.fidelity_dims))
+    bias = Formula(_bias, power=kernel.power.reshape(*kernel.batch_shape, 1, 1))
+    bias_expansion = expand_on_nodes(bias, fidelities, _bias_nodes(fidelities))
+    biased = expand_kernel(kernel.covar_module_biased, design)
+    unbiased = expand_kernel(kernel.covar_module_unbiased, design)
+    return added([unbiased, multiplied([biased, bias_expansion])])

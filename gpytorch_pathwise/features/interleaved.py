@@ -17,14 +17,16 @@ class InterleavedBasis(Basis, tag="interleaved basis"):
 
     def __init__(self, basis: Basis, outputs: int) -> None:
         super().__init__()
-        self.basis, self.outputs = basis, outputs
+        self.basis = basis
+        self.outputs = outputs
 
     @property
     def size(self) -> int:
         return self.basis.size
 
     def combine(self, x: Tensor, weights: Tensor) -> Tensor:
-        values = self.basis.combine(x.unsqueeze(-4), weights.transpose(-3, -2).unsqueeze(-2))
+        batched_weights = weights.transpose(-3, -2).unsqueeze(-2)  # (*B, T, S, 1, F)
+        values = self.basis.combine(x.unsqueeze(-4), batched_weights)  # (*B, T, S, N, 1)
         return values.squeeze(-1).movedim(-3, -1)
 
 
@@ -33,14 +35,17 @@ class InterleavedRoot(Root, tag="interleaved root"):
 
     def __init__(self, root: Root, outputs: int) -> None:
         super().__init__()
-        self.root, self.outputs = root, outputs
+        self.root = root
+        self.outputs = outputs
 
     @property
     def rank(self) -> int:
         return self.outputs * self.root.rank
 
     def forward(self, normals: Tensor) -> Tensor:
-        return self.root(normals.unflatten(-2, (self.outputs, -1))).transpose(-3, -2).flatten(-3, -2)
+        batched_normals = normals.unflatten(-2, (self.outputs, -1))
+        weights = self.root(batched_normals)  # (*B, T, F, S)
+        return weights.transpose(-3, -2).flatten(-3, -2)
 
 
 class Interleaved(Covariance, tag="interleaved"):
@@ -48,24 +53,37 @@ class Interleaved(Covariance, tag="interleaved"):
 
     def __init__(self, base: Covariance, outputs: int) -> None:
         super().__init__()
-        self.base, self.outputs = base, outputs
+        self.base = base
+        self.outputs = outputs
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         blocks = self.base(x1.unsqueeze(-3), x2.unsqueeze(-3))
-        blocks = blocks.expand(*blocks.shape[:-3], self.outputs, -1, -1).movedim(-3, -1)
-        return torch.diag_embed(blocks, dim1=-3, dim2=-1).flatten(-2).flatten(-3, -2)
+        blocks = blocks.expand(*blocks.shape[:-3], self.outputs, -1, -1)  # (*B, T, N, M)
+        matrix = torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1)  # (*B, N, T, M, T)
+        return matrix.flatten(-2).flatten(-3, -2)
 
     def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
-        terms = self.base.expand(centres.unsqueeze(-3), weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2))
-        return [Term(InterleavedBasis(t.basis, self.outputs), t.weights.squeeze(-2).transpose(-3, -2)) for t in terms]
+        batched_weights = weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2)  # (*B, T, M, S)
+        terms = []
+        for term in self.base.expand(centres.unsqueeze(-3), batched_weights):
+            basis = InterleavedBasis(term.basis, self.outputs)
+            term_weights = term.weights.squeeze(-2).transpose(-3, -2)  # (*B, S, T, F)
+            terms.append(Term(basis, term_weights))
+        return terms
+
+
+def _interleaved_features(summand: Summand, outputs: int, options: FeatureOptions) -> FiniteRank:
+    features = summand_features(summand, options)
+    basis = InterleavedBasis(features.basis, outputs)
+    root = InterleavedRoot(features.root, outputs)
+    return FiniteRank(basis, root, outputs)
 
 
 def interleaved(expansion: KernelExpansion, outputs: int) -> KernelExpansion:
     """Turn the last batch dimension of `expansion` into outputs."""
-
-    def draw(summand: Summand, options: FeatureOptions) -> FiniteRank:
-        features = summand_features(summand, options)
-        return FiniteRank(InterleavedBasis(features.basis, outputs), InterleavedRoot(features.root, outputs), outputs)
-
-    summands = tuple(Summand((partial(draw, summand),)) for summand in expansion.summands)
-    return KernelExpansion(Interleaved(expansion.covariance, outputs), summands, expansion.missing)
+    summands = []
+    for summand in expansion.summands:
+        draw = partial(_interleaved_features, summand, outputs)
+        summands.append(Summand(factors=(draw,)))
+    covariance = Interleaved(expansion.covariance, outputs)
+    return KernelExpansion(covariance, tuple(summands), expansion.missing)

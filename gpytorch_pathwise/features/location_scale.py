@@ -1,4 +1,4 @@
-"""The exact prior, drawn point by point as it is asked for."""
+"""The exact prior, drawn point by point as its values are asked for."""
 
 import torch
 from torch import Tensor
@@ -10,32 +10,41 @@ from ..solvers import Noise
 from ..utils.linalg import diagonal, jittered_cholesky, join, pad
 from ..utils.memory import require_memory
 
+_WORKSPACE_MATRICES = 4  # the memory that extending the factor takes, in kernel matrices of all the points
+# The nugget is `eps ** 0.75` of the prior variance. Every later extension would amplify a pivot at round-off.
+_NUGGET_EXPONENT = 0.75
 
-def _first_equal(x: Tensor, seen: Tensor) -> Tensor:
-    """For each row of `x`, `(..., N, d)`, the index of the first equal row of `seen`, which ends with `x`."""
+
+def _first_occurrences(x: Tensor, all_points: Tensor) -> Tensor:
+    """For each row of `x`, `(..., N, d)`, the index of the first equal row of `all_points`, which ends with `x`."""
+    num_points = x.shape[-2]
+    batch = all_points.shape[:-2]
     if not x.numel():
-        return x.new_zeros(*seen.shape[:-2], x.shape[-2], dtype=torch.long)
-    if seen.shape[:-2].numel() == 1:  # sorting spares one long set its N^2 comparisons
-        groups = seen.flatten(0, -2).unique(dim=0, return_inverse=True)[1]
-        places = torch.arange(len(groups), device=x.device)
-        first = places.scatter_reduce(0, groups, places, "amin", include_self=False)[groups]
-        return first.view(seen.shape[:-1])[..., -x.shape[-2] :]
-    equal = torch.ones((), dtype=torch.bool, device=x.device)
-    for new, old in zip(x.unbind(-1), seen.unbind(-1)):
-        equal = equal & (new.unsqueeze(-1) == old.unsqueeze(-2))
-    return equal.to(torch.uint8).argmax(-1)
+        return x.new_zeros(*batch, num_points, dtype=torch.long)
+
+    if batch.numel() == 1:  # for one long set of points, sorting saves N^2 comparisons
+        _, groups = all_points.flatten(0, -2).unique(dim=0, return_inverse=True)
+        indices = torch.arange(len(groups), device=x.device)
+        first_of_group = indices.scatter_reduce(0, groups, indices, "amin", include_self=False)
+        first_indices = first_of_group[groups].view(all_points.shape[:-1])
+        return first_indices[..., -num_points:]
+
+    is_equal = torch.ones((), dtype=torch.bool, device=x.device)
+    for x_column, column in zip(x.unbind(-1), all_points.unbind(-1)):
+        is_equal = is_equal & (x_column.unsqueeze(-1) == column.unsqueeze(-2))
+    return is_equal.to(torch.uint8).argmax(-1)
 
 
 class LocationScale(StoredModule, tag="location scale"):
-    """Draws `L @ normals` at the points seen so far, where `L L'` is their kernel matrix.
+    """The draws `L @ normals` at the points seen so far, where `L L'` is the kernel matrix of those points.
 
-    New points extend `L`, so `N` points cost O(N^3) in all. A point seen before keeps its value. The leading
-    dimension of `points`, `factor` and `normals` is 1 until the draws are given points of their own.
+    New points extend `L`, so `N` points cost O(N^3) in all. A point that was seen before keeps its value. The leading
+    dimension of `points` and `factor` is 1 until the draws are given points of their own.
     """
 
     points: Tensor  # (P, *B, n, d)
     factor: Tensor  # (P, *B, n * T, n * T)
-    normals: Tensor  # (draws, *B, n * T, 1)
+    normals: Tensor  # (S, *B, n * T, 1)
     seed: Tensor
 
     def __init__(self, kernel: Covariance, like: Tensor, batch: torch.Size, draws: int, seed: int) -> None:
@@ -50,42 +59,64 @@ class LocationScale(StoredModule, tag="location scale"):
     def keep_draws(self, index: Tensor) -> None:
         self.normals = self.normals[index]
         if len(self.points) > 1:
-            self.points, self.factor = self.points[index], self.factor[index]
+            self.points = self.points[index]
+            self.factor = self.factor[index]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map `(*B, P, N, d)` to `(*B, draws, N, T)`."""
+        """Map `(*B, P, N, d)` to `(*B, S, N, T)`."""
         if x.requires_grad and torch.is_grad_enabled():
             raise UnsupportedError(
                 "Draws with prior='exact' exist only at the points asked for, and have no derivative in X. "
                 "Detach X, or use prior='features'."
             )
-        batch, outputs = self.points.shape[1:-2], self.kernel.outputs
-        x = x.expand(*batch, -1, -1, -1).movedim(-3, 0)
-        seen = join([self.points, x], -2)
-        first = _first_equal(x.detach(), seen.detach())
-        if bool((first >= self.points.shape[-2]).any()):
-            self._extend(x, seen)
-        rows = (first.unsqueeze(-1) * outputs + torch.arange(outputs, device=x.device)).flatten(-2)
-        if len(self.factor) == 1:
-            values = (self.factor[0] @ self.normals.squeeze(-1).movedim(0, -1)).mT
-        else:
-            values = (self.factor @ self.normals).squeeze(-1).movedim(0, -2)
-        values = values.take_along_dim(rows.movedim(0, -2), -1)
+        batch = self.points.shape[1:-2]
+        x = x.expand(*batch, -1, -1, -1).movedim(-3, 0)  # (P, *B, N, d)
+        all_points = join([self.points, x], -2)
+        point_indices = _first_occurrences(x.detach(), all_points.detach())
+        is_new = point_indices >= self.points.shape[-2]
+        if bool(is_new.any()):
+            self._extend(x, all_points)
+
+        outputs = self.kernel.outputs
+        output_indices = torch.arange(outputs, device=x.device)
+        rows = (point_indices.unsqueeze(-1) * outputs + output_indices).flatten(-2)  # (P, *B, N * T)
+        values = self._all_values().take_along_dim(rows.movedim(0, -2), -1)
         return values.unflatten(-1, (x.shape[-2], outputs))
 
-    def _extend(self, x: Tensor, seen: Tensor) -> None:
-        size = seen.shape[-2] * self.kernel.outputs
-        entries = 4 * seen.shape[:-2].numel() * size * size
+    def _all_values(self) -> Tensor:
+        """The draws at all the points seen so far, `(*B, S, n * T)`."""
+        if len(self.factor) == 1:  # one matrix product serves all draws
+            normals = self.normals.squeeze(-1).movedim(0, -1)
+            return (self.factor[0] @ normals).mT
+        return (self.factor @ self.normals).squeeze(-1).movedim(0, -2)
+
+    def _extend(self, x: Tensor, all_points: Tensor) -> None:
+        """Add the points `x`. `all_points` holds the points seen so far, followed by `x`."""
+        old_size = self.factor.shape[-1]
+        size = all_points.shape[-2] * self.kernel.outputs
+        entries = _WORKSPACE_MATRICES * all_points.shape[:-2].numel() * size * size
         require_memory(entries, x, f"prior='exact' at {size:,} points", "Use prior='features'.")
-        gram, old = self.kernel.matrix(x, x), self.factor.shape[-1]
-        cross, count = self.kernel.matrix(x, self.points) if old else gram[..., :0], gram.shape[-1]
-        left = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
-        prior = diagonal(gram).detach().clone()
-        # Pivots at round-off would be amplified by every later extension.
-        nugget = Noise.independent(prior * torch.finfo(x.dtype).eps ** 0.75)
-        corner = jittered_cholesky(nugget.add_to(gram - left @ left.mT if old else gram), prior)[0]
-        generator = torch.Generator(x.device).manual_seed(int(self.seed) + old)
-        shape = (*self.normals.shape[:-2], count, 1)
-        fresh = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
-        self.factor = join([pad(self.factor, (0, count)), torch.cat([left, corner], -1)], -2) if old else corner
-        self.points, self.normals = seen, torch.cat([self.normals, fresh], -2)
+
+        factor = self._extended_factor(x)
+        generator = torch.Generator(x.device).manual_seed(int(self.seed) + old_size)
+        shape = (*self.normals.shape[:-2], size - old_size, 1)
+        new_normals = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
+        self.factor = factor
+        self.points = all_points
+        self.normals = torch.cat([self.normals, new_normals], -2)
+
+    def _extended_factor(self, x: Tensor) -> Tensor:
+        """The Cholesky factor `[[L, 0], [lower_left, lower_right]]` for the points seen so far and `x`."""
+        gram = self.kernel.matrix(x, x)
+        variances = diagonal(gram).detach().clone()
+        nugget = Noise.independent(variances * torch.finfo(x.dtype).eps ** _NUGGET_EXPONENT)
+        if self.factor.shape[-1] == 0:
+            factor, _ = jittered_cholesky(nugget.add_to(gram), variances)
+            return factor
+
+        cross_covariance = self.kernel.matrix(x, self.points)
+        lower_left = torch.linalg.solve_triangular(self.factor.mT, cross_covariance, upper=True, left=False)
+        lower_right, _ = jittered_cholesky(nugget.add_to(gram - lower_left @ lower_left.mT), variances)
+        upper_rows = pad(self.factor, (0, gram.shape[-1]))
+        lower_rows = torch.cat([lower_left, lower_right], -1)
+        return join([upper_rows, lower_rows], -2)

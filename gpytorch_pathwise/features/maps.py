@@ -28,42 +28,76 @@ class FeatureMap(nn.Module):
             raise TypeError(
                 f"kernel must be a GPyTorch kernel, such as model.covar_module, but is a {type(kernel).__name__}."
             )
-        self.kernel, self.num_inputs = kernel, num_inputs
+        self.kernel = kernel
+        self.num_inputs = num_inputs
         self._frozen = Memo[list[FiniteRank]]()
 
     def _build(self) -> list[FiniteRank]:
+        """Compute the features of each summand from the kernel's present parameters."""
         raise NotImplementedError
 
-    def _expansion(self, points: Tensor) -> KernelExpansion:
-        return expand_kernel(snapshot(self.kernel).eval(), KernelInputs.of(points))
+    def _expand_kernel(self, points: Tensor) -> KernelExpansion:
+        kernel = snapshot(self.kernel).eval()
+        return expand_kernel(kernel, KernelInputs.of(points))
+
+    def _finish_init(self) -> None:
+        """Build the features once, so that the constructor refuses an unsuitable kernel."""
+        with torch.no_grad():
+            self.summand_features()
 
     def summand_features(self) -> list[FiniteRank]:
-        """The features of each summand of the kernel as it is now."""
+        """Get the features for the kernel's present parameters. They are cached unless a gradient is needed.
+
+        Returns:
+            The features of each summand of the kernel.
+        """
         with ordinary_tensors(), FullPrecision(floating_like(self)):
-            if torch.is_grad_enabled() and any(t.requires_grad for t in held_tensors(self)):
+            needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held_tensors(self))
+            if needs_gradient:
                 return self._build()
             return self._frozen.get(self, self._build)
 
     def forward(self, X: Any) -> Tensor:
-        """Map `(..., N, d)` to `(..., N, F)`; to `(..., N * T, F)` for a kernel with `T` outputs."""
-        x = as_inputs(X, (), floating_like(self), (self.num_inputs,), 0)
+        """Evaluate the features.
+
+        Args:
+            X: Points `(..., N, d)`, as a tensor, an array or nested lists.
+
+        Returns:
+            The features `(..., N, F)`, or `(..., N * T, F)` for a kernel with `T` outputs.
+        """
+        x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
         with FullPrecision(x):
-            return join([part.features(x) for part in self.summand_features()], -1)
+            blocks = [summand.features(x) for summand in self.summand_features()]
+            return join(blocks, -1)
 
 
 class FourierFeatures(FeatureMap):
     """Random features `phi`, with `phi(x1) @ phi(x2).mT` equal to `kernel(x1, x2)` on average. Section 4.2.
 
     A stationary kernel gets the cosines and sines of `num_features / 2` frequencies from its spectrum. Each term of a
-    sum gets its own, and parts of finite rank get their exact features, so `F` may differ from `num_features`.
+    sum gets its own, and kernels of finite rank get their exact features, so `F` may differ from `num_features`.
     The random numbers are fixed once. The features follow the kernel's parameters, and are differentiable in them.
 
     Args:
         kernel: Any supported kernel. It becomes a submodule.
         num_inputs: The number of input columns, `d`.
+        num_features: The number of features for each random term of the kernel.
         stratified: Whether to stratify the frequencies and favour the spectrum's tail, where a posterior keeps its
             variance. False gives the paper's plain Monte Carlo features.
-        generator: The source of the frequencies. By default torch's global one.
+        generator: The source of the frequencies. By default it is torch's global generator.
+
+    Raises:
+        UnsupportedError: If the kernel has no feature map.
+
+    Example:
+        >>> import gpytorch
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> kernel = gpytorch.kernels.MaternKernel(nu=2.5)
+        >>> features = pw.features.FourierFeatures(kernel, num_inputs=2, num_features=64)
+        >>> features(torch.rand(5, 2)).shape
+        torch.Size([5, 64])
     """
 
     seed: Tensor
@@ -81,19 +115,37 @@ class FourierFeatures(FeatureMap):
         self.num_features = as_count(num_features, "num_features")
         self.stratified = as_choice(stratified, "stratified", (True, False))
         like = floating_like(kernel)
-        self.register_buffer("seed", torch.tensor(Randomness(generator, like).seed(), device=like.device))
-        with torch.no_grad():
-            self.summand_features()
+        seed = Randomness(generator, like).seed()
+        self.register_buffer("seed", torch.tensor(seed, device=like.device))
+        self._finish_init()
 
     def _build(self) -> list[FiniteRank]:
         origin = floating_like(self).new_zeros(1, self.num_inputs)
-        expansion = self._expansion(origin)
+        expansion = self._expand_kernel(origin)
         if expansion.missing:
             raise MissingFeaturesError(
                 f"{expansion.missing}. Use KarhunenLoeveFeatures, or give it features with pw.register_features."
             )
-        rng = Randomness(torch.Generator("cpu").manual_seed(int(self.seed)), origin)
-        return draw_features(expansion, FeatureOptions(self.num_features, 1, origin, rng, self.stratified))
+        generator = torch.Generator("cpu").manual_seed(int(self.seed))
+        options = FeatureOptions(
+            num_features=self.num_features,
+            num_bases=1,
+            origin=origin,
+            rng=Randomness(generator, origin),
+            stratified=self.stratified,
+        )
+        return draw_features(expansion, options)
+
+
+def _as_landmarks(landmarks: Any, kernel: Kernel) -> Tensor:
+    """Return a copy of `landmarks` as a finite tensor `(m, d)`, with the kernel's dtype and device."""
+    points = as_tensor(landmarks, "landmarks", floating_like(kernel, landmarks)).clone()
+    if points.dim() == 1:
+        points = points.unsqueeze(-1)
+    if points.dim() != 2 or not points.numel():
+        raise ValueError(f"landmarks must have shape (m, d) with m > 0, but has shape {tuple(points.shape)}.")
+    require_finite(points, "landmarks")
+    return points
 
 
 class KarhunenLoeveFeatures(FeatureMap):
@@ -104,23 +156,32 @@ class KarhunenLoeveFeatures(FeatureMap):
 
     Args:
         kernel: Any GPyTorch kernel. It becomes a submodule, and the features follow its parameters.
-        landmarks: `(m, d)`. For a posterior, include the training inputs.
-        rank: The largest number of features. By default, all that stand out from round-off.
+        landmarks: Points `(m, d)`. For a posterior, include the training inputs.
+        rank: The largest number of features. By default, all that stand out from round-off are kept.
+
+    Raises:
+        UnsupportedError: If the kernel is not positive semi-definite on the landmarks.
+
+    Example:
+        >>> import gpytorch
+        >>> import torch
+        >>> import gpytorch_pathwise as pw
+        >>> kernel = gpytorch.kernels.MaternKernel(nu=1.5)
+        >>> landmarks = torch.linspace(0, 1, 20).unsqueeze(-1)
+        >>> features = pw.features.KarhunenLoeveFeatures(kernel, landmarks, rank=4)
+        >>> features(torch.rand(5, 1)).shape
+        torch.Size([5, 4])
     """
 
     landmarks: Tensor
 
     def __init__(self, kernel: Kernel, landmarks: Any, rank: int | None = None) -> None:
-        super().__init__(kernel, 0)
-        points = as_tensor(landmarks, "landmarks", floating_like(kernel, landmarks)).clone()
-        points = points.unsqueeze(-1) if points.dim() == 1 else points
-        if points.dim() != 2 or not points.numel():
-            raise ValueError(f"landmarks must have shape (m, d) with m > 0, but has shape {tuple(points.shape)}.")
-        require_finite(points, "landmarks")
-        self.register_buffer("landmarks", points)
-        self.num_inputs, self.rank = points.shape[-1], None if rank is None else as_count(rank, "rank")
-        with torch.no_grad():
-            self.summand_features()
+        super().__init__(kernel, num_inputs=0)  # this checks the kernel, which is needed to read the landmarks
+        self.register_buffer("landmarks", _as_landmarks(landmarks, kernel))
+        self.num_inputs = self.landmarks.shape[-1]
+        self.rank = None if rank is None else as_count(rank, "rank")
+        self._finish_init()
 
     def _build(self) -> list[FiniteRank]:
-        return [landmark_features(self._expansion(self.landmarks).covariance, self.landmarks.clone(), self.rank)]
+        covariance = self._expand_kernel(self.landmarks).covariance
+        return [landmark_features(covariance, self.landmarks.clone(), self.rank)]

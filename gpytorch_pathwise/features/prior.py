@@ -7,101 +7,144 @@ import torch
 from torch import Tensor
 
 from ..bases.base import TensorProduct, monomials
-from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot
+from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot, Root
 from ..bases.fourier import Fourier
 from .adaptive import measured_shares, tails_by_share
 from .expansion import FeatureOptions, KernelExpansion, Summand
-from .spectra import Spectrum, convolve, stratified_tails
+from .spectra import Spectrum, WeightedTails, convolve, stratified_tails
 
-# Each random summand gets `num_features`, but more than this many share that total.
-_MOST_BUDGETS = 8
+# Up to this many random summands get `num_features` each. More summands share the total of this many.
+_MAX_FULL_SUMMANDS = 8
+_MIN_FEATURES_PER_SUMMAND = 32
+
+
+def _draw_tails(spectrum: Spectrum, count: int, options: FeatureOptions) -> WeightedTails:
+    """Draw the tail masses of `count` frequencies for each basis."""
+    if options.shares is not None:
+        return tails_by_share(options.num_bases, count, options.shares, options.rng)
+    if options.stratified:
+        return stratified_tails(options.num_bases, count, spectrum.power or 1.0, options.rng)
+    # A spectrum stratifies within each basis. So independent frequencies are drawn as bases of one frequency each.
+    tails = options.rng.uniform(options.num_bases * count, 1)
+    return WeightedTails(tails, torch.full_like(tails, 1 / count))
 
 
 def fourier_features(spectrum: Spectrum, options: FeatureOptions) -> FiniteRank:
-    """Sine-cosine pairs at random frequencies. Their covariance is unbiased for the kernel."""
-    rng, bases, count = options.rng, options.num_bases, -(-options.num_features // 2)
-    variances: Tensor | float
-    if options.shares is not None:
-        tails, variances = tails_by_share(bases, count, options.shares, rng)
-    elif options.stratified:
-        tails, variances = stratified_tails(bases, count, spectrum.power or 1.0, rng)
-    else:  # as so many bases of one frequency each, which have nothing to stratify
-        tails, variances = rng.uniform(bases * count, 1), 1 / count
-    drawn = spectrum.sample(tails, rng)
-    frequencies = drawn.joined()
-    deviations = (variances * drawn.ratios).sqrt().to(rng.dtype)
-    if not options.stratified:
-        frequencies = frequencies.squeeze(-1).unflatten(-2, (bases, count)).mT
-        deviations = deviations.squeeze(-1).unflatten(-1, (bases, count))
-    basis = Fourier(frequencies.to(rng.dtype), options.origin, drawn.label_columns())
-    return FiniteRank(basis, DiagonalRoot(torch.cat([deviations] * 2, -1), per_draw=True))
+    """Draw sine-cosine pairs at random frequencies. Their covariance is unbiased for the kernel."""
+    dtype = options.rng.dtype
+    num_frequencies = (options.num_features + 1) // 2
+    tails, variances = _draw_tails(spectrum, num_frequencies, options)
+    drawn = spectrum.sample(tails, options.rng)
+    frequencies = drawn.with_label_digits()
+    deviations = (variances * drawn.ratios).sqrt().to(dtype)
+    if not options.stratified:  # regroup the bases of one frequency each
+        sizes = (options.num_bases, num_frequencies)
+        frequencies = frequencies.squeeze(-1).unflatten(-2, sizes).mT  # (*B, P, d, M)
+        deviations = deviations.squeeze(-1).unflatten(-1, sizes)  # (*B, P, M)
+    basis = Fourier(frequencies.to(dtype), options.origin, drawn.label_columns())
+    root = DiagonalRoot(torch.cat([deviations, deviations], -1), per_draw=True)
+    return FiniteRank(basis, root)
 
 
-def _factors(summand: Summand) -> tuple[list[Spectrum], list, list[FiniteRank]]:
-    """The stationary factors, the other random ones, and the exact ones."""
-    spectra = [factor for factor in summand.factors if isinstance(factor, Spectrum)]
-    exact = [factor for factor in summand.factors if isinstance(factor, FiniteRank)]
-    return spectra, [factor for factor in summand.factors if not isinstance(factor, Spectrum | FiniteRank)], exact
+def _constant_feature(origin: Tensor) -> FiniteRank:
+    """The one feature of the kernel that equals 1."""
+    index_of_one = origin.shape[-1]
+    factors = torch.full((1, 1), index_of_one, device=origin.device)
+    return FiniteRank(monomials(factors), DiagonalRoot(origin.new_ones(1)))
 
 
-def _is_random(summand: Summand) -> bool:
-    spectra, random, _ = _factors(summand)
-    return bool(random) or len(spectra) > 1 or any(spectrum.exact is None for spectrum in spectra)
+def _factor_features(summand: Summand, options: FeatureOptions) -> list[FiniteRank]:
+    """The features of each factor of `summand`. All the stationary factors together count as one."""
+    features = []
+    spectra = summand.spectra
+    if spectra:
+        spectrum = convolve(spectra)
+        if spectrum.exact is None:
+            features.append(fourier_features(spectrum, options))
+        else:
+            features.append(spectrum.exact)
+    for draw in summand.feature_samplers:
+        features.append(draw(options))
+    features.extend(summand.exact_factors)
+    return features or [_constant_feature(options.origin)]
 
 
 def summand_features(summand: Summand, options: FeatureOptions) -> FiniteRank:
-    """The features of a product are all products of its factors' features. Stationary factors make one set."""
-    spectra, random, exact = _factors(summand)
-    parts, one = [], options.origin.new_ones(1)
-    if spectra:
-        spectrum = convolve(spectra)
-        parts.append(spectrum.exact or fourier_features(spectrum, options))
-    parts += [factor(options) for factor in random] + exact
-    if not parts:
-        constant = torch.full((1, 1), options.origin.shape[-1], device=one.device)
-        parts.append(FiniteRank(monomials(constant), DiagonalRoot(one)))
-    basis, outputs = parts[0].basis, parts[0].outputs
-    for part in parts[1:]:
-        basis = TensorProduct(basis, part.basis)
-    roots, sizes = [part.root for part in parts[::-1]], [part.basis.size * part.outputs for part in parts[::-1]]
-    if summand.tasks is not None:
-        outputs = summand.tasks.shape[-2]
-        roots, sizes = [*roots, DenseRoot(summand.tasks)], [*sizes, outputs]
+    """Draw the features of a product of kernels, which are all the products of its factors' features."""
+    factors = _factor_features(summand, options)
+    basis = factors[0].basis
+    outputs = factors[0].outputs
+    for factor in factors[1:]:
+        basis = TensorProduct(basis, factor.basis)
+
+    # The functions of a `TensorProduct` are ordered by its last factor first.
+    roots: list[Root] = [factor.root for factor in reversed(factors)]
+    sizes = [factor.basis.size * factor.outputs for factor in reversed(factors)]
+    if summand.task_root is not None:
+        outputs = summand.task_root.shape[-2]
+        roots.append(DenseRoot(summand.task_root))
+        sizes.append(outputs)
+
     if summand.scale is not None:
-        deviation = summand.scale.clamp_min(torch.finfo(one.dtype).tiny).sqrt().unsqueeze(-1)
-        if isinstance(last := roots[-1], DiagonalRoot):
-            roots[-1] = DiagonalRoot(last.deviations.mT * deviation.unsqueeze(-1), per_draw=True)
-        else:  # a Kronecker factor of size 1
-            roots, sizes = [*roots, DiagonalRoot(deviation)], [*sizes, 1]
-    return FiniteRank(basis, roots[0] if len(roots) == 1 else KroneckerRoot(roots, sizes), outputs)
+        tiny = torch.finfo(options.origin.dtype).tiny
+        deviation = summand.scale.clamp_min(tiny).sqrt().unsqueeze(-1)
+        last_root = roots[-1]
+        if isinstance(last_root, DiagonalRoot):
+            deviations = last_root.deviations.mT * deviation.unsqueeze(-1)
+            roots[-1] = DiagonalRoot(deviations, per_draw=True)
+        else:  # the scale becomes a Kronecker factor of size 1
+            roots.append(DiagonalRoot(deviation))
+            sizes.append(1)
+
+    root = roots[0] if len(roots) == 1 else KroneckerRoot(roots, sizes)
+    return FiniteRank(basis, root, outputs)
+
+
+def _can_adapt(summand: Summand) -> bool:
+    """Whether the features of `summand` are sinusoids at random frequencies from a spectrum with a tail."""
+    has_tail = any(spectrum.power for spectrum in summand.spectra)
+    return has_tail and summand.is_stationary and summand.is_random
 
 
 @torch.no_grad()
 def adapted_shares(expansion: KernelExpansion, x: Tensor, noise: Tensor, origin: Tensor) -> list[Tensor | None]:
-    """For each summand, where to put its frequencies given data at `x`; None where the fixed rule serves.
+    """For each summand, where to put its frequencies given data at `x`, or None where `stratified_tails` serves.
 
-    What survives the update is measured for waves alone, so the summand must be stationary, and the kernel scalar.
+    The residuals are measured for sinusoids alone, so the summand must be stationary, and the kernel have one output.
     """
-    spectra = [
-        _factors(s)[0] if _is_random(s) and len(_factors(s)[0]) == len(s.factors) else [] for s in expansion.summands
-    ]
-    spectra = [factors if any(factor.power for factor in factors) else [] for factors in spectra]
-    if not x.shape[-2] or expansion.covariance.outputs > 1 or not 0 < sum(map(bool, spectra)) <= _MOST_BUDGETS:
-        return [None] * len(spectra)
+    summands = expansion.summands
+    shares: list[Tensor | None] = [None] * len(summands)
+    adaptable = [i for i, summand in enumerate(summands) if _can_adapt(summand)]
+    if x.shape[-2] == 0 or expansion.covariance.outputs > 1:
+        return shares
+    if not adaptable or len(adaptable) > _MAX_FULL_SUMMANDS:
+        return shares
+
+    spectra = [convolve(summands[i].spectra) for i in adaptable]
     try:
-        found = measured_shares(expansion.covariance, [convolve(own) for own in spectra if own], x, noise, origin)
-    except ValueError:  # its probes fell outside the domain of another part of the kernel
-        return [None] * len(spectra)
-    return [found.pop(0) if factors else None for factors in spectra]
+        measured = measured_shares(expansion.covariance, spectra, x, noise, origin)
+    except ValueError:  # the probe points fell outside the domain of another term or factor of the kernel
+        return shares
+    for i, summand_shares in zip(adaptable, measured):
+        shares[i] = summand_shares
+    return shares
 
 
 def draw_features(
     expansion: KernelExpansion, options: FeatureOptions, shares: Sequence[Tensor | None] = ()
 ) -> list[FiniteRank]:
-    """Features for each summand. Independent standard normal weights on them give a prior draw."""
-    random = sum(map(_is_random, expansion.summands))
-    if random > _MOST_BUDGETS:
-        share = max(options.num_features * _MOST_BUDGETS // random, min(options.num_features, 32))
-        options = dataclasses.replace(options, num_features=share)
-    each = [dataclasses.replace(options, shares=own) for own in shares] or [options] * len(expansion.summands)
-    return list(map(summand_features, expansion.summands, each))
+    """Draw features for each summand. Independent standard normal weights on them give a prior draw.
+
+    `shares` is the result of `adapted_shares`, or is empty.
+    """
+    num_random = len([summand for summand in expansion.summands if summand.is_random])
+    if num_random > _MAX_FULL_SUMMANDS:
+        equal_split = options.num_features * _MAX_FULL_SUMMANDS // num_random
+        minimum = min(options.num_features, _MIN_FEATURES_PER_SUMMAND)
+        options = dataclasses.replace(options, num_features=max(equal_split, minimum))
+
+    features = []
+    for i, summand in enumerate(expansion.summands):
+        summand_options = dataclasses.replace(options, shares=shares[i]) if shares else options
+        features.append(summand_features(summand, summand_options))
+    return features

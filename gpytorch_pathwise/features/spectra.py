@@ -1,42 +1,66 @@
 """Spectral measures of stationary kernels, sampled by tail mass.
 
-Near dense data the posterior's variance lives far out in the spectrum. So every spectrum here maps a tail
-mass `u` to a frequency, and `stratified_tails` spends most of the frequencies on small `u`.
+By Bochner's theorem, a stationary kernel is `k(x1, x2) = E cos(w' (x1 - x2))` over frequencies `w` from its spectral
+measure. The tail mass of a frequency is the probability of drawing one that lies further out.
+
+Near dense data, the posterior's variance lies far out in the spectrum. So every spectrum here maps a tail mass `u` to
+a frequency, and `stratified_tails` spends most of the frequencies on small `u`. `M` is the number of frequencies.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import reduce
 from typing import NamedTuple
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
 from ..bases.finite_rank import FiniteRank
-from ..utils import private
 from ..utils.linalg import eye, join, running_total
 from ..utils.random import Randomness
+from .special import gamma_quantiles, gamma_ratio_quantiles
+
+#: The `Spectrum.power` of a light tail, such as a Gaussian's.
+LIGHT_TAIL_POWER = 5.0
+
+_SMALLEST_TAIL = 1e-300
+_LARGEST_TAIL = 1 - 2.0**-53  # the last float64 below 1
+_FRAME_JITTER = 1e-12  # keeps the Gram matrix of nearly dependent normals positive definite
+_LOG_PROPOSAL_STEPS = 64  # `choose` rounds log masses to multiples of 1/64
+
+
+class LabelFrequencies(NamedTuple):
+    """The frequencies of the digits of one categorical column; see `Fourier`."""
+
+    column: Tensor  # (1,)
+    vectors: Tensor  # (*B, P, DIGITS, M)
 
 
 class Frequencies(NamedTuple):
-    """Sampled frequencies `(*B, P, num_inputs, M)`, and factors `(*B, P, M)` on their variances.
+    """Frequencies that were drawn from a spectrum.
 
-    `labels` pairs a categorical column with the frequencies `(*B, P, DIGITS, M)` of its digits.
+    Attributes:
+        vectors: The frequencies of the input columns, `(*B, P, d, M)`.
+        ratios: Importance ratios `(*B, P, M)`, which multiply the variances of the frequencies' weights.
+        labels: The frequencies of each categorical column.
     """
 
     vectors: Tensor
     ratios: Tensor
-    labels: tuple[tuple[Tensor, Tensor], ...] = ()
+    labels: tuple[LabelFrequencies, ...] = ()
 
-    def joined(self) -> Tensor:
+    def with_label_digits(self) -> Tensor:
         """The frequencies of the inputs, followed by those of the labels' digits."""
-        return join([self.vectors, *(digits for _, digits in self.labels)], -2) if self.labels else self.vectors
+        if not self.labels:
+            return self.vectors
+        label_vectors = [label.vectors for label in self.labels]
+        return join([self.vectors, *label_vectors], -2)
 
     def label_columns(self) -> Tensor | None:
-        return torch.cat([column for column, _ in self.labels]) if self.labels else None
+        """The categorical columns, or None if there are none."""
+        if not self.labels:
+            return None
+        return torch.cat([label.column for label in self.labels])
 
 
 @dataclass(frozen=True)
@@ -44,132 +68,145 @@ class Spectrum:
     """A symmetric spectral measure.
 
     Attributes:
-        sample: From tail masses `(P, M)` to frequencies. Uniform masses give the measure itself.
-        power: How strongly to favour the tail, or None if there is no tail.
-        exact: Features that are exact, for use when no other spectrum multiplies this one.
+        sample: Maps tail masses `(P, M)` to frequencies. Uniform tail masses give draws from the measure itself.
+        power: How strongly `stratified_tails` should favour the tail, or None if the measure has no tail.
+        exact: Exact features, which serve when no other stationary kernel multiplies this one.
     """
 
     sample: Callable[[Tensor, Randomness], Frequencies]
-    power: float | None = 5.0
+    power: float | None = LIGHT_TAIL_POWER
     exact: FiniteRank | None = None
 
 
-def stratified_tails(bases: int, count: int, power: float, rng: Randomness) -> tuple[Tensor, Tensor]:
-    """Tail masses `u = t ** power` for one `t` in each of `count` strata, and the variances `du`."""
-    t = (torch.arange(count, device=rng.device) + rng.uniform(bases, count)) / count
-    return t**power, power * t ** (power - 1) / count
+class WeightedTails(NamedTuple):
+    """Tail masses `(P, M)`, and the variances for their frequencies' weights that make the features unbiased."""
+
+    tails: Tensor
+    variances: Tensor
 
 
-def on_host(function: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
-    """Apply one of SciPy's special functions, which torch lacks."""
-    values = function(*map(private.as_numpy, tensors))
-    return torch.from_numpy(np.asarray(values)).to(tensors[0].device)
+class Choice(NamedTuple):
+    """The outcomes that `choose` picked, and their importance ratios. Both are `(*B, P, M)`."""
+
+    indices: Tensor
+    ratios: Tensor
 
 
-def smooth_on_host(function: Callable[..., np.ndarray], parameter: Tensor, *tensors: Tensor) -> Tensor:
-    """`on_host`, with a first derivative in the positive `parameter` by central differences."""
-    parameter = parameter.double()
-    values = on_host(function, parameter, *tensors)
-    if not parameter.requires_grad:
-        return values
-    above, below = (on_host(function, parameter * (1 + step), *tensors) for step in (1e-5, -1e-5))
-    return values + (above - below) / 2e-5 * (parameter / parameter.detach() - 1)
+def round_to_grid(values: Tensor, steps_per_unit: int) -> Tensor:
+    """Round to multiples of `1 / steps_per_unit`."""
+    return (values * steps_per_unit).round() / steps_per_unit
 
 
-def directions(tails: Tensor, num_inputs: int, rng: Randomness) -> Tensor:
-    """Unit vectors `(P, num_inputs, M)`. Neighbours in radius come from one random orthogonal frame."""
-    bases, count = tails.shape
-    size = min(num_inputs, count)
-    normals = rng.normal(bases, -(-count // size), num_inputs, size)
-    # Gram-Schmidt by a Cholesky factor, which a GPU does in batches, unlike QR. The factor is the same for any
+def clamp_tails(tails: Tensor) -> Tensor:
+    """Keep tail masses strictly between 0 and 1, where their quantiles are finite."""
+    return tails.clamp(_SMALLEST_TAIL, _LARGEST_TAIL)
+
+
+def stratified_uniforms(num_bases: int, count: int, rng: Randomness) -> Tensor:
+    """Draw `(num_bases, count)` uniforms. Each row has one in each of `count` equal intervals, in rising order."""
+    strata = torch.arange(count, device=rng.device)
+    return (strata + rng.uniform(num_bases, count)) / count
+
+
+def stratified_tails(num_bases: int, count: int, power: float, rng: Randomness) -> WeightedTails:
+    """Draw tail masses `u = t ** power` for stratified uniforms `t`. The variances are `du/dt / count`."""
+    uniforms = stratified_uniforms(num_bases, count, rng)
+    slopes = power * uniforms ** (power - 1)
+    return WeightedTails(uniforms**power, slopes / count)
+
+
+def shuffled_uniforms(tails: Tensor, rng: Randomness) -> Tensor:
+    """Draw stratified uniforms that have the shape of `tails` and are independent of it: a Latin hypercube column."""
+    strata = rng.uniform(*tails.shape).argsort(-1)
+    return (strata + rng.uniform(*tails.shape)) / tails.shape[-1]
+
+
+def random_signs(tails: Tensor, rng: Randomness) -> Tensor:
+    """Draw -1 or 1 for each entry of `tails`."""
+    return rng.normal(*tails.shape).sign()
+
+
+def random_directions(tails: Tensor, num_inputs: int, rng: Randomness) -> Tensor:
+    """Draw unit vectors `(P, num_inputs, M)`. Neighbours in radius come from one random orthogonal frame."""
+    num_bases, count = tails.shape
+    frame_size = min(num_inputs, count)
+    num_frames = (count + frame_size - 1) // frame_size
+    normals = rng.normal(num_bases, num_frames, num_inputs, frame_size)
+
+    # Gram-Schmidt by a Cholesky factor, which a GPU computes in batches, unlike QR. The factor is the same for any
     # rotation of the normals, so each direction is exactly uniform even where round-off leaves a frame skew.
-    factor = torch.linalg.cholesky_ex(normals.mT @ normals + 1e-12 * num_inputs**2 * eye(size, normals))[0]
+    jitter = _FRAME_JITTER * num_inputs**2 * eye(frame_size, normals)
+    factor, _ = torch.linalg.cholesky_ex(normals.mT @ normals + jitter)
     frames = torch.linalg.solve_triangular(factor.mT, normals, upper=True, left=False)
     frames = frames / frames.square().sum(-2, keepdim=True).sqrt()
     return frames.transpose(1, 2).flatten(-2)[..., :count]
 
 
-# Quantiles are tabulated at tail masses whose logits are sinh(t), for evenly spaced t: from 1e-300 to 1 - 1e-16.
-_FIRST, _LAST, _NODES = -math.asinh(690), math.asinh(37), 2048
-
-
-@lru_cache(maxsize=256)
-def _quantile_table(shape: float, second_shape: float | None) -> np.ndarray:
-    """Log quantiles of `Gamma(shape)`, or of its ratio to an independent `Gamma(second_shape)`."""
-    special, logits = scipy.special, np.sinh(np.linspace(_FIRST, _LAST, _NODES))
-    tail, head = special.expit(logits), special.expit(-logits)  # each has all its digits where it is small
-    if second_shape is None:
-        values = np.where(logits < 0, special.gammainccinv(shape, tail), special.gammaincinv(shape, head))
-    else:
-        lower, upper = special.betaincinv(second_shape, shape, tail), special.betaincinv(shape, second_shape, head)
-        lower, upper = np.nan_to_num(lower).clip(1e-300), upper.clip(max=1 - 1e-16)
-        values = np.where(logits < 0, (1 - lower) / lower, upper / (1 - upper))
-    return np.log(values.clip(1e-300))
-
-
-def _quantiles(tails: Tensor, shape: float, second_shape: float | None = None) -> Tensor:
-    """The values that are exceeded with probabilities `tails`, to about four digits, with no read by the host."""
-    table = torch.from_numpy(_quantile_table(shape, second_shape)).to(tails.device)
-    place = ((tails.logit().asinh() - _FIRST) * ((_NODES - 1) / (_LAST - _FIRST))).clamp(0, _NODES - 1.001)
-    index = place.long()
-    return torch.lerp(table[index], table[1:][index], place - index).exp()
-
-
 def gaussian_radii(tails: Tensor, num_inputs: int) -> Tensor:
-    """The lengths of a standard normal vector that are exceeded with probabilities `tails`."""
-    return (2 * _quantiles(tails, num_inputs / 2)).sqrt()
+    """The lengths that a standard normal vector exceeds with probabilities `tails`."""
+    return torch.sqrt(2 * gamma_quantiles(tails, num_inputs / 2))
 
 
 def matern_radii(tails: Tensor, num_inputs: int, nu: float) -> Tensor:
-    """The same for the density `(1 + r^2) ** -(nu + d / 2)`, under which `r^2` is a ratio of gamma variables."""
-    return _quantiles(tails, num_inputs / 2, nu).sqrt()
+    """The lengths that a vector `w` of density `(1 + |w|^2) ** -(nu + d / 2)` exceeds with probabilities `tails`.
 
-
-def split_tails(tails: Tensor, parts: int, rng: Randomness) -> list[Tensor]:
-    """Tail masses for `parts` factors: independent uniforms if `tails` is uniform, and small if it is.
-
-    Minus their logarithms are exponentials, whose gamma-distributed sum takes the tail mass.
+    Under that density, `|w|^2` is a ratio of gamma variables.
     """
-    if parts == 1:
+    return gamma_ratio_quantiles(tails, num_inputs / 2, nu).sqrt()
+
+
+def split_tails(tails: Tensor, num_factors: int, rng: Randomness) -> list[Tensor]:
+    """Draw tail masses for several factors. They are independent uniforms if `tails` is uniform, and small if it is.
+
+    Minus the logarithms of independent uniforms are exponentials. Their sum is gamma-distributed, and is set to the
+    quantile of `tails`. The sum is then split at random.
+    """
+    if num_factors == 1:
         return [tails]
-    total = _quantiles(tails, parts)
-    shares = rng.uniform(parts, *tails.shape).log()
-    return list((-total * shares / shares.sum(0)).exp().clamp(1e-300, 1 - 2.0**-53))
+    total = gamma_quantiles(tails, num_factors)
+    proportions = rng.uniform(num_factors, *tails.shape).log()
+    log_tails = -total * proportions / proportions.sum(0)
+    return list(clamp_tails(log_tails.exp()))
 
 
-def shuffled(tails: Tensor, rng: Randomness) -> Tensor:
-    """Stratified uniforms of the shape of `tails` that are independent of it: a Latin hypercube column."""
-    strata = rng.uniform(*tails.shape).argsort(-1)
-    return (strata + rng.uniform(*tails.shape)) / tails.shape[-1]
+def choose(log_masses: Tensor, tails: Tensor) -> Choice:
+    """Pick among outcomes with `log_masses`, `(*B, K)`. The smallest `tails` pick the last outcomes.
 
-
-def choose(log_masses: Tensor, tails: Tensor) -> tuple[Tensor, Tensor]:
-    """Pick among `(*B, K)` outcomes, the last ones for the smallest `tails`. Returns indices and ratios.
-
-    The proposal rounds the masses, so the picks do not move with a parameter and its gradient is all in the
-    ratios, which also carry the total mass.
+    The proposal distribution rounds the masses, so the picks do not move with a parameter. The parameter's gradient is
+    then all in the ratios, which also carry the total mass.
     """
     log_masses = log_masses.double()
-    proposal = ((log_masses.detach() * 64).round() / 64).log_softmax(-1)
-    beyond = running_total(proposal.exp().flip(-1))
-    queries = tails.flatten().expand(*beyond.shape[:-1], -1).contiguous()
-    index = (beyond.shape[-1] - 1 - torch.searchsorted(beyond, queries)).clamp_min(0)
-    ratios = (log_masses - proposal).gather(-1, index).exp()
-    return index.unflatten(-1, tails.shape), ratios.unflatten(-1, tails.shape)
+    log_proposal = round_to_grid(log_masses.detach(), _LOG_PROPOSAL_STEPS).log_softmax(-1)
+    mass_from_end = running_total(log_proposal.exp().flip(-1))
+    queries = tails.flatten().expand(*mass_from_end.shape[:-1], -1).contiguous()
+    steps_from_end = torch.searchsorted(mass_from_end, queries)
+
+    last_index = log_masses.shape[-1] - 1
+    indices = (last_index - steps_from_end).clamp_min(0)
+    ratios = (log_masses - log_proposal).gather(-1, indices).exp()
+    return Choice(indices.unflatten(-1, tails.shape), ratios.unflatten(-1, tails.shape))
+
+
+def _add_frequencies(first: Frequencies, second: Frequencies) -> Frequencies:
+    vectors = first.vectors + second.vectors
+    ratios = first.ratios * second.ratios
+    return Frequencies(vectors, ratios, first.labels + second.labels)
 
 
 def convolve(spectra: list[Spectrum]) -> Spectrum:
-    """The spectrum of a product of kernels: frequencies add."""
+    """The spectrum of a product of kernels. Its frequencies are sums of one frequency from each of `spectra`."""
     if len(spectra) == 1:
         return spectra[0]
     powers = [spectrum.power for spectrum in spectra if spectrum.power is not None]
 
     def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-        shares = iter(split_tails(tails, len(powers), rng) if powers else ())
-        parts = [s.sample(shuffled(tails, rng) if s.power is None else next(shares), rng) for s in spectra]
-        frequencies, ratios = parts[0].vectors, parts[0].ratios
-        for part in parts[1:]:
-            frequencies, ratios = frequencies + part.vectors, ratios * part.ratios
-        return Frequencies(frequencies, ratios, tuple(label for part in parts for label in part.labels))
+        # Only the spectra that have a tail share the tail mass.
+        unused_tails = split_tails(tails, len(powers), rng) if powers else []
+        draws = []
+        for spectrum in spectra:
+            has_tail = spectrum.power is not None
+            factor_tails = unused_tails.pop(0) if has_tail else shuffled_uniforms(tails, rng)
+            draws.append(spectrum.sample(factor_tails, rng))
+        return reduce(_add_frequencies, draws)
 
-    return Spectrum(sample, min(powers, default=None))
+    return Spectrum(sample, power=min(powers, default=None))

@@ -1,8 +1,13 @@
-"""Stationary kernels, by their spectra."""
+"""Kernels that depend on a scaled distance `r = |(x - y) / lengthscale|`, by their spectra.
+
+A frequency is a uniform direction times a random radius, divided by the length scales. The spectral densities below
+are those for unit length scales, up to a constant factor.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -11,201 +16,190 @@ from gpytorch import kernels
 from gpytorch.kernels import keops
 from torch import Tensor
 
-from ..bases import closed_forms, radial
+from ..bases import closed_forms
 from ..bases.covariances import CalledKernel, WithOperator
-from ..bases.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..bases.finite_rank import FiniteRank, Root
 from ..bases.formula import Formula
-from ..bases.fourier import DIGITS, Fourier
+from ..bases.radial import Radial
 from ..ops import RBF, Profile, matern
 from ..utils.linalg import collapse
 from ..utils.random import Randomness
-from . import spectra, wendland
-from .expansion import FeatureOptions, KernelExpansion, KernelInputs, Summand, called_kernel, rule, without_features
+from . import wendland
+from .expansion import FeatureOptions, KernelExpansion, KernelInputs, called_kernel, per_column, rule, without_features
+from .periodic import expand_periodic
 from .prior import fourier_features
-from .spectra import Frequencies, Spectrum
+from .special import differentiable_on_host, on_host
+from .spectra import (
+    LIGHT_TAIL_POWER,
+    Frequencies,
+    Spectrum,
+    gaussian_radii,
+    matern_radii,
+    random_directions,
+    split_tails,
+)
 
-# How strongly a Matern kernel of order 0, 1 and 2 favours its tail. A heavy tail is reached with a small
-# power, and a large one would give it frequencies whose phases have no digits left.
-_MATERN_POWERS = (2.0, 4.0, 5.0)
+# The `Spectrum.power` of a Matern kernel, by its `nu`. A small power is enough to reach a heavy tail, and a large one
+# would give frequencies whose phases have no digits left.
+_MATERN_TAIL_POWERS = {0.5: 2.0, 1.5: 4.0, 2.5: 5.0}
 
 
-def per_column(parameter: Tensor, kernel: kernels.Kernel, inputs: KernelInputs) -> Tensor:
-    """A parameter `(*B, 1, 1 or d)`, with one entry for each input column."""
-    if parameter.shape[-1] not in (1, inputs.count):
-        raise ValueError(
-            f"{type(kernel).__name__} has parameters for {parameter.shape[-1]} input columns, but gets "
-            f"{inputs.count}. Check num_inputs, ard_num_dims and active_dims."
-        )
-    return parameter.expand(*parameter.shape[:-1], inputs.count)
+class _RadialKernel(NamedTuple):
+    """The kernel `profile(|(x - y) * inverse_lengthscales| ** 2)`, with its spectrum."""
+
+    inverse_lengthscales: Tensor  # (*B, 1, d)
+    profile: Profile
+    spectrum: Spectrum
+
+    def expansion(self, inputs: KernelInputs) -> KernelExpansion:
+        columns = None if inputs.has_all_columns else inputs.columns
+        covariance = Radial(columns, self.inverse_lengthscales, self.profile)
+        return KernelExpansion.single(covariance, self.spectrum)
 
 
-def _isotropic(
-    inputs: KernelInputs, inverse_lengthscales: Tensor, radii: Callable[[Tensor, Randomness], Tensor], power: float
+def _isotropic_spectrum(
+    inputs: KernelInputs,
+    inverse_lengthscales: Tensor,
+    radii: Callable[[Tensor, Randomness], Tensor],
+    power: float = LIGHT_TAIL_POWER,
 ) -> Spectrum:
+    """The spectrum whose frequencies, for unit length scales, have uniform directions and the lengths `radii`."""
+
     def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-        unit = spectra.directions(tails, inputs.count, rng) * radii(tails, rng).unsqueeze(-2)
-        return Frequencies(inputs.embed(unit * inverse_lengthscales.unsqueeze(-1)), torch.ones_like(tails))
+        unscaled = random_directions(tails, inputs.count, rng) * radii(tails, rng).unsqueeze(-2)  # (*B, P, d, M)
+        vectors = inputs.embed(unscaled * inverse_lengthscales.unsqueeze(-1))
+        return Frequencies(vectors, ratios=torch.ones_like(tails))
 
     return Spectrum(sample, power)
 
 
-def _smooth(kernel: kernels.Kernel, inputs: KernelInputs, nu: float) -> tuple[Tensor, Profile, Spectrum]:
-    """The inverse length scales, profile and spectrum of a Matern kernel, or of an RBF kernel if `nu` is infinite."""
-    # Members of a batch with equal length scales then share their basis functions.
-    inverse, count = 1 / per_column(collapse(kernel.lengthscale, 2), kernel, inputs), inputs.count
+def _shared_inverse_lengthscales(kernel: kernels.Kernel, inputs: KernelInputs) -> Tensor:
+    """`1 / lengthscale`. Members of a batch with equal length scales share one entry, and so their basis functions."""
+    lengthscale = collapse(kernel.lengthscale, 2)
+    return 1 / per_column(lengthscale, kernel, inputs)
+
+
+def _rbf(kernel: kernels.Kernel, inputs: KernelInputs) -> _RadialKernel:
+    def radii(tails: Tensor, rng: Randomness) -> Tensor:
+        return gaussian_radii(tails, inputs.count)
+
+    inverse_lengthscales = _shared_inverse_lengthscales(kernel, inputs)
+    spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii)
+    return _RadialKernel(inverse_lengthscales / math.sqrt(2), RBF, spectrum)
+
+
+def _matern(kernel: kernels.Kernel, inputs: KernelInputs, nu: float) -> _RadialKernel:
+    def radii(tails: Tensor, rng: Randomness) -> Tensor:
+        return matern_radii(tails, inputs.count, nu)
+
+    inverse_lengthscales = math.sqrt(2 * nu) * _shared_inverse_lengthscales(kernel, inputs)
+    spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii, _MATERN_TAIL_POWERS[nu])
+    return _RadialKernel(inverse_lengthscales, matern(nu), spectrum)
+
+
+@rule(kernels.RBFKernel)
+def _expand_rbf(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k = exp(-r^2 / 2)`. The spectral density is the standard normal, `exp(-|w|^2 / 2)`."""
+    return _rbf(kernel, inputs).expansion(inputs)
+
+
+@rule(kernels.MaternKernel)
+def _expand_matern(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k = p(s) exp(-s)` with `s = sqrt(2 nu) r`, where `p` is `1`, `1 + s` or `1 + s + s^2 / 3`.
+
+    The spectral density is Student's t, `(1 + |w|^2 / (2 nu)) ** -(nu + d / 2)`.
+    """
+    nu = kernel.nu
     if nu == math.inf:
-        spectrum = _isotropic(inputs, inverse, lambda u, _: spectra.gaussian_radii(u, count), 5.0)
-        return inverse / math.sqrt(2), RBF, spectrum
-    inverse_lengthscales, order = math.sqrt(2 * nu) * inverse, int(nu)
-    spectrum = _isotropic(
-        inputs, inverse_lengthscales, lambda u, _: spectra.matern_radii(u, count, nu), _MATERN_POWERS[order]
-    )
-    return inverse_lengthscales, matern(nu), spectrum
-
-
-@rule(kernels.RBFKernel, kernels.MaternKernel)
-def _rbf_or_matern(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
-    nu = kernel.nu if isinstance(kernel, (kernels.MaternKernel, keops.MaternKernel)) else math.inf
-    if nu not in (0.5, 1.5, 2.5, math.inf):
+        return _expand_rbf(kernel, inputs)
+    if nu not in tuple(_MATERN_TAIL_POWERS):
         return without_features(kernel, inputs, f"with nu = {nu} has no feature map")
-    inverse_lengthscales, profile, spectrum = _smooth(kernel, inputs, nu)
-    return KernelExpansion.single(
-        radial.Radial(None if inputs.is_everything else inputs.columns, inverse_lengthscales, profile), spectrum
-    )
+    return _matern(kernel, inputs, float(nu)).expansion(inputs)
+
+
+def _root_precisions(alpha: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """The roots of the values that a gamma variable of shape `alpha` and mean 1 exceeds with probabilities `tails`."""
+    return np.sqrt(scipy.special.gammainccinv(alpha, tails) / alpha)
 
 
 @rule(kernels.RQKernel)
-def _rational_quadratic(kernel: kernels.RQKernel, inputs: KernelInputs) -> KernelExpansion:
-    inverse, alpha = 1 / per_column(kernel.lengthscale, kernel, inputs), kernel.alpha.unsqueeze(-1)
+def _expand_rational_quadratic(kernel: kernels.RQKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k = (1 + r^2 / (2 alpha)) ** -alpha`.
 
-    def radii(tails: Tensor, rng: Randomness) -> Tensor:  # an RBF kernel with a gamma-distributed precision
-        first, second = spectra.split_tails(tails, 2, rng)
-        root = spectra.smooth_on_host(lambda a, u: np.sqrt(scipy.special.gammainccinv(a, u) / a), alpha, first)
-        return root * spectra.gaussian_radii(second, inputs.count)
+    This is the mean of `exp(-t r^2 / 2)` over a gamma-distributed precision `t` of shape `alpha` and mean 1. So a
+    frequency is `sqrt(t)` times a standard normal vector.
+    """
+    inverse_lengthscales = 1 / per_column(kernel.lengthscale, kernel, inputs)
+    alpha = kernel.alpha.unsqueeze(-1)
 
-    exact = Formula(closed_forms.rational_quadratic, inverse_lengthscales=inverse / math.sqrt(2), alpha=alpha)
-    return KernelExpansion.single(CalledKernel(exact, inputs.columns), _isotropic(inputs, inverse, radii, 5.0))
+    def radii(tails: Tensor, rng: Randomness) -> Tensor:
+        precision_tails, normal_tails = split_tails(tails, 2, rng)
+        root_precisions = differentiable_on_host(_root_precisions, alpha, precision_tails)
+        return root_precisions * gaussian_radii(normal_tails, inputs.count)
+
+    closed_form = Formula(
+        closed_forms.rational_quadratic, inverse_lengthscales=inverse_lengthscales / math.sqrt(2), alpha=alpha
+    )
+    spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii)
+    return KernelExpansion.single(CalledKernel(closed_form, inputs.columns), spectrum)
+
+
+def _piecewise_polynomial_profile(q: int, num_inputs: int) -> Profile:
+    j = num_inputs // 2 + q + 1
+    quadratic_for_q2 = (5 * j + 3) / 3  # as in GPyTorch; Wendland's own has j^2 + 4j + 3 in place of 5j + 3
+    quadratic_for_q3 = (6 * j**2 + 36 * j + 45) / 15
+    cubic_for_q3 = (j**3 + 9 * j**2 + 23 * j + 15) / 15
+    coefficients_by_q = {  # from the constant term up
+        0: (1,),
+        1: (1, j + 1),
+        2: (1, j + 2, quadratic_for_q2),
+        3: (1, j + 3, quadratic_for_q3, cubic_for_q3),
+    }
+    return Profile("compact", coefficients_by_q[q], j + q)
 
 
 @rule(kernels.PiecewisePolynomialKernel)
-def _piecewise_polynomial(kernel: kernels.PiecewisePolynomialKernel, inputs: KernelInputs) -> KernelExpansion:
-    q = kernel.q
-    j = inputs.count // 2 + q + 1
-    polynomials = (
-        (1,),
-        (1, j + 1),
-        (1, j + 2, (5 * j + 3) / 3),  # as in GPyTorch; Wendland's own has j^2 + 4j + 3
-        (1, j + 3, (6 * j**2 + 36 * j + 45) / 15, (j**3 + 9 * j**2 + 23 * j + 15) / 15),
-    )
-    profile = Profile("compact", polynomials[q], j + q)
-    if (table := wendland.radial_table(profile, inputs.count)) is None:
-        return without_features(
-            kernel, inputs, f"with q = {q} has no usable spectral density in {inputs.count} dimensions"
-        )
-    inverse_lengthscales, power = (
-        1 / per_column(kernel.lengthscale, kernel, inputs),
-        _MATERN_POWERS[min(table[2] // 2, 2)],
-    )
-    spectrum = _isotropic(
-        inputs, inverse_lengthscales, lambda u, _: spectra.on_host(lambda v: wendland.radii(v, table), u), power
-    )
-    return KernelExpansion.single(
-        radial.Radial(None if inputs.is_everything else inputs.columns, inverse_lengthscales, profile), spectrum
-    )
+def _expand_piecewise_polynomial(kernel: kernels.PiecewisePolynomialKernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k = max(1 - r, 0) ** (j + q) * p(r)`, with `j = d // 2 + q + 1` and a polynomial `p` of degree `q`.
 
+    The spectral density comes from a numerical Hankel transform; see `wendland.py`.
+    """
+    profile = _piecewise_polynomial_profile(kernel.q, inputs.count)
+    table = wendland.radial_table(profile, inputs.count)
+    if table is None:
+        reason = f"with q = {kernel.q} has no usable spectral density in {inputs.count} dimensions"
+        return without_features(kernel, inputs, reason)
 
-def lines(inputs: KernelInputs, frequencies: Tensor, variances: Tensor) -> tuple[Fourier, Root]:
-    """The exact features of a spectrum of lines: `frequencies` `(*B, d, M)` with `variances` `(*B, M)`."""
-    deviations = variances.sqrt()
-    basis = Fourier(inputs.embed(frequencies).unsqueeze(-3), inputs.origin)
-    return basis, DiagonalRoot(torch.cat([deviations, deviations], -1))
+    def radii(tails: Tensor, rng: Randomness) -> Tensor:
+        return on_host(table.quantiles, tails)
 
-
-def _signs(tails: Tensor, rng: Randomness) -> Tensor:
-    return rng.normal(*tails.shape).sign()
-
-
-def _harmonics(inputs: KernelInputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
-    """In one dimension, `exp(a cos(t) - a)` has the mass `exp(-a) I_k(a)` at harmonics `k` and `-k`."""
-    a = 1 / lengthscale
-    orders = torch.arange(int(9 * a.detach().max().sqrt()) + 14, device=a.device, dtype=torch.float64)
-    logs = spectra.smooth_on_host(
-        lambda a, k: np.log(scipy.special.ive(k, a).clip(min=1e-70) * (2 - (k == 0))), a, orders
-    )
-    base = 2 * math.pi / period
-
-    def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-        index, ratios = spectra.choose(logs, tails)
-        return Frequencies(inputs.embed((index * _signs(tails, rng) * base.unsqueeze(-1)).unsqueeze(-2)), ratios)
-
-    basis, root = lines(inputs, (base * orders.to(a)).unsqueeze(-2), logs.clamp_min(-80).exp().to(a))
-    return Spectrum(sample, exact=FiniteRank(basis, root))
-
-
-@rule(kernels.PeriodicKernel)
-def _periodic(kernel: kernels.PeriodicKernel, inputs: KernelInputs) -> KernelExpansion:
-    period, lengthscale = (per_column(p, kernel, inputs) for p in (kernel.period_length, kernel.lengthscale))
-    factors = [_harmonics(inputs.select([i]), period[..., i], lengthscale[..., i]) for i in range(inputs.count)]
-    exact = Formula(closed_forms.periodic, period=period, lengthscale=lengthscale)
-    return KernelExpansion.single(CalledKernel(exact, inputs.columns), *factors)
+    # The tail mass of a Matern spectrum falls with the exponent 2 nu.
+    similar_nu = min(table.tail_exponent / 2, max(_MATERN_TAIL_POWERS))
+    inverse_lengthscales = 1 / per_column(kernel.lengthscale, kernel, inputs)
+    spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii, _MATERN_TAIL_POWERS[similar_nu])
+    return _RadialKernel(inverse_lengthscales, profile, spectrum).expansion(inputs)
 
 
 @rule(keops.RBFKernel, keops.MaternKernel, keops.PeriodicKernel)
-def _keops(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
-    expansion = (_periodic if isinstance(kernel, keops.PeriodicKernel) else _rbf_or_matern)(kernel, inputs)
-    return dataclasses.replace(expansion, covariance=WithOperator(expansion.covariance, called_kernel(kernel, inputs)))
-
-
-def _gaussian_mixture(inputs: KernelInputs, weights: Tensor, means: Tensor, scales: Tensor) -> Spectrum:
-    """A spectrum in one dimension with components `(*B, Q)`, in cycles."""
-
-    def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-        index, ratios = spectra.choose(weights.log(), spectra.shuffled(tails, rng))
-        mean, scale = (p.gather(-1, index.flatten(-2)).view(index.shape) for p in (means, scales))
-        cycles = mean * _signs(tails, rng) + scale * _signs(tails, rng) * spectra.gaussian_radii(tails, 1)
-        return Frequencies(inputs.embed(2 * math.pi * cycles.unsqueeze(-2)), ratios)
-
-    return Spectrum(sample)
-
-
-@rule(kernels.SpectralMixtureKernel)
-def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, inputs: KernelInputs) -> KernelExpansion:
-    # GPyTorch sums the components in each dimension, and then multiplies the dimensions.
-    means, scales = (per_column(p, kernel, inputs)[..., 0, :] for p in (kernel.mixture_means, kernel.mixture_scales))
-    columns = [(kernel.mixture_weights, means[..., i], scales[..., i]) for i in range(inputs.count)]
-    if inputs.count > 1:
-        factors = (_gaussian_mixture(inputs.select([i]), *column) for i, column in enumerate(columns))
-        return KernelExpansion.single(called_kernel(kernel, inputs), *factors)
-    components = zip(*(p.split(1, -1) for p in columns[0]))
-    return KernelExpansion(
-        called_kernel(kernel, inputs), tuple(Summand((_gaussian_mixture(inputs, *c),)) for c in components)
-    )
-
-
-@rule("botorch.models.kernels.categorical.CategoricalKernel")
-def _categorical(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
-    # Each column contributes rho + (1 - rho) [x == x']: a constant, or an unrelated phase for each value.
-    log_rho = -1 / (inputs.count * per_column(kernel.lengthscale, kernel, inputs))
-
-    def column(i: int) -> Spectrum:
-        def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-            index, ratios = spectra.choose(torch.cat([log_rho[..., i], (-log_rho[..., i].expm1()).log()], -1), tails)
-            digits = math.pi * (2 * rng.uniform(len(tails), DIGITS, tails.shape[-1]) - 1) * index.unsqueeze(-2)
-            none = tails.new_zeros(len(tails), inputs.points.shape[-1], tails.shape[-1])
-            return Frequencies(none, ratios, ((inputs.columns[i : i + 1], digits),))
-
-        return Spectrum(sample, power=None)
-
-    return KernelExpansion.single(called_kernel(kernel, inputs), *map(column, range(inputs.count)))
+def _expand_keops(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """These have the formulas and spectra of the plain kernels, and keep KeOps's matrix products for the solver."""
+    if isinstance(kernel, keops.PeriodicKernel):
+        expansion = expand_periodic(kernel, inputs)
+    elif isinstance(kernel, keops.MaternKernel):
+        expansion = _expand_matern(kernel, inputs)
+    else:
+        expansion = _expand_rbf(kernel, inputs)
+    covariance = WithOperator(expansion.covariance, called_kernel(kernel, inputs))
+    return dataclasses.replace(expansion, covariance=covariance)
 
 
 class _Differentiated(Root, tag="differentiated root"):
-    """The weights of a Fourier series and, as further outputs, of its partial derivatives."""
+    """The weights of a Fourier series and, as further outputs, those of its partial derivatives."""
 
-    frequencies: Tensor
+    frequencies: Tensor  # (*B, M, d, 1, P)
 
     def __init__(self, root: Root, frequencies: Tensor) -> None:
-        super().__init__(frequencies=frequencies.transpose(-3, -1).unsqueeze(-2))  # (*B, M, d, 1, P)
+        super().__init__(frequencies=frequencies.transpose(-3, -1).unsqueeze(-2))
         self.root = root
 
     @property
@@ -213,22 +207,31 @@ class _Differentiated(Root, tag="differentiated root"):
         return self.root.rank
 
     def forward(self, normals: Tensor) -> Tensor:
-        weights = self.root(normals).unflatten(-1, (1, -1, self.frequencies.shape[-1]))
-        cosines, sines = weights.chunk(2, -4)
-        slopes = torch.cat([self.frequencies * sines, -self.frequencies * cosines], -4)
-        return torch.cat([weights, slopes], -3).flatten(-2).flatten(-3, -2)
+        num_bases = self.frequencies.shape[-1]
+        weights = self.root(normals).unflatten(-1, (1, -1, num_bases))  # (*B, 2 M, 1, S / P, P)
+        cosine_weights, sine_weights = weights.chunk(2, -4)
+        # The derivative of a cos(w x) + b sin(w x) is w b cos(w x) - w a sin(w x).
+        derivative_weights = torch.cat([self.frequencies * sine_weights, -self.frequencies * cosine_weights], -4)
+        all_weights = torch.cat([weights, derivative_weights], -3)  # (*B, 2 M, 1 + d, S / P, P)
+        return all_weights.flatten(-2).flatten(-3, -2)
 
 
 @rule(kernels.RBFKernelGrad, kernels.Matern52KernelGrad)
-def _with_gradients(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
-    inverse_lengthscales, profile, spectrum = _smooth(
-        kernel, inputs, math.inf if isinstance(kernel, kernels.RBFKernelGrad) else 2.5
-    )
+def _expand_with_gradients(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """The joint covariance of an RBF or Matern-5/2 process and its `d` partial derivatives.
+
+    The features are the Fourier features of the process, with their derivatives as further outputs.
+    """
+    is_rbf = isinstance(kernel, kernels.RBFKernelGrad)
+    radial = _rbf(kernel, inputs) if is_rbf else _matern(kernel, inputs, nu=2.5)
+    outputs = inputs.count + 1
 
     def draw(options: FeatureOptions) -> FiniteRank:
-        values = fourier_features(spectrum, options)
-        frequencies = values.basis.get_buffer("frequencies").index_select(-2, inputs.columns)
-        return FiniteRank(values.basis, _Differentiated(values.root, frequencies), inputs.count + 1)
+        features = fourier_features(radial.spectrum, options)
+        frequencies = features.basis.get_buffer("frequencies").index_select(-2, inputs.columns)
+        return FiniteRank(features.basis, _Differentiated(features.root, frequencies), outputs)
 
-    exact = Formula(closed_forms.radial_with_gradient, inverse_lengthscales=inverse_lengthscales, profile=profile)
-    return KernelExpansion.single(CalledKernel(exact, inputs.columns, inputs.count + 1), draw)
+    closed_form = Formula(
+        closed_forms.radial_with_gradient, inverse_lengthscales=radial.inverse_lengthscales, profile=radial.profile
+    )
+    return KernelExpansion.single(CalledKernel(closed_form, inputs.columns, outputs), draw)

@@ -1,7 +1,7 @@
 """Random features of the Tanimoto kernel, by min-hashing.
 
-A hash that gives two fingerprints the same key with probability `k(x1, x2)` is turned into a feature by giving each key
-a random sign. The keys are those of Ioffe's consistent weighted sampling, which takes counts as well as bits.
+Take a hash that gives two fingerprints the same key with probability `k(x1, x2)`. Giving each key a random sign turns
+the hash into a feature. The keys are those of Ioffe's consistent weighted sampling, which takes counts as well as bits.
 """
 
 import torch
@@ -15,15 +15,49 @@ from ..utils.memory import slices, tile_entries
 from ..utils.random import Randomness
 from .expansion import FeatureOptions, KernelExpansion, KernelInputs, called_kernel, rule, without_features
 
-_UNIT = 2**24  # the hashes' parameters are held as whole multiples of its inverse, which no cast can round
+_FIXED_POINT_SCALE = 2**24  # the hashes' parameters are held as integers times this, which no cast can round
+_SCORE_SCALE = 2**20  # a score is rounded to an integer after multiplying by this
+_MAX_SCORE = 2**29  # so that a score with its sign bit fits an int32
+_EMPTY_KEY = -(2**31) + 2  # below the key of any entry
+_PRIME_MODULUS = 2**31 - 1
+_STEP_MULTIPLIER = 7919  # a prime that spreads consecutive steps apart
+_TILE_FACTOR = 16  # tiles are this many times longer than usual, since the points of a tile share one table of keys
+
+
+def _draw_gamma_2(shape: tuple[int, ...], rng: Randomness) -> Tensor:
+    """Draw `Gamma(2, 1)` variables, each a sum of two exponentials."""
+    return -torch.log(rng.uniform(*shape) * rng.uniform(*shape))
+
+
+def _to_fixed_point(values: Tensor) -> Tensor:
+    return (values * _FIXED_POINT_SCALE).int()
+
+
+def _from_fixed_point(integers: Tensor) -> Tensor:
+    return integers.double() / _FIXED_POINT_SCALE
+
+
+def _pad_by_row(values: Tensor, rows: Tensor, num_rows: int) -> Tensor:
+    """Group `values` by their sorted `rows`. Column `i` of the result holds the values of row `i`, and then zeros."""
+    counts = torch.bincount(rows, minlength=num_rows)
+    max_count = int(counts.max()) if num_rows else 0
+    row_starts = counts.cumsum(0) - counts
+    positions = torch.arange(len(rows), device=rows.device) - row_starts[rows]
+    table = rows.new_zeros(max_count, num_rows)
+    table[positions, rows] = values
+    return table
 
 
 class MinHash(Basis, tag="min hash"):
     """The signs of `M` hashes of the input columns `columns`.
 
+    Each non-zero entry of a fingerprint has a key. The largest key is the hash, and its last bit gives the sign.
+    The three tables are `(P, len(columns) + 1, M)`, in fixed point. Their last row serves the empty fingerprint.
+
     Attributes:
-        widths, offsets, priorities: `(P, len(columns) + 1, M)`: the width and offset of the steps in `log x` at which a
-            column's key changes, and what is added to its keys. The last row gives the key of an empty fingerprint.
+        widths: The width of the steps in `log x` at which a column's key changes.
+        offsets: The offset of those steps.
+        priorities: What is added to all the keys of a column.
     """
 
     columns: Tensor
@@ -31,11 +65,17 @@ class MinHash(Basis, tag="min hash"):
     offsets: Tensor
     priorities: Tensor
 
-    def __init__(self, columns: Tensor, bases: int, count: int, bits_only: bool, rng: Randomness) -> None:
-        shape = (bases, len(columns) + 1, count)
-        widths, rates = (-(rng.uniform(*shape) * rng.uniform(*shape)).log() for _ in range(2))  # Gamma(2, 1)
-        drawn = {"widths": widths + 1 / _UNIT, "offsets": rng.uniform(*shape), "priorities": -rates.log()}
-        super().__init__(columns=columns, **{name: (value * _UNIT).int() for name, value in drawn.items()})
+    def __init__(self, columns: Tensor, num_bases: int, num_hashes: int, bits_only: bool, rng: Randomness) -> None:
+        shape = (num_bases, len(columns) + 1, num_hashes)
+        widths = _draw_gamma_2(shape, rng) + 1 / _FIXED_POINT_SCALE  # so that no width rounds to zero
+        priorities = -_draw_gamma_2(shape, rng).log()
+        offsets = rng.uniform(*shape)
+        super().__init__(
+            columns=columns,
+            widths=_to_fixed_point(widths),
+            offsets=_to_fixed_point(offsets),
+            priorities=_to_fixed_point(priorities),
+        )
         self.bits_only = bits_only
 
     @property
@@ -51,68 +91,103 @@ class MinHash(Basis, tag="min hash"):
 
     def keep_draws(self, index: Tensor) -> None:
         if self.per_draw:
-            self.widths, self.offsets, self.priorities = self.widths[index], self.offsets[index], self.priorities[index]
+            self.widths = self.widths[index]
+            self.offsets = self.offsets[index]
+            self.priorities = self.priorities[index]
 
     def cost(self, x: Tensor, weights: Tensor) -> int:
-        return super().cost(x, weights) // 16  # long tiles, which share the work of their table of keys
+        return super().cost(x, weights) // _TILE_FACTOR
+
+    def _check_values(self, values: Tensor) -> None:
+        """Refuse non-zero `values` that a fingerprint cannot hold."""
+        if self.bits_only:
+            is_valid = values == 1
+            expected = "0 or 1. For counts, use pw.kernels.TanimotoKernel"
+        else:
+            is_valid = (values > 0) & values.isfinite()
+            expected = "finite and not negative"
+        require(
+            is_valid, lambda at: f"X holds {float(values[at])}, but this Tanimoto kernel's inputs must be {expected}."
+        )
 
     def _keys(self, basis: int, columns: Tensor, values: Tensor) -> Tensor:
-        """`(K, M)`, for `K` entries of fingerprints. A fingerprint's largest key wins, and its last bit is the sign."""
-        drawn = [table[basis, columns] for table in (self.widths, self.offsets, self.priorities)]
-        width, offset, priority = (part.double() / _UNIT for part in drawn)
-        step = (values.double().log().unsqueeze(-1) / width + offset).floor()
-        score = ((priority + width * (step - offset + 1)) * 2**20).clamp(-(2**29), 2**29).int()
-        mixed = (drawn[0].long() + 7919 * step.long()) % 2_147_483_647
-        for _ in range(2):  # squaring modulo a prime makes the signs of a column's steps unrelated
-            mixed = (mixed * mixed + drawn[1]) % 2_147_483_647
-        return 2 * score + (mixed & 1).int()
+        """The keys `(K, M)` of `K` entries of fingerprints, which hold `values` in `columns`."""
+        integer_widths = self.widths[basis, columns]
+        integer_offsets = self.offsets[basis, columns]
+        widths = _from_fixed_point(integer_widths)
+        offsets = _from_fixed_point(integer_offsets)
+        priorities = _from_fixed_point(self.priorities[basis, columns])
+
+        log_values = values.double().log().unsqueeze(-1)
+        steps = torch.floor(log_values / widths + offsets)
+        scores = (priorities + widths * (steps - offsets + 1)) * _SCORE_SCALE
+        scores = scores.clamp(-_MAX_SCORE, _MAX_SCORE).int()
+
+        # Squaring modulo a prime makes the signs of a column's steps unrelated.
+        scrambled = (integer_widths.long() + _STEP_MULTIPLIER * steps.long()) % _PRIME_MODULUS
+        for _ in range(2):
+            scrambled = (scrambled * scrambled + integer_offsets) % _PRIME_MODULUS
+        sign_bits = (scrambled & 1).int()
+        return 2 * scores + sign_bits
 
     def _signs(self, basis: int, x: Tensor) -> Tensor:
-        """From `(N, len(columns))` to `(N, M)`."""
+        """Map fingerprints `(N, len(columns))` to signs `(N, M)`."""
+        num_points, num_columns = x.shape
         rows, columns = x.nonzero(as_tuple=True)
-        levels, level = x[rows, columns].unique(return_inverse=True)
-        allowed = levels == 1 if self.bits_only else (levels > 0) & levels.isfinite()
-        kinds = "0 or 1. For counts, use pw.kernels.TanimotoKernel" if self.bits_only else "finite and not negative"
-        require(allowed, lambda at: f"X holds {float(levels[at])}, but this Tanimoto kernel's inputs must be {kinds}.")
-        entries, entry = (level * x.shape[-1] + columns).unique(return_inverse=True)
-        empty = (self.offsets[basis, -1:] & 1) - 2**31 + 2
-        keys = torch.cat([empty, self._keys(basis, entries % x.shape[-1], levels[entries // x.shape[-1]])])
-        counts = torch.bincount(rows, minlength=len(x))
-        slots = rows.new_zeros(int(counts.max()) if len(x) else 0, len(x))  # each fingerprint's rows of keys
-        slots[torch.arange(len(rows), device=x.device) - (counts.cumsum(0) - counts)[rows], rows] = entry + 1
-        best = empty.repeat(len(x), 1)
-        for tile in slices(len(x), tile_entries(x.device) // (2 * self.size)):
-            part = best[tile]
-            for slot in slots[:, tile]:
-                torch.maximum(part, keys.index_select(0, slot), out=part)
-        return (2 * (best & 1) - 1).to(x.dtype)
+        values, value_indices = x[rows, columns].unique(return_inverse=True)
+        self._check_values(values)
+
+        # Each distinct pair of a value and a column is hashed once.
+        pairs, pair_indices = (value_indices * num_columns + columns).unique(return_inverse=True)
+        pair_columns = pairs % num_columns
+        pair_values = values[pairs // num_columns]
+        empty_key = (self.offsets[basis, -1:] & 1) + _EMPTY_KEY
+        keys = torch.cat([empty_key, self._keys(basis, pair_columns, pair_values)])
+        key_indices = _pad_by_row(pair_indices + 1, rows, num_points)  # the padding points at the empty key
+
+        largest_keys = empty_key.repeat(num_points, 1)
+        tile_size = tile_entries(x.device) // (2 * self.size)
+        for tile in slices(num_points, tile_size):
+            tile_keys = largest_keys[tile]
+            for indices in key_indices[:, tile]:
+                torch.maximum(tile_keys, keys.index_select(0, indices), out=tile_keys)
+        return (2 * (largest_keys & 1) - 1).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
-        blocks = x.detach().index_select(-1, self.columns).unflatten(-2, (len(self.widths), -1)).unbind(-3)
-        signs = [
-            self._signs(i, block.flatten(0, -2)).view(*block.shape[:-1], self.size) for i, block in enumerate(blocks)
-        ]
-        return signs[0] if len(signs) == 1 else torch.cat(signs, -2)
+        fingerprints = x.detach().index_select(-1, self.columns)
+        num_bases = len(self.widths)
+        blocks = fingerprints.unflatten(-2, (num_bases, -1)).unbind(-3)
+        signs = []
+        for basis, block in enumerate(blocks):
+            block_signs = self._signs(basis, block.flatten(0, -2))
+            signs.append(block_signs.view(*block.shape[:-1], self.size))
+        return signs[0] if num_bases == 1 else torch.cat(signs, -2)
 
 
-def _min_hash(kernel: Kernel, inputs: KernelInputs, bits_only: bool) -> KernelExpansion:
+def _expand_by_min_hash(kernel: Kernel, inputs: KernelInputs, bits_only: bool) -> KernelExpansion:
     def draw(options: FeatureOptions) -> FiniteRank:
-        count = options.num_features
-        basis = MinHash(inputs.columns, options.num_bases, count, bits_only, options.rng)
-        return FiniteRank(basis, DiagonalRoot(inputs.points.new_full((count,), count**-0.5)))
+        num_hashes = options.num_features
+        basis = MinHash(inputs.columns, options.num_bases, num_hashes, bits_only=bits_only, rng=options.rng)
+        deviations = inputs.points.new_full((num_hashes,), num_hashes**-0.5)
+        return FiniteRank(basis, DiagonalRoot(deviations))
 
     return KernelExpansion.single(called_kernel(kernel, inputs), draw)
 
 
 @rule("gpytorch_pathwise.kernels.tanimoto.TanimotoKernel")
 def _min_max(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-    return _min_hash(kernel, inputs, bits_only=False)
+    """`k(x, y) = sum_i min(x_i, y_i) / sum_i max(x_i, y_i)`. The features are the signs of min-hashes."""
+    return _expand_by_min_hash(kernel, inputs, bits_only=False)
 
 
-@rule(*(f"{name}.kernels.fingerprint_kernels.tanimoto_kernel.TanimotoKernel" for name in ("gauche", "bofire")))
-def _by_inner_products(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
-    """These are `<x1, x2> / (|x1|^2 + |x2|^2 - <x1, x2>)`, which is the min-max kernel for bits alone."""
-    x = inputs.points.index_select(-1, inputs.columns)
-    if bool(((x != 0) & (x != 1)).any()):
+@rule(
+    "gauche.kernels.fingerprint_kernels.tanimoto_kernel.TanimotoKernel",
+    "bofire.kernels.fingerprint_kernels.tanimoto_kernel.TanimotoKernel",
+)
+def _inner_product_tanimoto(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """`k(x, y) = x' y / (|x|^2 + |y|^2 - x' y)`. Only on bits is this the min-max kernel, with its min-hashes."""
+    x = inputs.selected_points()
+    is_bit = (x == 0) | (x == 1)
+    if not bool(is_bit.all()):
         return without_features(kernel, inputs, "on counts has no feature map (pw.kernels.TanimotoKernel has one)")
-    return _min_hash(kernel, inputs, bits_only=True)
+    return _expand_by_min_hash(kernel, inputs, bits_only=True)
