@@ -68,7 +68,8 @@ def _draw_probes(x: Tensor, rng: Randomness) -> Tensor:
     num_rows, num_inputs = x.shape[-2:]
     row_uniforms, shift_uniforms = rng.uniform(2, _NUM_PROBES, num_inputs)
     rows = (row_uniforms * num_rows).long()
-    points = x.gather(-2, rows.expand(*x.shape[:-2], -1, -1))
+    batched_rows = rows.expand(*x.shape[:-2], -1, -1)
+    points = x.gather(-2, batched_rows)
 
     low = x.amin(-2, keepdim=True)
     high = x.amax(-2, keepdim=True)

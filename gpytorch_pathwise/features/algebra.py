@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import torch
 from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor
@@ -78,15 +79,17 @@ def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
     return KernelExpansion(covariance, summands, first_missing(expansions))
 
 
-def task_root(task_covariance: Tensor) -> Tensor:
+def task_root(task_covariance: Tensor, is_traced: bool = False) -> Tensor:
     """The lower Cholesky factor of a covariance `(*B, T, T)` between tasks, with jitter if it needs any."""
+    if is_traced:  # a graph cannot search for jitter, so it raises an error for a singular matrix
+        return torch.linalg.cholesky(task_covariance)
     root, _ = jittered_cholesky(task_covariance.clone())  # jitter would overwrite the diagonal
     return root
 
 
-def with_tasks(expansion: KernelExpansion, tasks: Tensor) -> KernelExpansion:
+def with_tasks(expansion: KernelExpansion, tasks: Tensor, is_traced: bool = False) -> KernelExpansion:
     """The expansion of the Kronecker product of a kernel with the covariance `tasks`, `(*B, T, T)`."""
-    root = task_root(tasks)
+    root = task_root(tasks, is_traced=is_traced)
     summands = tuple(dataclasses.replace(summand, task_root=root) for summand in expansion.summands)
     return KernelExpansion(Kronecker(expansion.covariance, tasks), summands, expansion.missing)
 
@@ -95,7 +98,8 @@ def with_tasks(expansion: KernelExpansion, tasks: Tensor) -> KernelExpansion:
 def _scale(kernel: kernels.ScaleKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k = outputscale * base`. The features are those of `base`, times `sqrt(outputscale)`."""
     base = expand_kernel(kernel.base_kernel, inputs, called=False)
-    return scaled(base, collapse(kernel.outputscale, 0))
+    outputscale = kernel.outputscale if inputs.is_traced else collapse(kernel.outputscale, 0)
+    return scaled(base, outputscale)
 
 
 @rule(kernels.AdditiveKernel)
@@ -117,7 +121,7 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: KernelInputs) -> KernelE
     if data_expansion.covariance.outputs > 1:
         return without_features(kernel, inputs, "over a kernel with several outputs has no feature map")
     task_covariance = to_dense(kernel.task_covar_module.covar_matrix)
-    return with_tasks(data_expansion, task_covariance)
+    return with_tasks(data_expansion, task_covariance, is_traced=inputs.is_traced)
 
 
 @rule(kernels.LCMKernel)

@@ -94,7 +94,7 @@ def _index(kernel: kernels.IndexKernel, inputs: KernelInputs) -> KernelExpansion
     if inputs.count != 1:
         reason = f"on {inputs.count} columns has no feature map (set active_dims to one)"
         return without_features(kernel, inputs, reason)
-    root = task_root(to_dense(kernel.covar_matrix))
+    root = task_root(to_dense(kernel.covar_matrix), is_traced=inputs.is_traced)
     num_tasks = root.shape[-1]
     basis = ModuleBasis([Formula(_indicators, count=num_tasks)], inputs.columns, num_tasks)
     return KernelExpansion.finite(basis, DenseRoot(root))

@@ -1,7 +1,7 @@
 """What the package needs to know about a kernel, and the registry of rules that find it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..bases.base import Basis, ModuleBasis
 from ..bases.covariances import CalledKernel, Covariance
 from ..bases.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.modules import find_rule, replicate
 from ..utils.random import Randomness
@@ -25,22 +26,42 @@ _NUM_TRIAL_POINTS = 3  # on which a user's module is tried, to find the shape of
 
 
 @dataclass(frozen=True)
+class GraphConstants:
+    """The integers that a feature map cannot read from its buffers while it is traced into a graph.
+
+    Attributes:
+        seed: The seed of the map, if it has one.
+        active_dims: The values of each `active_dims` buffer, by the buffer's `id`.
+    """
+
+    seed: int | None
+    active_dims: Mapping[int, list[int]]
+
+
+@dataclass(frozen=True)
 class KernelInputs:
     """What a kernel is applied to.
 
     Attributes:
         points: Typical inputs `(n, d)`, with all their columns.
         dims: The columns that the kernel reads.
+        graph_constants: Given only while a feature map is traced into a graph.
     """
 
     points: Tensor
     dims: tuple[int, ...]
+    graph_constants: GraphConstants | None = None
 
     @classmethod
-    def of(cls, points: Tensor) -> "KernelInputs":
+    def of(cls, points: Tensor, graph_constants: GraphConstants | None = None) -> "KernelInputs":
         """All the columns of `points`, `(..., n, d)`."""
         all_dims = tuple(range(points.shape[-1]))
-        return cls(points.detach().flatten(0, -2), all_dims)
+        return cls(points.detach().flatten(0, -2), all_dims, graph_constants)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether the kernel is being traced into a graph, so that its rule must not read a tensor's values."""
+        return self.graph_constants is not None
 
     @property
     def count(self) -> int:
@@ -191,7 +212,10 @@ def rule(*classes: type | str) -> Callable[[Function], Function]:
 
 
 def _select_active_dims(kernel: Kernel, inputs: KernelInputs) -> KernelInputs:
-    dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
+    if inputs.graph_constants is None:
+        dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
+    else:
+        dims = inputs.graph_constants.active_dims[id(kernel.active_dims)]
     if min(dims) < -inputs.count or max(dims) >= inputs.count:
         raise ValueError(
             f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.count} columns. "
@@ -279,6 +303,8 @@ def _expand_with_module(
     covariance = called_kernel(kernel, inputs)
 
     def draw(options: FeatureOptions) -> FiniteRank:
+        if inputs.is_traced:  # a graph would draw new random numbers from the generator in each call
+            raise UnsupportedError(f"{name} cannot be compiled or exported through FourierFeatures. Use it directly.")
         generator = options.rng.spawn()
         maps = []
         for _ in range(options.num_bases):

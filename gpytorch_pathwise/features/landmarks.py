@@ -1,12 +1,16 @@
 """Numerical Karhunen-Loeve features, for kernels that have no others."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..bases.covariances import Covariance
 from ..bases.finite_rank import DenseRoot, FiniteRank
 from ..errors import UnsupportedError
+from ..utils import private
 from ..utils.memory import require_memory
+from .padding import PaddedRoot
 
 _NOT_POSITIVE_SEMI_DEFINITE = (
     "The kernel is not positive semi-definite on the landmarks, so no process has it as its covariance. "
@@ -43,6 +47,40 @@ def _perturbation_coefficients(eigenvalues: Tensor, cutoff: float, num_columns: 
     return coefficients.nan_to_num(0, 0, 0)
 
 
+class _Eigenpairs(NamedTuple):
+    """The eigendecomposition of a batch of kernel matrices, without a gradient."""
+
+    values: Tensor  # (*B, m), rising
+    vectors: Tensor  # (*B, m, m)
+    weights: Tensor  # the vectors divided by the roots of their values, or zero for values below the cutoff
+    numerical_rank: Tensor  # the largest number of values above the cutoff in any matrix, and at least 1
+    is_indefinite: Tensor  # whether any matrix has a clearly negative eigenvalue
+
+
+def _eigenpairs(gram: Tensor, cutoff: float) -> _Eigenpairs:
+    values, vectors = torch.linalg.eigh(gram.detach())
+    vectors = _with_fixed_signs(vectors)
+    largest = values[..., -1:]
+    is_negative = values < -(cutoff**0.5) * largest
+    is_significant = values > cutoff * largest
+    inverse_roots = torch.where(is_significant, values.rsqrt(), 0.0)
+    weights = vectors * inverse_roots.unsqueeze(-2)
+    numerical_rank = is_significant.sum(-1).max().clamp_min(1)
+    return _Eigenpairs(values, vectors, weights, numerical_rank, is_negative.any())
+
+
+def _with_gradient(
+    weights: Tensor, gram: Tensor, eigenpairs: _Eigenpairs, cutoff: float, num_kept: int | Tensor
+) -> Tensor:
+    """Give the last columns of `eigenpairs.weights` their first derivative in `gram`."""
+    size = gram.shape[-1]
+    is_dropped = torch.arange(size, device=gram.device) < size - num_kept
+    coefficients = _perturbation_coefficients(eigenpairs.values, cutoff, weights.shape[-1], is_dropped)
+    # The difference is zero, but it carries the gradient.
+    projected_change = eigenpairs.vectors.mT @ ((gram - gram.detach()) @ weights)
+    return weights + eigenpairs.vectors @ (coefficients * projected_change)
+
+
 def eigen_weights(gram: Tensor, cutoff: float, strict: bool = True, rank: int | None = None) -> Tensor:
     """Find weights `W` such that the functions `k(., landmarks) @ W` are the kernel's scaled eigenfunctions.
 
@@ -55,36 +93,41 @@ def eigen_weights(gram: Tensor, cutoff: float, strict: bool = True, rank: int | 
     Returns:
         `W` of shape `(*B, m, F)`, in order of rising eigenvalue. It has a first derivative in `gram`.
     """
-    eigenvalues, eigenvectors = torch.linalg.eigh(gram.detach())
-    eigenvectors = _with_fixed_signs(eigenvectors)
-    largest = eigenvalues[..., -1:]
-    is_negative = eigenvalues < -(cutoff**0.5) * largest
-    if strict and bool(is_negative.any()):
+    eigenpairs = _eigenpairs(gram, cutoff)
+    if strict and bool(eigenpairs.is_indefinite):
         raise UnsupportedError(_NOT_POSITIVE_SEMI_DEFINITE)
-
-    is_significant = eigenvalues > cutoff * largest
-    num_kept = max(int(is_significant.sum(-1).max()), 1)
+    num_kept = int(eigenpairs.numerical_rank)
     if rank:
         num_kept = min(num_kept, rank)
-    inverse_roots = torch.where(is_significant, eigenvalues.rsqrt(), 0.0)
-    weights = (eigenvectors * inverse_roots.unsqueeze(-2))[..., -num_kept:]
+    weights = eigenpairs.weights[..., -num_kept:]
     if not gram.requires_grad:
         return weights
+    return _with_gradient(weights, gram, eigenpairs, cutoff, num_kept)
 
+
+def _padded_eigen_root(gram: Tensor, cutoff: float, rank: int | None, dtype: torch.dtype) -> PaddedRoot:
+    """`eigen_weights` for a graph: the weights are padded to `rank` columns, or to as many as there are landmarks."""
+    eigenpairs = _eigenpairs(gram, cutoff)
+    private.assert_on_device(~eigenpairs.is_indefinite, _NOT_POSITIVE_SEMI_DEFINITE)
     size = gram.shape[-1]
-    is_dropped = torch.arange(size, device=gram.device) < size - num_kept
-    coefficients = _perturbation_coefficients(eigenvalues, cutoff, num_kept, is_dropped)
-    # The difference is zero, but it carries the gradient.
-    projected_change = eigenvectors.mT @ ((gram - gram.detach()) @ weights)
-    return weights + eigenvectors @ (coefficients * projected_change)
+    num_columns = min(rank or size, size)
+    num_kept = eigenpairs.numerical_rank.clamp_max(num_columns)
+    weights = _with_gradient(eigenpairs.weights[..., -num_columns:], gram, eigenpairs, cutoff, num_kept)
+    is_kept = torch.arange(num_columns, device=gram.device) >= num_columns - num_kept
+    return PaddedRoot(DenseRoot(weights.to(dtype)), is_kept)
 
 
-def landmark_features(covariance: Covariance, landmarks: Tensor, rank: int | None = None) -> FiniteRank:
+def landmark_features(
+    covariance: Covariance, landmarks: Tensor, rank: int | None = None, is_traced: bool = False
+) -> FiniteRank:
     """Features that reproduce `covariance` on `landmarks`, `(*B, m, d)`, and fall short of its variance elsewhere."""
     size = landmarks.shape[-2] * covariance.outputs
     entries = _WORKSPACE_MATRICES * size * size
     require_memory(entries, landmarks, f"A basis on {size:,} landmarks", "Give fewer landmarks.")
     gram = covariance.matrix(landmarks, landmarks)
     cutoff = 2 * torch.finfo(gram.dtype).eps
+    basis = covariance.canonical_basis(landmarks)
+    if is_traced:
+        return FiniteRank(basis, _padded_eigen_root(gram.double(), cutoff, rank, gram.dtype))
     weights = eigen_weights(gram.double(), cutoff, rank=rank)
-    return FiniteRank(covariance.canonical_basis(landmarks), DenseRoot(weights.to(gram.dtype)))
+    return FiniteRank(basis, DenseRoot(weights.to(gram.dtype)))

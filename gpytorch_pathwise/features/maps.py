@@ -3,24 +3,38 @@
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RQKernel
 from torch import Tensor, nn
 
 from ..bases.finite_rank import FiniteRank
-from ..errors import MissingFeaturesError
+from ..errors import MissingFeaturesError, UnsupportedError
+from ..utils import private
 from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_finite
 from ..utils.linalg import join
 from ..utils.memo import Memo
 from ..utils.modules import floating_like, held_tensors, ordinary_tensors, snapshot
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
-from .expansion import FeatureOptions, KernelExpansion, KernelInputs, expand_kernel
+from .expansion import FeatureOptions, GraphConstants, KernelExpansion, KernelInputs, expand_kernel
+from .graphs import (
+    TRACEABLE_KERNELS,
+    ConstantRandomness,
+    GraphHandle,
+    describe_settings,
+    named_tensors,
+    read_integers,
+    untraceable_kernel,
+)
 from .landmarks import landmark_features
+from .padding import dense_features, has_padding, kept_columns
 from .prior import draw_features
 
 
 class FeatureMap(nn.Module):
     """Features of `kernel` that follow its parameters, and are differentiable in them."""
+
+    #: The kernel classes for which the map can be traced into a graph; see `graphs.py`.
+    _traceable_kernels = TRACEABLE_KERNELS
 
     def __init__(self, kernel: Kernel, num_inputs: int) -> None:
         super().__init__()
@@ -32,18 +46,33 @@ class FeatureMap(nn.Module):
         self.num_inputs = num_inputs
         self._frozen = Memo[list[FiniteRank]]()
 
-    def _build(self) -> list[FiniteRank]:
+    def _build(self, graph_constants: GraphConstants | None = None) -> list[FiniteRank]:
         """Compute the features of each summand from the kernel's present parameters."""
         raise NotImplementedError
 
-    def _expand_kernel(self, points: Tensor) -> KernelExpansion:
-        kernel = snapshot(self.kernel).eval()
-        return expand_kernel(kernel, KernelInputs.of(points))
+    def _expand_kernel(self, points: Tensor, graph_constants: GraphConstants | None) -> KernelExpansion:
+        # While a graph is traced, the whole map is a copy already.
+        kernel = snapshot(self.kernel) if graph_constants is None else self.kernel
+        return expand_kernel(kernel.eval(), KernelInputs.of(points, graph_constants))
 
     def _finish_init(self) -> None:
         """Build the features once, so that the constructor refuses an unsuitable kernel."""
+        self._handle = GraphHandle(self, read_integers(named_tensors(self).items()))
         with torch.no_grad():
             self.summand_features()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        handle = state.get("_handle")  # pickles of 0.2.0 have none
+        integers = read_integers(named_tensors(self).items()) if handle is None else handle.integers
+        self._handle = GraphHandle(self, integers)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        loaded = [(name, state_dict.get(prefix + name)) for name in named_tensors(self)]
+        integers = self._handle.integers | read_integers(loaded)
+        if integers != self._handle.integers:  # the key of a new handle makes `torch.compile` compile anew
+            self._handle = GraphHandle(self, integers)
 
     def summand_features(self) -> list[FiniteRank]:
         """Get the features for the kernel's present parameters. They are cached unless a gradient is needed.
@@ -53,7 +82,7 @@ class FeatureMap(nn.Module):
         """
         with ordinary_tensors(), FullPrecision(floating_like(self)):
             needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held_tensors(self))
-            if needs_gradient:
+            if needs_gradient or private.transforms_active():  # a transform's tensors must not outlive it
                 return self._build()
             return self._frozen.get(self, self._build)
 
@@ -66,10 +95,50 @@ class FeatureMap(nn.Module):
         Returns:
             The features `(..., N, F)`, or `(..., N * T, F)` for a kernel with `T` outputs.
         """
+        if torch.compiler.is_compiling():
+            return self._trace(X)
+        return self._evaluate(X)
+
+    def _evaluate(self, X: Any) -> Tensor:
         x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
         with FullPrecision(x):
             blocks = [summand.features(x) for summand in self.summand_features()]
             return join(blocks, -1)
+
+    def _trace(self, X: Any) -> Tensor:
+        """`forward` under `torch.compile` or `torch.export`."""
+        from . import dynamo
+
+        untraceable = untraceable_kernel(self.kernel, self._traceable_kernels)
+        if untraceable is not None and not torch.compiler.is_dynamo_compiling():
+            raise UnsupportedError(f"The features of {untraceable} cannot be exported. Export draws instead.")
+        if untraceable is not None or not isinstance(X, Tensor):
+            return dynamo.call_outside_graph(self._evaluate, X)
+
+        tensors = named_tensors(self).values()
+        result = dynamo.padded_features(self._handle.key, describe_settings(self), X, *tensors)
+        if len(result) == 1:
+            return result[0]
+        features, is_kept = result
+        return features.index_select(-1, is_kept.nonzero().squeeze(-1))
+
+    def padded_features(self, X: Tensor) -> tuple[Tensor, ...]:
+        """Evaluate the features without reading the values of any tensor. A graph calls this on a copy of the map.
+
+        Args:
+            X: Points `(..., N, d)`.
+
+        Returns:
+            The features `(..., N * T, F)`. If they are padded, a mask `(F,)` of the columns to keep follows.
+        """
+        x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
+        with FullPrecision(x):
+            summands = self._build(self._handle.constants(self))
+            features = join([dense_features(summand, x) for summand in summands], -1)
+        if not any(map(has_padding, summands)):
+            return (features,)
+        masks = [kept_columns(summand.root, x.device) for summand in summands]
+        return features, torch.cat(masks)
 
 
 class FourierFeatures(FeatureMap):
@@ -78,6 +147,10 @@ class FourierFeatures(FeatureMap):
     A stationary kernel gets the cosines and sines of `num_features / 2` frequencies from its spectrum. Each term of a
     sum gets its own, and kernels of finite rank get their exact features, so `F` may differ from `num_features`.
     The random numbers are fixed once. The features follow the kernel's parameters, and are differentiable in them.
+
+    The map works under `torch.func`. It also works under `torch.compile(fullgraph=True)` and `torch.export` for RBF,
+    Matern, periodic, linear, constant, cosine, index, spectral delta and RFF kernels, and for their scales, sums,
+    products and multitask kernels. The graph follows the parameters too. Any other kernel breaks the graph.
 
     Args:
         kernel: Any supported kernel. It becomes a submodule.
@@ -119,19 +192,27 @@ class FourierFeatures(FeatureMap):
         self.register_buffer("seed", torch.tensor(seed, device=like.device))
         self._finish_init()
 
-    def _build(self) -> list[FiniteRank]:
+    def _randomness(self, like: Tensor, graph_constants: GraphConstants | None) -> Randomness:
+        """The source that gives the same random numbers in every call."""
+        seed = int(self.seed) if graph_constants is None else graph_constants.seed
+        assert seed is not None
+        generator = torch.Generator("cpu").manual_seed(seed)
+        if graph_constants is not None or private.transforms_active():
+            return ConstantRandomness(generator, like)
+        return Randomness(generator, like)
+
+    def _build(self, graph_constants: GraphConstants | None = None) -> list[FiniteRank]:
         origin = floating_like(self).new_zeros(1, self.num_inputs)
-        expansion = self._expand_kernel(origin)
+        expansion = self._expand_kernel(origin, graph_constants)
         if expansion.missing:
             raise MissingFeaturesError(
                 f"{expansion.missing}. Use KarhunenLoeveFeatures, or give it features with pw.register_features."
             )
-        generator = torch.Generator("cpu").manual_seed(int(self.seed))
         options = FeatureOptions(
             num_features=self.num_features,
             num_bases=1,
             origin=origin,
-            rng=Randomness(generator, origin),
+            rng=self._randomness(origin, graph_constants),
             stratified=self.stratified,
         )
         return draw_features(expansion, options)
@@ -154,6 +235,9 @@ class KarhunenLoeveFeatures(FeatureMap):
     With `k(landmarks, landmarks) = U diag(s) U'`, the features are `k(x, landmarks) U diag(s) ** -1/2`. At full rank
     they reproduce the kernel on the landmarks. Elsewhere, and at a lower rank, they fall short of its variance.
 
+    The map can be compiled and exported for the same kernels as `FourierFeatures`, and for rational quadratic and
+    piecewise polynomial ones. The number of features depends on the parameters, so in a graph it is a dynamic size.
+
     Args:
         kernel: Any GPyTorch kernel. It becomes a submodule, and the features follow its parameters.
         landmarks: Points `(m, d)`. For a posterior, include the training inputs.
@@ -174,6 +258,8 @@ class KarhunenLoeveFeatures(FeatureMap):
     """
 
     landmarks: Tensor
+    # These two kernels need SciPy only for their spectra, which this map does not use.
+    _traceable_kernels = (*TRACEABLE_KERNELS, RQKernel, PiecewisePolynomialKernel)
 
     def __init__(self, kernel: Kernel, landmarks: Any, rank: int | None = None) -> None:
         super().__init__(kernel, num_inputs=0)  # this checks the kernel, which is needed to read the landmarks
@@ -182,6 +268,7 @@ class KarhunenLoeveFeatures(FeatureMap):
         self.rank = None if rank is None else as_count(rank, "rank")
         self._finish_init()
 
-    def _build(self) -> list[FiniteRank]:
-        covariance = self._expand_kernel(self.landmarks).covariance
-        return [landmark_features(covariance, self.landmarks.clone(), self.rank)]
+    def _build(self, graph_constants: GraphConstants | None = None) -> list[FiniteRank]:
+        covariance = self._expand_kernel(self.landmarks, graph_constants).covariance
+        is_traced = graph_constants is not None
+        return [landmark_features(covariance, self.landmarks.clone(), self.rank, is_traced=is_traced)]

@@ -1,6 +1,7 @@
 """The periodic kernel, whose spectrum in each column consists of the harmonics of one frequency."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from ..bases import closed_forms
 from ..bases.covariances import CalledKernel
+from ..bases.finite_rank import FiniteRank
 from ..bases.formula import Formula
+from ..utils import private
 from ..utils.random import Randomness
 from .exact import line_spectrum_features
 from .expansion import KernelExpansion, KernelInputs, per_column, rule
+from .padding import PaddedRoot
 from .special import differentiable_on_host
 from .spectra import Frequencies, Spectrum, choose, random_signs
 
@@ -21,6 +25,11 @@ from .spectra import Frequencies, Spectrum, choose, random_signs
 # only round-off.
 _NUM_DEVIATIONS = 9
 _MIN_HARMONICS = 14
+
+# A graph has room for concentrations up to 729, at which the Bessel series needs this many terms for all its digits.
+_PADDED_HARMONICS = 256
+_NUM_SERIES_TERMS = 512
+_LOG_OF_ZERO = -1e4  # its exponential is zero, but unlike minus infinity it gives no NaN
 
 _MIN_BESSEL = 1e-70  # keeps the logarithm finite
 _MIN_LOG_VARIANCE = -80  # its exponential is still a normal float32, so that its root has a finite gradient
@@ -33,12 +42,48 @@ def _log_masses(concentration: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
     return np.log(masses * multiplicities)
 
 
+def _log_masses_by_series(concentration: Tensor, harmonics: Tensor) -> Tensor:
+    """`_log_masses` in torch, from the series `I_n(a) = sum_m (a / 2) ** (2 m + n) / (m! (m + n)!)`."""
+    a = concentration.double()  # (*B, 1)
+    m = torch.arange(_NUM_SERIES_TERMS, dtype=torch.float64, device=a.device)
+    n = harmonics.unsqueeze(-1)
+    log_factorials = torch.lgamma(m + 1) + torch.lgamma(m + n + 1)
+    log_terms = (2 * m + n) * torch.log(a / 2).unsqueeze(-1) - log_factorials  # (*B, harmonics, terms)
+    log_masses = (log_terms.logsumexp(-1) - a).clamp_min(math.log(_MIN_BESSEL))
+    return torch.where(harmonics == 0, log_masses, log_masses + math.log(2))
+
+
+class _Harmonics(NamedTuple):
+    """The harmonics `0 .. K - 1` of one column."""
+
+    numbers: Tensor  # (K,)
+    log_masses: Tensor  # (*B, K)
+    is_kept: Tensor | None = None  # (K,), and false for padding
+
+
+def _harmonics(concentration: Tensor, is_traced: bool) -> _Harmonics:
+    """The harmonics whose masses stand out from round-off. In a graph they are padded to a fixed number."""
+    device = concentration.device
+    deviation = concentration.detach().max().sqrt()
+    count = (_NUM_DEVIATIONS * deviation).floor() + _MIN_HARMONICS
+    if not is_traced:
+        numbers = torch.arange(int(count), device=device, dtype=torch.float64)
+        return _Harmonics(numbers, differentiable_on_host(_log_masses, concentration, numbers))
+
+    private.assert_on_device(
+        count <= _PADDED_HARMONICS,
+        "A compiled or exported PeriodicKernel needs a lengthscale of 0.0014 or more. Call the map uncompiled.",
+    )
+    numbers = torch.arange(_PADDED_HARMONICS, device=device, dtype=torch.float64)
+    is_kept = numbers < count
+    log_masses = torch.where(is_kept, _log_masses_by_series(concentration, numbers), _LOG_OF_ZERO)
+    return _Harmonics(numbers, log_masses, is_kept)
+
+
 def _column_spectrum(inputs: KernelInputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
     """The spectrum of the kernel on one column. `period` and `lengthscale` are `(*B, 1)`."""
     concentration = 1 / lengthscale
-    num_harmonics = int(_NUM_DEVIATIONS * concentration.detach().max().sqrt()) + _MIN_HARMONICS
-    harmonics = torch.arange(num_harmonics, device=period.device, dtype=torch.float64)
-    log_masses = differentiable_on_host(_log_masses, concentration, harmonics)  # (*B, num_harmonics)
+    harmonics, log_masses, is_kept = _harmonics(concentration, is_traced=inputs.is_traced)
     fundamental = 2 * math.pi / period
 
     def sample(tails: Tensor, rng: Randomness) -> Frequencies:
@@ -49,6 +94,9 @@ def _column_spectrum(inputs: KernelInputs, period: Tensor, lengthscale: Tensor) 
     frequencies = fundamental * harmonics.to(concentration)
     variances = log_masses.clamp_min(_MIN_LOG_VARIANCE).exp().to(concentration)
     features = line_spectrum_features(inputs, frequencies.unsqueeze(-2), variances)
+    if is_kept is not None:
+        root = PaddedRoot(features.root, is_kept.repeat(2))  # for the cosines, and for the sines
+        features = FiniteRank(features.basis, root)
     return Spectrum(sample, exact=features)
 
 

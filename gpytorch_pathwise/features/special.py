@@ -9,6 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..errors import UnsupportedError
 from ..utils import private
 
 _RELATIVE_STEP = 1e-5  # of central differences; near the cube root of float64's precision
@@ -23,6 +24,9 @@ _TINY = 1e-300  # keeps logarithms and quotients finite
 def on_host(function: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
     """Apply a function of NumPy arrays to tensors, in float64 and without a gradient."""
     arrays = [private.as_numpy(tensor) for tensor in tensors]
+    for array, tensor in zip(arrays, tensors):
+        if array.shape != tensor.shape:  # the array has the dimension that `vmap` hides
+            raise UnsupportedError("vmap cannot map over the parameters of this kernel. Give it a batch_shape instead.")
     values = np.asarray(function(*arrays))
     return torch.from_numpy(values).to(tensors[0].device)
 

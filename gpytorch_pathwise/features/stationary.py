@@ -75,7 +75,7 @@ def _isotropic_spectrum(
 
 def _shared_inverse_lengthscales(kernel: kernels.Kernel, inputs: KernelInputs) -> Tensor:
     """`1 / lengthscale`. Members of a batch with equal length scales share one entry, and so their basis functions."""
-    lengthscale = collapse(kernel.lengthscale, 2)
+    lengthscale = kernel.lengthscale if inputs.is_traced else collapse(kernel.lengthscale, 2)
     return 1 / per_column(lengthscale, kernel, inputs)
 
 
