@@ -23,6 +23,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/examples.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

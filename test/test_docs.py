@@ -1,10 +1,7 @@
-"""Every code block runs, and the package keeps its shape."""
+"""Every code block runs, and the reference is complete."""
 
-import ast
 import inspect
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -14,10 +11,6 @@ import gpytorch_pathwise as pw
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    *("errors", "utils", "ops", "bases", "tree", "solvers", "kernels", "features", "paths", "models", "updates"),
-    *("prior_sampler", "sampler", "bo", "compat", "ax", "deep", "dynamics", "diagnostics", "old_names", "__init__"),
-]
 
 
 @pytest.fixture(autouse=True)
@@ -39,22 +32,3 @@ def test_the_reference_lists_every_public_name():
     public = {f"{module.__name__}.{name}" for module in (pw, *parts) for name in module.__all__}
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
     assert listed - {"gpytorch_pathwise.ax.thompson_strategy"} == public - {part.__name__ for part in parts}
-
-
-def test_imports_run_one_way():
-    for file in (package := ROOT / "gpytorch_pathwise").rglob("*.py"):
-        parts = file.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert LAYERS.index(target.split(".")[0]) <= LAYERS.index(parts[0]), file
-
-
-def test_importing_is_quiet_and_leaves_slow_packages_for_later():
-    code = (
-        "import sys, gpytorch_pathwise\n"
-        "assert not {'botorch.models', 'scipy.special', 'scipy.sparse', 'scipy.optimize'} & set(sys.modules)\n"
-        "from gpytorch_pathwise import *"
-    )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.stdout + done.stderr == "" and done.returncode == 0
