@@ -27,7 +27,7 @@ def counted(works, fused):
     found = []
     for work in works:
         counts = Counts()
-        with mock.patch.object(cuda, "_triton_is_present", lambda: fused), pretend_cuda(on_read=counts.read), counts:
+        with mock.patch.object(cuda, "triton_is_present", lambda: fused), pretend_cuda(on_read=counts.read), counts:
             work()
         found.append((counts.launches, counts.reads, counts.peak / 1e6))
     return "{:,.0f} / {:,.0f} / {:,.0f}".format(*map(statistics.median, zip(*found)))
@@ -40,7 +40,7 @@ def compare(name, theirs, *ours):
 if __name__ == "__main__":
     start(parser(__doc__))
     model, bounds = problem(8, "cpu")
-    with pretend_cuda() as device, mock.patch.object(cuda, "_triton_is_present", lambda: False):
+    with pretend_cuda() as device, mock.patch.object(cuda, "triton_is_present", lambda: False):
         model, bounds, X = model.to(device), bounds.to(device), torch.rand(50_000, 8, dtype=torch.float64).to(device)
         sampler, peer = pw.PathSampler(model), draw_matheron_paths(model, torch.Size([16]))
         draws, own = [sampler.sample(16) for _ in range(15)], X[:1024].view(16, 64, 8).requires_grad_()

@@ -3,6 +3,7 @@
 A pickle holds the dotted path of each. So when one moves or is renamed, its old path goes into a table here.
 """
 
+import inspect
 import sys
 from pkgutil import resolve_name
 from types import ModuleType
@@ -24,12 +25,27 @@ MOVED_MODULES = {
     "paths.stored": "bases.stored",
     "paths.tree_basis": "tree.tree_basis",
     "paths.tree_sum": "tree.tree_sum",
+    "solvers.ranks": "solvers.processes",
     "updates.matheron": "solvers.matheron",
     "updates.online": "paths.posterior_covariance",
 }
 
 #: Classes and functions that have left their module or changed their name, as `"module:name"`.
-MOVED_NAMES: dict[str, str] = {}
+MOVED_NAMES = {
+    "bo.scores:Functions": "bo.draws:FlatDraws",
+    "features.additive:_orthogonal": "features.orthogonal:_orthogonal",
+    "kernels.elements:Hats": "kernels.hats:Hats",
+    "kernels.spectral:DomainKernel": "kernels.domain:DomainKernel",
+    "models.deep:_Drawn": "models.deep:_DrawnLayer",
+    "models.tracing:_normal": "models.tracing:_prior_distribution",
+    "paths.finite_rank:CirculantRoot": "bases.roots:CirculantRoot",
+    "paths.finite_rank:DenseRoot": "bases.roots:DenseRoot",
+    "paths.finite_rank:DiagonalRoot": "bases.roots:DiagonalRoot",
+    "paths.finite_rank:KroneckerRoot": "bases.roots:KroneckerRoot",
+    "paths.finite_rank:Root": "bases.roots:Root",
+    "sampler:PriorSampler": "prior_sampler:PriorSampler",
+    "solvers.ranks:Ranks": "solvers.processes:Processes",
+}
 
 
 def _resolve(path: str) -> Any:
@@ -40,7 +56,7 @@ def install() -> None:
     """Make every old path lead to what stands for it now."""
     for old_path, new_path in MOVED_MODULES.items():
         stand_in = ModuleType(f"{__package__}.{old_path}")
-        for name, value in _resolve(new_path).__dict__.items():
+        for name, value in inspect.getmembers(_resolve(new_path)):
             if not name.startswith("__"):
                 setattr(stand_in, name, value)
         sys.modules[stand_in.__name__] = stand_in

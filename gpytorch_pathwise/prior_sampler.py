@@ -66,12 +66,12 @@ class PriorSampler(nn.Module):
         self.num_features = None if num_features is None else as_count(num_features, "num_features")
         self.independent_bases = as_choice(independent_bases, "independent_bases", (False, True))
         self.landmarks = landmarks
-        self.adapts_to_data = adapts_to_data
+        self.adapts = adapts_to_data
         _check_prior(prior)
         self.feature_map = None if isinstance(prior, str) else prior
         self.is_exact = self.feature_map is None and prior == "exact"
         self.needs_features = for_weight_space or not self.is_exact
-        self._landmark_features: dict[int, Memo[FiniteRank]] = {}  # by the index of the GP
+        self._on_landmarks: dict[int, Memo[FiniteRank]] = {}  # by the index of the GP
         self._check_combination()
 
     def sample(self, reader: ModelReader, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
@@ -153,7 +153,7 @@ class PriorSampler(nn.Module):
     def _num_features_for(self, gp: GaussianProcess) -> int:
         if self.num_features is not None:
             return self.num_features
-        if self.adapts_to_data:
+        if self.adapts:
             return default_num_features(gp.data.train_inputs.shape[-2])
         return FEWEST_DEFAULT_FEATURES
 
@@ -164,7 +164,7 @@ class PriorSampler(nn.Module):
         entries_per_feature = 2 * num_draws + 4 * num_bases * gp.origin.shape[-1]
         self._require_memory(num_features * entries_per_feature, gp, num_draws)
         options = FeatureOptions(num_features, num_bases, gp.origin, rng)
-        shares = gp.frequency_shares if self.adapts_to_data else ()
+        shares = gp.frequency_shares if self.adapts else ()
         return draw_features(gp.expansion, options, shares)
 
     def _features_on_landmarks(self, gp: GaussianProcess, index: int) -> FiniteRank:
@@ -172,7 +172,7 @@ class PriorSampler(nn.Module):
         points = join([gp.data.train_inputs, landmarks], -2)
         if torch.is_grad_enabled():  # kept features would have a spent graph
             return landmark_features(gp.data.kernel, points)
-        memo = self._landmark_features.setdefault(index, Memo())
+        memo = self._on_landmarks.setdefault(index, Memo())
         return memo.get([points, gp.data.kernel], lambda: landmark_features(gp.data.kernel, points))
 
     # The second step: weights

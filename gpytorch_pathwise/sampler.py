@@ -202,7 +202,7 @@ class PathSampler(nn.Module):
         self._given_update = update if isinstance(update, Update) else None
         if self._given_update is None:
             # A tuple keeps it out of state_dict(), where it would only repeat the model.
-            self._default_update = (update_class(ModelReader(model, solver, num_inputs)),)
+            self._own_update = (update_class(ModelReader(model, solver, num_inputs)),)
         self._prior.require_features(self.reader.read())
 
     def sample(self, sample_shape: Shape = ()) -> Paths:
@@ -263,10 +263,10 @@ class PathSampler(nn.Module):
         """The update module, from a prior draw to a posterior draw."""
         if self._given_update is not None:
             return self._given_update
-        (update,) = self._default_update
+        (update,) = self._own_update
         if update.model is not self.model:  # the model has been replaced, or this sampler is a replica
             update = type(update)(ModelReader(self.model, update.solver, update.num_inputs))
-            self._default_update = (update,)
+            self._own_update = (update,)
         return update
 
     @property

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..ops.plain import weigh
+from ..ops.plain import apply_weights
 from ..utils import private
 from ..utils.linalg import select_columns
 from ..utils.memory import tile_entries
@@ -69,7 +69,7 @@ class Basis(StoredModule):
         if private.shapes_are_traced():
             return self.combine_tile(x, weights)
 
-        tiles = x.split(_points_per_tile(self.cost(x, weights), x.device), -2)
+        tiles = x.split(_points_per_tile(self.entries_per_point(x, weights), x.device), -2)
         if len(tiles) == 1:
             return self.combine_tile(x, weights)
 
@@ -80,7 +80,7 @@ class Basis(StoredModule):
             return _combine_with_checkpoints(self, tiles, weights)
         return _combine_without_grad(self, tiles, weights, num_points=x.shape[-2])
 
-    def cost(self, x: Tensor, weights: Tensor) -> int:
+    def entries_per_point(self, x: Tensor, weights: Tensor) -> int:
         """Estimate how many numbers `combine_tile` holds in memory for each of the `N` points."""
         batch_size = weights.shape[:-3].numel()
         return batch_size * x.shape[-3] * self.size
@@ -92,7 +92,7 @@ class Basis(StoredModule):
         """
         functions = self.forward(x.flatten(-3, -2))
         functions = functions.unflatten(-2, (x.shape[-3], -1))  # (*B, P, N, F)
-        values = weigh(functions, weights).mT
+        values = apply_weights(functions, weights).mT
         num_points = x.shape[-2]
         return values.reshape(*values.shape[:-2], num_points, -1)
 
@@ -272,7 +272,7 @@ class TensorProduct(Basis, tag="tensor product"):
         products = self.narrow(x).unsqueeze(-1) * self.wide(x).unsqueeze(-2)
         return products.flatten(-2)
 
-    def cost(self, x: Tensor, weights: Tensor) -> int:
+    def entries_per_point(self, x: Tensor, weights: Tensor) -> int:
         num_sums = weights.shape[:-1].numel()
         return num_sums * self.narrow.size
 

@@ -111,8 +111,8 @@ class CanonicalBasis(Basis, tag="canonical basis"):
     def size(self) -> int:
         return self.centres.shape[-2] * self.kernel.outputs
 
-    def cost(self, x: Tensor, weights: Tensor) -> int:
-        return super().cost(x, weights) * self.kernel.outputs
+    def entries_per_point(self, x: Tensor, weights: Tensor) -> int:
+        return super().entries_per_point(x, weights) * self.kernel.outputs
 
     def forward(self, x: Tensor) -> Tensor:
         return self.kernel.forward(x, self.centres)

@@ -11,12 +11,12 @@ from ..utils.memory import tile_entries
 from .base import Basis, Term, sum_as_columns
 from .covariances import Covariance
 from .local import LocalBasis
-from .roots import CirculantRoot, DenseRoot, DiagonalRoot, KroneckerRoot, Root  # noqa: F401  # PICKLED
+from .roots import Root
 
 # Memory budgets, in tiles: for the feature matrix that an operator keeps, and for the temporaries of one chunk.
 _OPERATOR_TILES = 64
 _CHUNK_TILES = 32
-# `Root.between` has a set-up cost, so it is only tried if both sides have more points than this.
+# `Root.sparse_covariance` has a set-up cost, so it is only tried if both sides have more points than this.
 _FEW_POINTS = 128
 
 
@@ -51,7 +51,7 @@ class FiniteRank(Covariance, tag="finite rank"):
     def features(self, x: Tensor) -> Tensor:
         """Compute the features `phi(x) @ R`, from `(*B, N, d)` to `(*B, N * T, rank)`."""
         if self.outputs == 1:
-            return self.root.transposed(self.basis(x).mT).mT
+            return self.root.transpose_matmul(self.basis(x).mT).mT
         one_draw_per_feature = self.term(eye(self.root.rank, x))
         return sum_as_columns([one_draw_per_feature], x)
 
@@ -68,20 +68,20 @@ class FiniteRank(Covariance, tag="finite rank"):
         return super().matrix(x1, x2) if matrix is None else matrix
 
     def _matrix_from_stencils(self, x1: Tensor, x2: Tensor) -> Tensor | None:
-        """Compute a large kernel matrix of a local basis by `Root.between`. Return None where that does not apply."""
+        """Compute a large kernel matrix of a local basis by `Root.sparse_covariance`, or None if that does not apply."""
         if not isinstance(self.basis, LocalBasis) or self.outputs != 1:
             return None
         num_rows = x1.shape[-2]
         num_columns = x2.shape[-2]
-        is_batched = x1.dim() != 2 or x2.dim() != 2
-        if is_batched or min(num_rows, num_columns) <= _FEW_POINTS:
+        is_batched_gradient = x1.dim() != 2 or x2.dim() != 2
+        if is_batched_gradient or min(num_rows, num_columns) <= _FEW_POINTS:
             return None
 
         # `between` gives the symmetric matrix of one set of points, so two different sets are joined.
         is_symmetric = x1 is x2 or torch.equal(x1, x2)
         points = x1 if is_symmetric else torch.cat([x1, x2])
         index, values = self.basis.stencil(points)
-        joint_matrix = self.root.between(index, values)
+        joint_matrix = self.root.sparse_covariance(index, values)
         if joint_matrix is None:
             return None
         return joint_matrix[:num_rows, -num_columns:]
@@ -108,7 +108,7 @@ class FiniteRank(Covariance, tag="finite rank"):
         if self.outputs > 1:
             return [self.term(self.features(centres).mT @ weights)]
         projection = self._project_in_chunks(centres, weights)
-        return [Term.from_columns(self.basis, self.root.gram(projection))]
+        return [Term.from_columns(self.basis, self.root.covariance_matmul(projection))]
 
     def _project_in_chunks(self, centres: Tensor, weights: Tensor) -> Tensor:
         """Compute `phi(centres)' @ weights` in bounded memory."""

@@ -7,7 +7,7 @@ from .. import ops
 from .base import Basis
 
 #: The number of hexadecimal digits in the bit pattern of a float64.
-DIGITS = 16
+LABEL_DIGITS = 16
 _BITS_PER_DIGIT = 4
 _DIGIT_MASK = 0xF
 # The origin of a digit's column is the middle of its range, which keeps phases small.
@@ -18,7 +18,7 @@ class Fourier(Basis, tag="fourier"):
     """The `M` functions `cos((x - origin) @ frequencies)`, followed by the `M` matching sines.
 
     Args:
-        frequencies: `(*B, P, d + DIGITS * len(labels), M)`.
+        frequencies: `(*B, P, d + LABEL_DIGITS * len(labels), M)`.
         origin: A point near the data, `(1, d)`. It keeps the phases small.
         labels: The input columns that hold categories. The hexadecimal digits of each category's value count as
             further inputs, so that distinct values, however close, can get unrelated phases.
@@ -74,7 +74,7 @@ class Fourier(Basis, tag="fourier"):
 def _hexadecimal_digits(values: Tensor, num_digits: int) -> Tensor:
     """Split the bit pattern of each float into integers from 0 to 15, along a new last dimension."""
     # Adding zero turns -0.0 into 0.0, so that equal values have equal bits.
-    if num_digits == DIGITS:
+    if num_digits == LABEL_DIGITS:
         bits = (values.to(torch.float64) + 0.0).view(torch.int64)
     else:  # states of format 1 use the digits of a float32
         bits = (values.to(torch.float32) + 0.0).view(torch.int32)

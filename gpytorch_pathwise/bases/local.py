@@ -47,7 +47,7 @@ class LocalBasis(Basis, tag="local basis"):
         """Return the indices and the values of the functions that are non-zero at `x`, both `(..., N, support)`."""
         return self.source(x.index_select(-1, self.columns))
 
-    def cost(self, x: Tensor, weights: Tensor) -> int:
+    def entries_per_point(self, x: Tensor, weights: Tensor) -> int:
         num_sums = weights.shape[:-1].numel()
         num_stencils = x.shape[:-2].numel()
         return self.support * (num_sums + _STENCIL_ENTRY_COST * num_stencils)

@@ -27,7 +27,7 @@ class Root(StoredModule):
         """Compute `R @ normals`, from `(*B, rank, C)` to `(*B, F, C)`."""
         raise NotImplementedError
 
-    def transposed(self, values: Tensor) -> Tensor:
+    def transpose_matmul(self, values: Tensor) -> Tensor:
         """Compute `R' @ values`, from `(*B, F, C)` to `(*B, rank, C)`."""
         one_column = self(values.new_zeros(self.rank, 1))  # reveals the batch shape of the root
         batch_shape = broadcast_shapes(values.shape[:-2], one_column.shape[:-2])
@@ -37,12 +37,12 @@ class Root(StoredModule):
         (product,) = multiply_by_transpose(values.expand(*batch_shape, -1, -1))
         return product
 
-    def gram(self, values: Tensor) -> Tensor:
+    def covariance_matmul(self, values: Tensor) -> Tensor:
         """Multiply by the covariance: compute `R @ R' @ values`, for `values` of shape `(*B, F, C)`."""
-        return self.forward(self.transposed(values))
+        return self.forward(self.transpose_matmul(values))
 
-    def between(self, index: Tensor, values: Tensor) -> Tensor | None:
-        """Compute `H @ R @ R' @ H'` for a sparse matrix `H`, or return None if there is no faster way than `gram`.
+    def sparse_covariance(self, index: Tensor, values: Tensor) -> Tensor | None:
+        """Compute `H @ R @ R' @ H'` for a sparse matrix `H`, or return None if `covariance_matmul` is as fast.
 
         Args:
             index: The columns of the non-zero entries in each row of `H`, `(N, support)`.
@@ -74,7 +74,7 @@ class DiagonalRoot(Root, tag="diagonal root"):
         weights = by_draw * self.deviations.unsqueeze(-2)
         return weights.flatten(-2)
 
-    def transposed(self, values: Tensor) -> Tensor:
+    def transpose_matmul(self, values: Tensor) -> Tensor:
         return self.forward(values)
 
 
@@ -93,7 +93,7 @@ class DenseRoot(Root, tag="dense root"):
     def forward(self, normals: Tensor) -> Tensor:
         return self.factor @ normals
 
-    def transposed(self, values: Tensor) -> Tensor:
+    def transpose_matmul(self, values: Tensor) -> Tensor:
         return self.factor.mT @ values
 
 
@@ -120,7 +120,7 @@ class CirculantRoot(Root, tag="circulant root"):
         positive_spectrum = self.spectrum.clamp_min(torch.finfo(normals.dtype).tiny)
         return self._circulant_matmul(positive_spectrum.sqrt(), normals)
 
-    def gram(self, values: Tensor) -> Tensor:
+    def covariance_matmul(self, values: Tensor) -> Tensor:
         return self._circulant_matmul(self.spectrum, values)
 
     def _circulant_matmul(self, eigenvalues: Tensor, values: Tensor) -> Tensor:
@@ -156,12 +156,12 @@ class KroneckerRoot(Root, tag="kronecker root"):
         ranks = [root.rank for root in self._factors()]
         return _kronecker_matmul(matmuls, ranks, normals)
 
-    def transposed(self, values: Tensor) -> Tensor:
-        matmuls = [root.transposed for root in self._factors()]
+    def transpose_matmul(self, values: Tensor) -> Tensor:
+        matmuls = [root.transpose_matmul for root in self._factors()]
         return _kronecker_matmul(matmuls, self.sizes, values)
 
-    def gram(self, values: Tensor) -> Tensor:
-        matmuls = [root.gram for root in self._factors()]
+    def covariance_matmul(self, values: Tensor) -> Tensor:
+        matmuls = [root.covariance_matmul for root in self._factors()]
         return _kronecker_matmul(matmuls, self.sizes, values)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..utils import private
-from ..utils.modules import ordinary_tensors, replicate
+from ..utils.modules import outside_inference_mode, replicate
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -52,7 +52,7 @@ class StoredModule(nn.Module):
             setattr(self, name, buffer.index_select(dim, index))
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def with_own_memory(module: M) -> M:
     """Copy `module` so that its buffers are contiguous and share no memory, and can therefore be written to."""
     return replicate(module, lambda tensor: tensor.clone(memory_format=torch.contiguous_format))

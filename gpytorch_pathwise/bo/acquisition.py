@@ -180,6 +180,12 @@ class ThompsonSampling(AcquisitionFunction):
         values, constraints = self._score(draws, points.unsqueeze(1).expand(-1, q, -1))
         return _deviation_or_one(values), _deviation_or_one(constraints)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_draws" in state:  # a pickle of 0.2.0
+            entries = state.pop("_draws").items()
+            state["_cache"] = {_CacheKey(*key): _CacheEntry(draws, pending) for key, (pending, draws) in entries}
+        super().__setstate__(state)
+
     # Conversion by `to()`
 
     def children(self) -> Iterator[nn.Module]:

@@ -11,7 +11,7 @@ from torch.quasirandom import SobolEngine
 from ..paths import Paths
 from ..utils.checks import as_count
 from ..utils.memory import tile_entries
-from ..utils.modules import ordinary_tensors
+from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import as_candidates, require_bounds_or_candidates, require_infeasible_choice, require_paths
 from .budget import Budget
@@ -36,7 +36,7 @@ _SEARCH_SAMPLE_SIZE = 8  # the number of points that show a local search how muc
 _SEARCH_TOLERANCE = 1e-6
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def pareto_front(
     paths: Paths,
     bounds: Any = None,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..paths import Paths
 from ..utils.memory import slices, tile_entries
-from ..utils.modules import ordinary_tensors
+from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import require_infeasible_choice, require_paths
 from .budget import Budget
@@ -35,7 +35,7 @@ class _CandidatePool(NamedTuple):
     num_starts: int
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def maximize(
     paths: Paths,
     bounds: Any,

@@ -13,7 +13,7 @@ from ..paths import Paths
 from ..sampler import sample_posterior
 from ..updates import GaussianUpdate, WeightSpaceUpdate
 from ..utils.checks import as_count, require_finite
-from ..utils.modules import is_botorch_model, ordinary_tensors
+from ..utils.modules import is_botorch_model, outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import as_candidates, as_compact_candidates, require_bounds_or_candidates, require_infeasible_choice
 from .budget import Budget
@@ -31,7 +31,7 @@ _UPDATE_OPTIONS = frozenset({"update", "solver", "num_inputs"})
 _FEATURE_OPTIONS = frozenset({"num_features", "independent_bases"})
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def thompson_sample(
     model: nn.Module,
     bounds: Any = None,

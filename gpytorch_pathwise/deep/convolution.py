@@ -266,7 +266,7 @@ class Conv2d(_PatchGP):
         kernel: Kernel | None = None,
         residual: bool = False,
     ) -> None:
-        window = Window.forward(kernel_size, stride, padding, dilation)
+        window = Window.for_convolution(kernel_size, stride, padding, dilation)
         super().__init__(in_channels, out_channels, window, 1, num_inducing, num_features, kernel, residual)
 
 
@@ -312,7 +312,7 @@ class DepthwiseConv2d(_PatchGP):
     ) -> None:
         if as_count(out_channels, "out_channels") % as_count(in_channels, "in_channels"):
             raise ValueError(f"out_channels must be a multiple of in_channels, {in_channels}, but is {out_channels}.")
-        window = Window.forward(kernel_size, stride, padding, dilation)
+        window = Window.for_convolution(kernel_size, stride, padding, dilation)
         super().__init__(in_channels, out_channels, window, in_channels, num_inducing, num_features, kernel, residual)
 
 
@@ -356,5 +356,5 @@ class ConvTranspose2d(_PatchGP):
         kernel: Kernel | None = None,
         residual: bool = False,
     ) -> None:
-        window = Window.transposed(kernel_size, stride, padding, output_padding, dilation)
+        window = Window.for_transposed_convolution(kernel_size, stride, padding, output_padding, dilation)
         super().__init__(in_channels, out_channels, window, 1, num_inducing, num_features, kernel, residual)

@@ -50,7 +50,7 @@ class Window:
     spacing: Pair = (1, 1)
 
     @classmethod
-    def forward(cls, kernel_size: Size, stride: Size, padding: Size | str, dilation: Size) -> "Window":
+    def for_convolution(cls, kernel_size: Size, stride: Size, padding: Size | str, dilation: Size) -> "Window":
         """The window of a `torch.nn.Conv2d` with these arguments."""
         size = _as_pair(kernel_size, "kernel_size")
         stride = _as_pair(stride, "stride")
@@ -67,7 +67,7 @@ class Window:
         return cls(size=size, stride=stride, dilation=dilation, before=before, after=after)
 
     @classmethod
-    def transposed(
+    def for_transposed_convolution(
         cls, kernel_size: Size, stride: Size, padding: Size, output_padding: Size, dilation: Size
     ) -> "Window":
         """The window of a `torch.nn.ConvTranspose2d` with these arguments.

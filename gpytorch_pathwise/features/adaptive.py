@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..bases.covariances import Covariance
 from ..bases.fourier import Fourier
-from ..utils.linalg import broadcast_shapes, diagonal, eye, join, running_total
+from ..utils.linalg import broadcast_shapes, deterministic_cumsum, diagonal, eye, join
 from ..utils.random import Randomness
 from .spectra import Spectrum, WeightedTails, clamp_tails, round_to_grid, stratified_uniforms
 
@@ -181,7 +181,7 @@ def measured_shares(
 def tails_by_share(num_bases: int, count: int, shares: Tensor, rng: Randomness) -> WeightedTails:
     """Draw stratified tail masses `(num_bases, count)`, of which each bin holds its share."""
     edges = _bin_edges(shares.device)
-    cumulative_shares = running_total(shares)
+    cumulative_shares = deterministic_cumsum(shares)
     uniforms = stratified_uniforms(num_bases, count, rng)
     bins = torch.searchsorted(cumulative_shares, uniforms).clamp_max(_NUM_BINS - 1)
 

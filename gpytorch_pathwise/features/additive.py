@@ -20,7 +20,6 @@ from ..utils.random import Randomness
 from .algebra import MAX_SUMMANDS, added, first_missing, multiplied, scaled
 from .batches import direct_buffers
 from .expansion import KernelExpansion, KernelInputs, Summand, expand_kernel, rule, with_source, without_features
-from .orthogonal import _orthogonal  # noqa: F401  # PICKLED
 from .spectra import Frequencies, LabelFrequencies, Spectrum, convolve, round_to_grid, split_tails
 
 _MAX_SEPARATE_PRODUCTS = 8  # up to this many products of one degree get features of their own
@@ -165,7 +164,7 @@ def _expand_on_column(base_kernel: kernels.Kernel, inputs: KernelInputs, column:
             if name in _PER_COLUMN_PARAMETERS and parameter.shape[-1] > 1:
                 setattr(module, name, parameter.narrow(-1, column, 1))
                 module.ard_num_dims = 1
-    return expand_kernel(kernel, inputs.select([column]), called=False)
+    return expand_kernel(kernel, inputs.select([column]), use_active_dims=False)
 
 
 def _expand_by_column(
@@ -188,7 +187,7 @@ def _expand_by_column(
             module.forward(values, values)
             module.grid_is_dynamic = False
 
-    expansions = [_expand_on_column(base_kernel, base_inputs, column) for column in range(base_inputs.count)]
+    expansions = [_expand_on_column(base_kernel, base_inputs, column) for column in range(base_inputs.num_columns)]
     return with_source(combine(expansions), kernel, inputs)
 
 

@@ -11,7 +11,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..bases.covariances import Kronecker, Product, Scaled, Sum
-from ..utils.linalg import collapse, jittered_cholesky
+from ..utils.linalg import collapse_constant_batch, jittered_cholesky
 from .expansion import Factor, KernelExpansion, KernelInputs, Summand, expand_kernel, rule, without_features
 
 #: A product of sums that multiplies out to more summands than this gets no features.
@@ -97,8 +97,8 @@ def with_tasks(expansion: KernelExpansion, tasks: Tensor, is_traced: bool = Fals
 @rule(kernels.ScaleKernel)
 def _scale(kernel: kernels.ScaleKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k = outputscale * base`. The features are those of `base`, times `sqrt(outputscale)`."""
-    base = expand_kernel(kernel.base_kernel, inputs, called=False)
-    outputscale = kernel.outputscale if inputs.is_traced else collapse(kernel.outputscale, 0)
+    base = expand_kernel(kernel.base_kernel, inputs, use_active_dims=False)
+    outputscale = kernel.outputscale if inputs.is_traced else collapse_constant_batch(kernel.outputscale, 0)
     return scaled(base, outputscale)
 
 
@@ -117,7 +117,7 @@ def _product(kernel: kernels.ProductKernel, inputs: KernelInputs) -> KernelExpan
 @rule(kernels.MultitaskKernel)
 def _multitask(kernel: kernels.MultitaskKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k = kron(k_data, L L')` for the task covariance `L L'`. The features are `kron(phi_data, L)`."""
-    data_expansion = expand_kernel(kernel.data_covar_module, inputs, called=False)
+    data_expansion = expand_kernel(kernel.data_covar_module, inputs, use_active_dims=False)
     if data_expansion.covariance.outputs > 1:
         return without_features(kernel, inputs, "over a kernel with several outputs has no feature map")
     task_covariance = to_dense(kernel.task_covar_module.covar_matrix)
@@ -127,4 +127,4 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: KernelInputs) -> KernelE
 @rule(kernels.LCMKernel)
 def _linear_coregionalization(kernel: kernels.LCMKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k = sum_i kron(k_i, B_i)`, a sum of multitask kernels. Their features are concatenated."""
-    return added([expand_kernel(child, inputs, called=False) for child in kernel.covar_module_list])
+    return added([expand_kernel(child, inputs, use_active_dims=False) for child in kernel.covar_module_list])

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..bases.fourier import DIGITS
+from ..bases.fourier import LABEL_DIGITS
 from ..utils.random import Randomness
 from .expansion import KernelExpansion, KernelInputs, called_kernel, per_column, rule
 from .spectra import Frequencies, LabelFrequencies, Spectrum, choose
@@ -20,7 +20,7 @@ def _column_spectrum(inputs: KernelInputs, log_rho: Tensor) -> Spectrum:
         log_complement = torch.log(-log_rho.expm1())
         # Term 0 is the constant, whose frequencies are zero. Term 1 is the indicator.
         terms, ratios = choose(torch.cat([log_rho, log_complement], -1), tails)
-        angles = math.pi * (2 * rng.uniform(num_bases, DIGITS, count) - 1)
+        angles = math.pi * (2 * rng.uniform(num_bases, LABEL_DIGITS, count) - 1)
         label = LabelFrequencies(inputs.columns, angles * terms.unsqueeze(-2))
         vectors = tails.new_zeros(num_bases, inputs.points.shape[-1], count)
         return Frequencies(vectors, ratios, labels=(label,))
@@ -36,8 +36,8 @@ def _categorical(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     uniform on `(-pi, pi)`, which gives distinct labels unrelated phases.
     """
     lengthscale = per_column(kernel.lengthscale, kernel, inputs)
-    log_rho = -1 / (inputs.count * lengthscale)
+    log_rho = -1 / (inputs.num_columns * lengthscale)
     spectra = []
-    for i in range(inputs.count):
+    for i in range(inputs.num_columns):
         spectra.append(_column_spectrum(inputs.select([i]), log_rho[..., i]))
     return KernelExpansion.single(called_kernel(kernel, inputs), *spectra)

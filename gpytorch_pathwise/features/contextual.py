@@ -5,8 +5,9 @@ import dataclasses
 import torch
 from gpytorch.kernels import Kernel
 
-from ..bases.finite_rank import DenseRoot, FiniteRank, KroneckerRoot
+from ..bases.finite_rank import FiniteRank
 from ..bases.fourier import Fourier
+from ..bases.roots import DenseRoot, KroneckerRoot
 from ..utils import private
 from .algebra import added, task_root
 from .expansion import (

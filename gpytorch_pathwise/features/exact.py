@@ -10,9 +10,10 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..bases.base import ModuleBasis, monomials
-from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank
+from ..bases.finite_rank import FiniteRank
 from ..bases.formula import Formula, formula
 from ..bases.fourier import Fourier
+from ..bases.roots import DenseRoot, DiagonalRoot
 from ..errors import UnsupportedError
 from ..utils.checks import describe_row, require
 from .algebra import task_root
@@ -62,8 +63,8 @@ def _polynomial(kernel: kernels.PolynomialKernel, inputs: KernelInputs) -> Kerne
     """
     degree = int(kernel.power)
     is_polynomial = degree == kernel.power and degree >= 1
-    if not is_polynomial or math.comb(inputs.count + degree, degree) > _MAX_MONOMIALS:
-        reason = f"of power {kernel.power} in {inputs.count} dimensions has too many monomials"
+    if not is_polynomial or math.comb(inputs.num_columns + degree, degree) > _MAX_MONOMIALS:
+        reason = f"of power {kernel.power} in {inputs.num_columns} dimensions has too many monomials"
         return without_features(kernel, inputs, reason)
 
     one = _index_of_one(inputs)
@@ -91,8 +92,8 @@ def _indicators(label: Tensor, count: int) -> Tensor:
 @rule(kernels.IndexKernel, "botorch.models.kernels.positive_index.PositiveIndexKernel")
 def _index(kernel: kernels.IndexKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k(i, j) = (L L')[i, j]` for task indices `i` and `j`. The features of task `i` are row `i` of `L`."""
-    if inputs.count != 1:
-        reason = f"on {inputs.count} columns has no feature map (set active_dims to one)"
+    if inputs.num_columns != 1:
+        reason = f"on {inputs.num_columns} columns has no feature map (set active_dims to one)"
         return without_features(kernel, inputs, reason)
     root = task_root(to_dense(kernel.covar_matrix), is_traced=inputs.is_traced)
     num_tasks = root.shape[-1]
@@ -122,9 +123,9 @@ def _mean_of_cosines(inputs: KernelInputs, frequencies: Tensor) -> KernelExpansi
 @rule(kernels.CosineKernel)
 def _cosine(kernel: kernels.CosineKernel, inputs: KernelInputs) -> KernelExpansion:
     """`k(x, y) = cos(pi |x - y| / period)`. In one dimension, the features are one sine-cosine pair."""
-    if inputs.count != 1:
+    if inputs.num_columns != 1:
         raise UnsupportedError(
-            f"CosineKernel is not positive semi-definite in {inputs.count} dimensions, so no process has it as "
+            f"CosineKernel is not positive semi-definite in {inputs.num_columns} dimensions, so no process has it as "
             "its covariance. Give it one column with active_dims, and multiply several if need be."
         )
     return _mean_of_cosines(inputs, math.pi / kernel.period_length)

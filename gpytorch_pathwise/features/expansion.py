@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from ..bases.base import Basis, ModuleBasis
 from ..bases.covariances import CalledKernel, Covariance
-from ..bases.finite_rank import DiagonalRoot, FiniteRank, Root
+from ..bases.finite_rank import FiniteRank
+from ..bases.roots import DiagonalRoot, Root
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.modules import find_rule, replicate
@@ -64,7 +65,7 @@ class KernelInputs:
         return self.graph_constants is not None
 
     @property
-    def count(self) -> int:
+    def num_columns(self) -> int:
         """The number of columns that the kernel reads."""
         return len(self.dims)
 
@@ -216,17 +217,17 @@ def _select_active_dims(kernel: Kernel, inputs: KernelInputs) -> KernelInputs:
         dims = private.as_numpy(kernel.active_dims).astype(int).ravel().tolist()
     else:
         dims = inputs.graph_constants.active_dims[id(kernel.active_dims)]
-    if min(dims) < -inputs.count or max(dims) >= inputs.count:
+    if min(dims) < -inputs.num_columns or max(dims) >= inputs.num_columns:
         raise ValueError(
-            f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.count} columns. "
+            f"{type(kernel).__name__} has active_dims {dims}, but the inputs have {inputs.num_columns} columns. "
             "Check num_inputs."
         )
     return inputs.select(dims)
 
 
-def expand_kernel(kernel: Kernel, inputs: KernelInputs, called: bool = True) -> KernelExpansion:
-    """The expansion of `kernel(x)`; or, if not `called`, of `kernel.forward(x)`, which ignores `active_dims`."""
-    if called and kernel.active_dims is not None:
+def expand_kernel(kernel: Kernel, inputs: KernelInputs, use_active_dims: bool = True) -> KernelExpansion:
+    """The expansion of `kernel(x)`; or, without `use_active_dims`, of `kernel.forward(x)`."""
+    if use_active_dims and kernel.active_dims is not None:
         inputs = _select_active_dims(kernel, inputs)
     expand = find_rule(kernel, _RULES)
     if expand is None:
@@ -236,12 +237,12 @@ def expand_kernel(kernel: Kernel, inputs: KernelInputs, called: bool = True) -> 
 
 def per_column(parameter: Tensor, kernel: Kernel, inputs: KernelInputs) -> Tensor:
     """Expand a parameter `(..., 1 or d)` of `kernel` to one entry for each column that the kernel reads."""
-    if parameter.shape[-1] not in (1, inputs.count):
+    if parameter.shape[-1] not in (1, inputs.num_columns):
         raise ValueError(
             f"{type(kernel).__name__} has parameters for {parameter.shape[-1]} input columns, but gets "
-            f"{inputs.count}. Check num_inputs, ard_num_dims and active_dims."
+            f"{inputs.num_columns}. Check num_inputs, ard_num_dims and active_dims."
         )
-    return parameter.expand(*parameter.shape[:-1], inputs.count)
+    return parameter.expand(*parameter.shape[:-1], inputs.num_columns)
 
 
 def called_kernel(kernel: Kernel, inputs: KernelInputs) -> CalledKernel:
@@ -308,7 +309,7 @@ def _expand_with_module(
         generator = options.rng.spawn()
         maps = []
         for _ in range(options.num_bases):
-            maps.append(make_map(kernel, inputs.count, options.num_features, generator))
+            maps.append(make_map(kernel, inputs.num_columns, options.num_features, generator))
         if not isinstance(maps[0], nn.Module):
             raise TypeError(f"{name} must be an nn.Module.")
         return module_features(maps, inputs, covariance.outputs, name)

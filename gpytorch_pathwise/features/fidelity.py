@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from ..bases.base import ModuleBasis
 from ..bases.covariances import CalledKernel
-from ..bases.finite_rank import DiagonalRoot, FiniteRank
+from ..bases.finite_rank import FiniteRank
 from ..bases.formula import Formula, formula
+from ..bases.roots import DiagonalRoot
 from ..utils.checks import describe_row, require
 from .algebra import added, multiplied
 from .expansion import KernelExpansion, KernelInputs, called_kernel, expand_kernel, rule, without_features
@@ -64,7 +65,7 @@ def _downsampling(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     offset = kernel.offset.unsqueeze(-1)
     power = kernel.power.unsqueeze(-1)
     function = Formula(_downsampled, offset=offset, power=power)
-    features = _unit_variance_features(function, inputs, size=inputs.count + 1)
+    features = _unit_variance_features(function, inputs, size=inputs.num_columns + 1)
     return KernelExpansion.single(called_kernel(kernel, inputs), features)
 
 
@@ -90,8 +91,8 @@ def _decay_nodes(inputs: KernelInputs, lengthscale: Tensor) -> Tensor:
 @rule("botorch.models.kernels.exponential_decay.ExponentialDecayKernel")
 def _exponential_decay(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     """`k(x, y) = offset + (1 + (x + y) / lengthscale) ** -power`. The features are its eigenfunctions on a grid."""
-    if inputs.count != 1:
-        return without_features(kernel, inputs, f"on {inputs.count} columns has no feature map")
+    if inputs.num_columns != 1:
+        return without_features(kernel, inputs, f"on {inputs.num_columns} columns has no feature map")
     lengthscale = kernel.lengthscale
     offset = kernel.offset.unsqueeze(-1)
     power = kernel.power.unsqueeze(-1)
@@ -119,8 +120,8 @@ def _bias_nodes(fidelities: KernelInputs) -> Tensor:
     points = fidelities.points
     cells = torch.arange(_NUM_BIAS_NODES, dtype=points.dtype, device=points.device)
     centres = (cells + 0.5) / _NUM_BIAS_NODES
-    axes = [centres] * fidelities.count
-    return torch.cartesian_prod(*axes).view(-1, fidelities.count)
+    axes = [centres] * fidelities.num_columns
+    return torch.cartesian_prod(*axes).view(-1, fidelities.num_columns)
 
 
 @rule("botorch.models.kernels.linear_truncated_fidelity.LinearTruncatedFidelityKernel")
@@ -130,7 +131,7 @@ def _linear_truncated(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     For one fidelity, `b(s, t) = (1 - s) (1 - t) (1 + s t) ** power`. The features of `b` are its eigenfunctions on a
     grid. If `power` is not a whole number, `b` has small negative eigenvalues, which the prior leaves out.
     """
-    design = inputs.select([i for i in range(inputs.count) if i not in kernel.fidelity_dims])
+    design = inputs.select([i for i in range(inputs.num_columns) if i not in kernel.fidelity_dims])
     fidelities = inputs.select(list(kernel.fidelity_dims))
     bias = Formula(_bias, power=kernel.power.reshape(*kernel.batch_shape, 1, 1))
     bias_expansion = expand_on_nodes(bias, fidelities, _bias_nodes(fidelities))

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..bases.base import Basis, Term
 from ..bases.covariances import Covariance
-from ..bases.finite_rank import FiniteRank, Root
+from ..bases.finite_rank import FiniteRank
+from ..bases.roots import Root
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .prior import summand_features
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..bases.covariances import Covariance
-from ..bases.finite_rank import DenseRoot, FiniteRank
+from ..bases.finite_rank import FiniteRank
+from ..bases.roots import DenseRoot
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.memory import require_memory

@@ -12,7 +12,7 @@ from ..utils import private
 from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_finite
 from ..utils.linalg import join
 from ..utils.memo import Memo
-from ..utils.modules import floating_like, held_tensors, ordinary_tensors, snapshot
+from ..utils.modules import floating_like, held_tensors, outside_inference_mode, snapshot
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from .expansion import FeatureOptions, GraphConstants, KernelExpansion, KernelInputs, expand_kernel
@@ -80,7 +80,7 @@ class FeatureMap(nn.Module):
         Returns:
             The features of each summand of the kernel.
         """
-        with ordinary_tensors(), FullPrecision(floating_like(self)):
+        with outside_inference_mode(), FullPrecision(floating_like(self)):
             needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held_tensors(self))
             if needs_gradient or private.transforms_active():  # a transform's tensors must not outlive it
                 return self._build()

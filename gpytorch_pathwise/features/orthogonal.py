@@ -75,7 +75,7 @@ def _orthogonal_additive(kernel: Kernel, inputs: KernelInputs) -> KernelExpansio
     `k_i` is the base kernel on column `i`, given a zero integral. Its features are its eigenfunctions on a grid.
     """
     components = []
-    for column in range(inputs.count):
+    for column in range(inputs.num_columns):
         covariance = _component_covariance(kernel, column, inputs.points)
         nodes = _sufficient_nodes(CalledKernel(covariance, None), inputs.points)
         if nodes is None:
@@ -87,7 +87,7 @@ def _orthogonal_additive(kernel: Kernel, inputs: KernelInputs) -> KernelExpansio
         terms.append(scaled(component, kernel.coeffs_1[..., i]))
     pair_coefficients = kernel.coeffs_2
     if pair_coefficients is not None:
-        for i, j in itertools.combinations(range(inputs.count), 2):
+        for i, j in itertools.combinations(range(inputs.num_columns), 2):
             product = multiplied([components[i], components[j]])
             terms.append(scaled(product, pair_coefficients[..., i, j]))
     return with_source(added(terms), kernel, inputs)

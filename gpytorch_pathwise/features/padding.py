@@ -7,7 +7,8 @@ graph computes a fixed number of features, and drops the padding as its last ste
 import torch
 from torch import Tensor
 
-from ..bases.finite_rank import FiniteRank, KroneckerRoot, Root
+from ..bases.finite_rank import FiniteRank
+from ..bases.roots import KroneckerRoot, Root
 from ..utils.linalg import eye, kron
 
 
@@ -27,8 +28,8 @@ class PaddedRoot(Root):
     def forward(self, normals: Tensor) -> Tensor:
         return self.root(normals)
 
-    def transposed(self, values: Tensor) -> Tensor:
-        return self.root.transposed(values)
+    def transpose_matmul(self, values: Tensor) -> Tensor:
+        return self.root.transpose_matmul(values)
 
 
 def has_padding(features: FiniteRank) -> bool:
@@ -54,4 +55,4 @@ def dense_features(features: FiniteRank, x: Tensor) -> Tensor:
     functions = features.basis(x)
     if features.outputs > 1:
         functions = kron(functions, eye(features.outputs, x))  # (*B, N * T, F * T)
-    return features.root.transposed(functions.mT).mT
+    return features.root.transpose_matmul(functions.mT).mT

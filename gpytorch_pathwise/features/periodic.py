@@ -111,7 +111,7 @@ def expand_periodic(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpan
     period = per_column(kernel.period_length, kernel, inputs)
     lengthscale = per_column(kernel.lengthscale, kernel, inputs)
     spectra = []
-    for i in range(inputs.count):
+    for i in range(inputs.num_columns):
         column = inputs.select([i])
         spectra.append(_column_spectrum(column, period[..., i], lengthscale[..., i]))
     closed_form = Formula(closed_forms.periodic, period=period, lengthscale=lengthscale)

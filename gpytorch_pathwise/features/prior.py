@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..bases.base import TensorProduct, monomials
-from ..bases.finite_rank import DenseRoot, DiagonalRoot, FiniteRank, KroneckerRoot, Root
+from ..bases.finite_rank import FiniteRank
 from ..bases.fourier import Fourier
+from ..bases.roots import DenseRoot, DiagonalRoot, KroneckerRoot, Root
 from .adaptive import measured_shares, tails_by_share
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, WeightedTails, convolve, stratified_tails

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..bases.finite_rank import FiniteRank
-from ..utils.linalg import eye, join, running_total
+from ..utils.linalg import deterministic_cumsum, eye, join
 from ..utils.random import Randomness
 from .special import gamma_quantiles, gamma_ratio_quantiles
 
@@ -33,7 +33,7 @@ class LabelFrequencies(NamedTuple):
     """The frequencies of the digits of one categorical column; see `Fourier`."""
 
     column: Tensor  # (1,)
-    vectors: Tensor  # (*B, P, DIGITS, M)
+    vectors: Tensor  # (*B, P, LABEL_DIGITS, M)
 
 
 class Frequencies(NamedTuple):
@@ -177,7 +177,7 @@ def choose(log_masses: Tensor, tails: Tensor) -> Choice:
     """
     log_masses = log_masses.double()
     log_proposal = round_to_grid(log_masses.detach(), _LOG_PROPOSAL_STEPS).log_softmax(-1)
-    mass_from_end = running_total(log_proposal.exp().flip(-1))
+    mass_from_end = deterministic_cumsum(log_proposal.exp().flip(-1))
     queries = tails.flatten().expand(*mass_from_end.shape[:-1], -1).contiguous()
     steps_from_end = torch.searchsorted(mass_from_end, queries)
 

@@ -40,9 +40,9 @@ def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, inputs: KernelInput
     means = per_column(kernel.mixture_means, kernel, inputs)[..., 0, :]  # (*B, Q, d)
     scales = per_column(kernel.mixture_scales, kernel, inputs)[..., 0, :]
     covariance = called_kernel(kernel, inputs)
-    if inputs.count > 1:
+    if inputs.num_columns > 1:
         spectra = []
-        for i in range(inputs.count):
+        for i in range(inputs.num_columns):
             column = inputs.select([i])
             spectra.append(_mixture_spectrum(column, weights, means[..., i], scales[..., i]))
         return KernelExpansion.single(covariance, *spectra)

@@ -18,11 +18,12 @@ from torch import Tensor
 
 from ..bases import closed_forms
 from ..bases.covariances import CalledKernel, WithOperator
-from ..bases.finite_rank import FiniteRank, Root
+from ..bases.finite_rank import FiniteRank
 from ..bases.formula import Formula
 from ..bases.radial import Radial
+from ..bases.roots import Root
 from ..ops import RBF, Profile, matern
-from ..utils.linalg import collapse
+from ..utils.linalg import collapse_constant_batch
 from ..utils.random import Randomness
 from . import wendland
 from .expansion import FeatureOptions, KernelExpansion, KernelInputs, called_kernel, per_column, rule, without_features
@@ -66,7 +67,7 @@ def _isotropic_spectrum(
     """The spectrum whose frequencies, for unit length scales, have uniform directions and the lengths `radii`."""
 
     def sample(tails: Tensor, rng: Randomness) -> Frequencies:
-        unscaled = random_directions(tails, inputs.count, rng) * radii(tails, rng).unsqueeze(-2)  # (*B, P, d, M)
+        unscaled = random_directions(tails, inputs.num_columns, rng) * radii(tails, rng).unsqueeze(-2)  # (*B, P, d, M)
         vectors = inputs.embed(unscaled * inverse_lengthscales.unsqueeze(-1))
         return Frequencies(vectors, ratios=torch.ones_like(tails))
 
@@ -75,13 +76,13 @@ def _isotropic_spectrum(
 
 def _shared_inverse_lengthscales(kernel: kernels.Kernel, inputs: KernelInputs) -> Tensor:
     """`1 / lengthscale`. Members of a batch with equal length scales share one entry, and so their basis functions."""
-    lengthscale = kernel.lengthscale if inputs.is_traced else collapse(kernel.lengthscale, 2)
+    lengthscale = kernel.lengthscale if inputs.is_traced else collapse_constant_batch(kernel.lengthscale, 2)
     return 1 / per_column(lengthscale, kernel, inputs)
 
 
 def _rbf(kernel: kernels.Kernel, inputs: KernelInputs) -> _RadialKernel:
     def radii(tails: Tensor, rng: Randomness) -> Tensor:
-        return gaussian_radii(tails, inputs.count)
+        return gaussian_radii(tails, inputs.num_columns)
 
     inverse_lengthscales = _shared_inverse_lengthscales(kernel, inputs)
     spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii)
@@ -90,7 +91,7 @@ def _rbf(kernel: kernels.Kernel, inputs: KernelInputs) -> _RadialKernel:
 
 def _matern(kernel: kernels.Kernel, inputs: KernelInputs, nu: float) -> _RadialKernel:
     def radii(tails: Tensor, rng: Randomness) -> Tensor:
-        return matern_radii(tails, inputs.count, nu)
+        return matern_radii(tails, inputs.num_columns, nu)
 
     inverse_lengthscales = math.sqrt(2 * nu) * _shared_inverse_lengthscales(kernel, inputs)
     spectrum = _isotropic_spectrum(inputs, inverse_lengthscales, radii, _MATERN_TAIL_POWERS[nu])
@@ -135,7 +136,7 @@ def _expand_rational_quadratic(kernel: kernels.RQKernel, inputs: KernelInputs) -
     def radii(tails: Tensor, rng: Randomness) -> Tensor:
         precision_tails, normal_tails = split_tails(tails, 2, rng)
         root_precisions = differentiable_on_host(_root_precisions, alpha, precision_tails)
-        return root_precisions * gaussian_radii(normal_tails, inputs.count)
+        return root_precisions * gaussian_radii(normal_tails, inputs.num_columns)
 
     closed_form = Formula(
         closed_forms.rational_quadratic, inverse_lengthscales=inverse_lengthscales / math.sqrt(2), alpha=alpha
@@ -164,10 +165,10 @@ def _expand_piecewise_polynomial(kernel: kernels.PiecewisePolynomialKernel, inpu
 
     The spectral density comes from a numerical Hankel transform; see `wendland.py`.
     """
-    profile = _piecewise_polynomial_profile(kernel.q, inputs.count)
-    table = wendland.radial_table(profile, inputs.count)
+    profile = _piecewise_polynomial_profile(kernel.q, inputs.num_columns)
+    table = wendland.radial_table(profile, inputs.num_columns)
     if table is None:
-        reason = f"with q = {kernel.q} has no usable spectral density in {inputs.count} dimensions"
+        reason = f"with q = {kernel.q} has no usable spectral density in {inputs.num_columns} dimensions"
         return without_features(kernel, inputs, reason)
 
     def radii(tails: Tensor, rng: Randomness) -> Tensor:
@@ -224,7 +225,7 @@ def _expand_with_gradients(kernel: kernels.Kernel, inputs: KernelInputs) -> Kern
     """
     is_rbf = isinstance(kernel, kernels.RBFKernelGrad)
     radial = _rbf(kernel, inputs) if is_rbf else _matern(kernel, inputs, nu=2.5)
-    outputs = inputs.count + 1
+    outputs = inputs.num_columns + 1
 
     def draw(options: FeatureOptions) -> FiniteRank:
         features = fourier_features(radial.spectrum, options)

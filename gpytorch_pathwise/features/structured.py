@@ -9,8 +9,8 @@ from linear_operator.operators import LinearOperator, ToeplitzLinearOperator
 from torch import Tensor
 
 from ..bases.covariances import WithOperator
-from ..bases.finite_rank import CirculantRoot, DenseRoot, KroneckerRoot, Root
 from ..bases.local import cubic_grid
+from ..bases.roots import CirculantRoot, DenseRoot, KroneckerRoot, Root
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.linalg import jittered_cholesky
@@ -86,11 +86,11 @@ def _grid(kernel: kernels.GridKernel, inputs: KernelInputs) -> KernelExpansion:
 
     The two agree for one column or an RBF kernel, and the features are then those of `base`.
     """
-    if inputs.count > 1 and type(kernel.base_kernel) is not kernels.RBFKernel:
+    if inputs.num_columns > 1 and type(kernel.base_kernel) is not kernels.RBFKernel:
         raise UnsupportedError(
             "GridKernel has one covariance on its grid and another off it, unless its base is a plain RBFKernel. "
             "Use ScaleKernel(GridKernel(RBFKernel())), GridInterpolationKernel, or the base kernel alone."
         )
-    expansion = expand_kernel(kernel.base_kernel, inputs, called=False)
+    expansion = expand_kernel(kernel.base_kernel, inputs, use_active_dims=False)
     covariance = WithOperator(expansion.covariance, called_kernel(kernel, inputs))
     return dataclasses.replace(expansion, covariance=covariance)

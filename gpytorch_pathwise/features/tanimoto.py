@@ -9,7 +9,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..bases.base import Basis
-from ..bases.finite_rank import DiagonalRoot, FiniteRank
+from ..bases.finite_rank import FiniteRank
+from ..bases.roots import DiagonalRoot
 from ..utils.checks import require
 from ..utils.memory import slices, tile_entries
 from ..utils.random import Randomness
@@ -95,8 +96,8 @@ class MinHash(Basis, tag="min hash"):
             self.offsets = self.offsets[index]
             self.priorities = self.priorities[index]
 
-    def cost(self, x: Tensor, weights: Tensor) -> int:
-        return super().cost(x, weights) // _TILE_FACTOR
+    def entries_per_point(self, x: Tensor, weights: Tensor) -> int:
+        return super().entries_per_point(x, weights) // _TILE_FACTOR
 
     def _check_values(self, values: Tensor) -> None:
         """Refuse non-zero `values` that a fingerprint cannot hold."""

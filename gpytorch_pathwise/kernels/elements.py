@@ -148,6 +148,3 @@ def _check_indices(faces: np.ndarray, num_vertices: int) -> None:
             f"faces[{face}] is {faces[face].tolist()}, but each index must be a whole number in "
             f"0..{num_vertices - 1}. Indices start at 0."
         )
-
-
-from .hats import Hats  # noqa: E402, F401  # PICKLED

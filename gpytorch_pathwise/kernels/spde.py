@@ -8,8 +8,9 @@ import scipy  # its submodules load slowly, so they are named only inside functi
 import torch
 from torch import Tensor
 
-from ..bases.finite_rank import FiniteRank, Root
+from ..bases.finite_rank import FiniteRank
 from ..bases.local import LocalBasis
+from ..bases.roots import Root
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.linalg import diagonal
@@ -189,11 +190,11 @@ class Galerkin(Root, tag="galerkin"):
         weights = free_weights.new_zeros(*batch_shape, self.size, num_columns)
         return weights.index_copy(-2, self.free, free_weights)
 
-    def transposed(self, values: Tensor) -> Tensor:
+    def transpose_matmul(self, values: Tensor) -> Tensor:
         solution = self._solve(values.index_select(-2, self.free))
         return self.forcing(solution, transpose=True)
 
-    def between(self, index: Tensor, values: Tensor) -> Tensor | None:
+    def sparse_covariance(self, index: Tensor, values: Tensor) -> Tensor | None:
         # `Pencil.sandwich` has no gradient, and covers only a single solve with A.
         needs_gradient = torch.is_grad_enabled() and (values.requires_grad or self.lengthscale.requires_grad)
         is_single_solve = self.repeats == 0 and self.power == 1

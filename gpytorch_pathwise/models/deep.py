@@ -165,6 +165,3 @@ def _network_of_draws(model: nn.Module, layers: list[Any], layer_draws: list[Pat
         layer.draws = draws
         private.drop_children(layer, ("variational_strategy",))
     return network
-
-
-_Drawn = _DrawnLayer  # PICKLED

@@ -15,8 +15,8 @@ from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
 from ..solvers.observations import Observations
 from ..utils import private
-from ..utils.checks import checks_together, require, require_finite
-from ..utils.linalg import broadcast_shapes, collapse, diagonal, inverse_root
+from ..utils.checks import postponed_checks, require, require_finite
+from ..utils.linalg import broadcast_shapes, collapse_constant_batch, diagonal, inverse_root
 from ..utils.modules import floating_like, full_name
 from . import botorch_names
 from .description import GaussianProcess, Layout, ReadOptions
@@ -49,7 +49,7 @@ def require_unchanged(model: nn.Module, base: type, methods: tuple[str, ...]) ->
             )
 
 
-@checks_together()
+@postponed_checks()
 def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
     """Describe an `ExactGP`, in the coordinates of its `train_inputs`."""
     require_unchanged(model, _predicting_class(model), private.PREDICTION_HOOKS)
@@ -59,7 +59,7 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
 
     prior = read_prior(model, arguments, like, verify=options.originals is not None)
     _require_matching_outputs(prior)
-    z = collapse(prior.trace.z, event_dims=2)
+    z = collapse_constant_batch(prior.trace.z, event_dims=2)
     gps = _IndependentGPs(
         expansion=prior.expansion,
         batch=prior.batch,
@@ -206,7 +206,7 @@ def _condition(gps: _IndependentGPs, prior: TracedPrior, z: Tensor, y: Tensor, n
 
     batch = broadcast_shapes(gps.batch, noise.blocks.shape[:-3])
     targets = (y - mean).flatten(-2).unsqueeze(-1)  # (*B, n * T, 1)
-    shared_noise = Noise(collapse(noise.blocks, event_dims=3))
+    shared_noise = Noise(collapse_constant_batch(noise.blocks, event_dims=3))
     data = Observations.of_data(gps.expansion.covariance, z, targets, shared_noise)
     if prior.inducing_points is not None:
         data = _optimal_inducing_distribution(data, prior.inducing_points)

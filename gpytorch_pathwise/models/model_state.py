@@ -46,7 +46,7 @@ def _replace_by_copies(attributes: dict[str, Any]) -> None:
         # Most attributes are flags and empty tables of hooks, and skipping them saves time.
         if type(value) in ATOMS or (isinstance(value, dict) and not value):
             continue
-        if name not in private.KEPT:
+        if name not in private.UNCHANGED_BY_PREDICTION:
             attributes[name] = _copy_tensors(value)
 
 

@@ -10,8 +10,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
 from ..bases.covariances import Covariance
-from ..bases.finite_rank import DenseRoot
 from ..bases.formula import Formula
+from ..bases.roots import DenseRoot
 from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.transforms import Encoder

@@ -288,6 +288,3 @@ def _simplest_encoder(forward: TracedForward, trace: Trace, mean_calls: list[_Me
     if isinstance(module, ZeroMean) and mean.dim() <= 1:
         return Encoder()
     return Encoder(mean[..., :1, None, None].clone())  # (*B, 1, 1, 1)
-
-
-_normal = _prior_distribution  # PICKLED

@@ -8,8 +8,8 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.variational import MeanFieldVariationalDistribution
 from torch import Tensor, nn
 
-from ..bases.finite_rank import DenseRoot
 from ..bases.local import cubic_grid
+from ..bases.roots import DenseRoot
 from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs
 from ..paths.transforms import BatchToOutputs, Encoder, NewBatch

@@ -24,12 +24,12 @@ def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile | None
     num_functions = count_functions(vectors.shape[-1], is_cosine=profile is None)
     one_column = torch.Size((1, num_functions))
     task = Task(x, vectors, per_input, one_column, profile)
-    functions = x.new_empty(task.rows, num_functions)
+    functions = x.new_empty(task.num_rows, num_functions)
     if task.uses_products:
         for tile in task.tiles():
             task.run_tile(tile, values=functions[tile.rows])
     else:
-        task.run_loops(slice(0, task.rows), values=functions)
+        task.run_loops(slice(0, task.num_rows), values=functions)
     return functions.view(*task.batch.basis_shape, task.num_points, num_functions)
 
 
@@ -99,7 +99,7 @@ def _sum_in_loops(task: Task, weights: Tensor, gradient: Tensor | None = None) -
         for tile in task.tiles():
             task.run_tile(tile, weights=weights, values=sums, gradient=gradient)
     else:
-        task.run_loops(slice(0, task.rows), weights=weights, values=sums, gradient=gradient)
+        task.run_loops(slice(0, task.num_rows), weights=weights, values=sums, gradient=gradient)
     return batch.restore_order(sums)
 
 

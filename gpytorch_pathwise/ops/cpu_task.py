@@ -80,10 +80,10 @@ class Task:
         self.num_points = x_shape[-2]
         self.num_inputs = x_shape[-1]
         self.num_functions = weights_shape[-1]
-        self.rows = self.batch.num_members * self.num_points
+        self.num_rows = self.batch.num_members * self.num_points
         self.uses_products = (
             self.num_inputs >= _MIN_INPUTS_FOR_PRODUCTS
-            and self.rows >= _MIN_ROWS_FOR_PRODUCTS
+            and self.num_rows >= _MIN_ROWS_FOR_PRODUCTS
             and (profile is None or not profile.has_kink)  # The expanded square loses digits that a kink needs.
         )
         self._centre_factor: _CentreFactor | None = None

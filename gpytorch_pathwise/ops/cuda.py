@@ -53,13 +53,13 @@ trial_results: dict[_ProblemClass, bool] = {}
 
 
 @cache
-def _triton_is_present() -> bool:
+def triton_is_present() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
 def is_supported(x: Tensor) -> bool:
     """Whether there are kernels for the device of `x`."""
-    return x.is_cuda and _triton_is_present()
+    return x.is_cuda and triton_is_present()
 
 
 def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile) -> Tensor:

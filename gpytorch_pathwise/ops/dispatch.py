@@ -145,7 +145,7 @@ class _WeightedSum(torch.autograd.Function):
         x, vectors, per_input, weights = inputs
         needs_grad = ctx.needs_input_grad[: len(inputs)]
         # The fused backends give only a first derivative, only in `x`, and only for one `grad` at a time.
-        needs_plain = torch.is_grad_enabled() or any(needs_grad[1:]) or private.is_batched(grad)
+        needs_plain = torch.is_grad_enabled() or any(needs_grad[1:]) or private.is_batched_gradient(grad)
 
         if ctx.point_gradients is not None and not needs_plain:
             grad_x = (grad.mT * ctx.point_gradients).sum_to_size(x.shape)

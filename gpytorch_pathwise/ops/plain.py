@@ -197,7 +197,7 @@ def basis(x: Tensor, vectors: Tensor, per_input: Tensor, profile: Profile | None
     return profile.evaluate(squared_distances(x, vectors, per_input, has_kink=profile.has_kink))
 
 
-def weigh(functions: Tensor, weights: Tensor) -> Tensor:
+def apply_weights(functions: Tensor, weights: Tensor) -> Tensor:
     """`weights @ functions.mT`, `(..., C, N)`. Unlike `matmul`, `einsum` makes no copies of what it broadcasts."""
     num_dims = max(functions.dim(), weights.dim())
     functions = _with_num_dims(functions, num_dims)
@@ -213,7 +213,7 @@ def _with_num_dims(tensor: Tensor, num_dims: int) -> Tensor:
 
 def weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
     """The weighted sums `(..., C, N)`, at all points at once."""
-    return weigh(basis(x, vectors, per_input, profile), weights)
+    return apply_weights(basis(x, vectors, per_input, profile), weights)
 
 
 def rows_per_tile(entries_per_tile: int, entries_per_row: int) -> int:

@@ -11,7 +11,7 @@ from .. import ops
 from ..bases.stored import StoredModule, with_own_memory
 from ..errors import UnsupportedError
 from ..utils.checks import as_choice, as_inputs, require_finite
-from ..utils.modules import ordinary_tensors, replicate
+from ..utils.modules import outside_inference_mode, replicate
 from ..utils.precision import FullPrecision
 from . import arguments, storage
 
@@ -119,7 +119,7 @@ class Paths(StoredModule):
     def __bool__(self) -> bool:
         return True
 
-    @ordinary_tensors()
+    @outside_inference_mode()
     def __getitem__(self, index: Any) -> Self:
         """Select some of the draws.
 
@@ -151,7 +151,7 @@ class Paths(StoredModule):
             torch.compile(torch.neg, **options)
         ops.prepare(self.like)
 
-    @ordinary_tensors()
+    @outside_inference_mode()
     def condition(
         self, X: Any, y: Any, noise: Any = None, *, generator: torch.Generator | None = None, nan_policy: str = "raise"
     ) -> Self:

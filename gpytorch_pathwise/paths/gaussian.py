@@ -12,7 +12,7 @@ from ..bases.fourier import Fourier
 from ..bases.local import LocalBasis
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.linalg import UNOBSERVED, broadcast_shapes, compact, pad
+from ..utils.linalg import UNOBSERVED, broadcast_shapes, contiguous, pad
 from ..utils.memory import require_memory
 from .base import Paths
 from .folding import fold, pad_batch
@@ -106,7 +106,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
 
         for transform, stage_x in reversed(stages):
             values = transform.outputs(values, stage_x)
-        return compact(values)
+        return contiguous(values)
 
     def _inner_values(self, x: Tensor) -> Tensor:
         """The values `(S, ..., N, T)` of the GPs at transformed inputs `(P, ..., N, d)`."""

@@ -5,7 +5,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..bases.covariances import Kronecker
-from ..utils.linalg import collapse, eye
+from ..utils.linalg import collapse_constant_batch, eye
 from .base import Factorization
 from .memory import fits_in_memory
 from .noise import Noise, is_nearly_noiseless
@@ -70,7 +70,7 @@ def _common_noise_block(noise: Noise, num_tasks: int) -> Tensor | None:
         noise = Noise.independent(noise.variances, num_tasks)
     if noise.block_size != num_tasks:
         return None
-    distinct_blocks = collapse(noise.blocks.detach(), 2)
+    distinct_blocks = collapse_constant_batch(noise.blocks.detach(), 2)
     if distinct_blocks.shape[-3] > 1:
         return None
     return distinct_blocks.squeeze(-3)

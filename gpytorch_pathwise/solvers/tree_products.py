@@ -8,7 +8,7 @@ from ..bases.base import Term
 from ..bases.covariances import CanonicalBasis
 from ..bases.radial import RadialBasis
 from ..tree.stationary_sum import StationarySum, read_basis
-from ..tree.tree_basis import as_term_values, through_trees
+from ..tree.tree_basis import as_term_values, use_tree_bases
 from ..tree.tree_sum import TreeSum, tree_pays
 from .operator import KernelOperator
 from .processes import Processes
@@ -103,7 +103,7 @@ class TreeProducts(KernelProducts):
         all_columns = torch.arange(x.shape[-1], device=x.device)
         inverse_lengthscales = x.new_zeros(x.shape[-1], dtype=torch.float64)
         for tree in self._trees.values():
-            basis_columns = all_columns if tree.kernel.chosen is None else tree.kernel.chosen
+            basis_columns = all_columns if tree.kernel.columns is None else tree.kernel.chosen
             columns = basis_columns[tree.kernel.active]
             inverse_lengthscales[columns] = inverse_lengthscales[columns].maximum(tree.kernel.scales)
 
@@ -114,7 +114,7 @@ class TreeProducts(KernelProducts):
         """Make the trees accurate enough for products with vectors as large as `values`, `(*batch, n, C)`."""
         terms = self.kernel.covariance.expand(self.kernel.x, values)
         for position, tree in self._trees.items():
-            tree.prepare(tree.kernel.merged(terms[position].weights))
+            tree.prepare(tree.kernel.source_weights(terms[position].weights))
 
     def exact(self, values: Tensor) -> Tensor:
         """The product to the allowed error. The trees are refined until it agrees with a sample of exact rows."""
@@ -127,7 +127,7 @@ class TreeProducts(KernelProducts):
 
     def accelerate(self, terms: list[Term]) -> list[Term]:
         """Make the terms of an update use trees as well, with the same allowed error."""
-        return through_trees(terms, self._allowed_error, self._progress)
+        return use_tree_bases(terms, self._allowed_error, self._progress)
 
     def _matmul(self, values: Tensor, tree_dtype: torch.dtype, *, check: bool) -> Tensor:
         x = self.kernel.x
@@ -146,8 +146,8 @@ class TreeProducts(KernelProducts):
 
 def _sum_through_tree(tree: TreeSum, weights: Tensor, dtype: torch.dtype, *, check: bool) -> Tensor:
     """The values of the term with `weights` at its own centres. The tree holds each distinct centre once."""
-    merged_weights = tree.kernel.merged(weights, dtype)
+    merged_weights = tree.kernel.source_weights(weights, dtype)
     sums = tree.checked(merged_weights) if check else tree(merged_weights)
-    if tree.kernel.groups is not None:
-        sums = sums.index_select(0, tree.kernel.groups)
+    if tree.kernel.source_index is not None:
+        sums = sums.index_select(0, tree.kernel.source_index)
     return as_term_values(sums, weights)

@@ -120,7 +120,7 @@ class StationarySum:
         kernel: As in `StationaryBasis`.
         centres: As in `StationaryBasis`.
         scales: As in `StationaryBasis`.
-        chosen: The `columns` of `StationaryBasis`.
+        columns: The `columns` of `StationaryBasis`.
 
     Attributes:
         active: The indices `(k,)` of the columns that the kernel reads, among those that are passed to it.
@@ -130,7 +130,7 @@ class StationarySum:
         is_monotone: Whether the kernel is known to decrease with distance.
     """
 
-    def __init__(self, kernel: Covariance, centres: Tensor, scales: Tensor, chosen: Tensor | None) -> None:
+    def __init__(self, kernel: Covariance, centres: Tensor, scales: Tensor, columns: Tensor | None) -> None:
         self._kernels = {
             torch.float32: replicate(kernel, Tensor.detach).to(torch.float32),
             torch.float64: replicate(kernel, Tensor.detach).to(torch.float64),
@@ -138,30 +138,30 @@ class StationarySum:
         self._num_columns = centres.shape[-1]
         self.is_monotone = isinstance(kernel, Radial) or _is_formula(kernel, rational_quadratic)
 
-        self.chosen = chosen
+        self.columns = columns
         self.active = scales.nonzero().squeeze(-1)
         self.scales = scales[self.active].double()
 
         active_centres = centres.detach()[:, self.active].double()
         self._origin = active_centres.mean(0)
-        self.sources, self.groups = distinct_rows(active_centres - self._origin)
+        self.sources, self.source_index = distinct_rows(active_centres - self._origin)
 
     def coordinates(self, x: Tensor) -> Tensor:
         """Map inputs of the basis, `(N, d)`, to the tree's coordinates, `(N, k)`."""
-        if self.chosen is not None:
-            x = x[:, self.chosen]
+        if self.columns is not None:
+            x = x[:, self.columns]
         return x[:, self.active].double() - self._origin
 
-    def merged(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    def source_weights(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Turn a term's weights `(*B, S, T, F)` into weights `(M, *B, S * T)` on the sources.
 
         The weights of repeated centres are added up.
         """
         by_centre = weights.flatten(-3, -2).movedim(-1, 0).to(dtype)
-        if self.groups is None:
+        if self.source_index is None:
             return by_centre.contiguous()
         by_source = by_centre.new_zeros(len(self.sources), *by_centre.shape[1:])
-        return by_source.index_add_(0, self.groups, by_centre)
+        return by_source.index_add_(0, self.source_index, by_centre)
 
     def block_matrices(self, x1: Tensor, x2: Tensor, batch_dims: int) -> Tensor:
         """Compute the kernel matrices of `R` blocks of points, `(R, N, k)` and `(R, M, k)`.

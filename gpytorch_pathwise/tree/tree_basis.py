@@ -88,7 +88,7 @@ class _TreeSumFunction(torch.autograd.Function):
         targets = kernel.coordinates(x)
         finite_targets = targets.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
         tree_sum = TreeSum(kernel, finite_targets, float(basis.allowed), progress)
-        source_weights = kernel.merged(weights)
+        source_weights = kernel.source_weights(weights)
         values = tree_sum.checked(source_weights)
 
         # At NaN or infinity, the sum over one source is the same as the sum over all of them.
@@ -112,7 +112,7 @@ class _TreeSumFunction(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, weights = ctx.saved_tensors
         # The tree's gradient can be neither differentiated again nor vectorised.
-        if torch.is_grad_enabled() or private.is_batched(grad):
+        if torch.is_grad_enabled() or private.is_batched_gradient(grad):
             x_grad = _direct_gradient(ctx.basis.direct, x, weights, grad)
         else:
             x_grad = _tree_gradient(ctx.tree_sum, x, weights, grad, ctx.nonfinite_rows)
@@ -136,7 +136,7 @@ def _tree_gradient(tree_sum: TreeSum, x: Tensor, weights: Tensor, grad: Tensor, 
     """Compute the gradient in `x` through the tree of the forward pass."""
     kernel = tree_sum.kernel
     grad_by_target = grad.movedim(-2, 0).flatten(-2).double()  # (N, *B, S * T)
-    target_grad = tree_sum.gradient(kernel.merged(weights), grad_by_target)
+    target_grad = tree_sum.gradient(kernel.source_weights(weights), grad_by_target)
 
     # The gradient is NaN at NaN, and zero at infinity.
     has_nan = kernel.coordinates(x[nonfinite_rows]).isnan().any(-1, keepdim=True)
@@ -150,7 +150,7 @@ def as_term_values(values: Tensor, weights: Tensor) -> Tensor:
     return values.unflatten(-1, draws_and_outputs).movedim(0, -2)
 
 
-def through_trees(terms: list[Term], allowed: Tensor, progress: bool | None) -> list[Term]:
+def use_tree_bases(terms: list[Term], allowed: Tensor, progress: bool | None) -> list[Term]:
     """Give a `TreeBasis` to each of `terms` that a tree can sum, in place, and return `terms`.
 
     Args:

@@ -22,7 +22,7 @@ from .traversal import DualTreeTraversal, InteractionBlock, interaction_blocks
 #: For each number of inputs, about how many kernel entries a target or a source costs, including the set-up.
 ENTRIES_PER_POINT = {1: 1_000, 2: 3_000, 3: 25_000}
 # The tree is given up if it would compute more than this fraction of the entries of the direct sum.
-_LARGEST_SHARE = 0.5
+MAX_FRACTION_OF_DIRECT = 0.5
 
 # The range of the traversal's threshold. Below it, the measured interpolation errors would be round-off.
 _MIN_THRESHOLD = 1e-14
@@ -45,10 +45,10 @@ _ROUND_OFF_EPSILONS = 30
 _MIN_COLUMNS = 8
 
 
-def tree_pays(points: int, centres: int, inputs: int) -> bool:
+def tree_pays(num_targets: int, num_sources: int, num_inputs: int) -> bool:
     """Whether a tree is expected to beat the direct sum, for these numbers of targets, sources and input columns."""
-    direct_cost = points * centres
-    tree_cost = ENTRIES_PER_POINT[inputs] * (points + centres)
+    direct_cost = num_targets * num_sources
+    tree_cost = ENTRIES_PER_POINT[num_inputs] * (num_targets + num_sources)
     return direct_cost > tree_cost
 
 
@@ -67,11 +67,11 @@ class TreeSum:
 
     Args:
         kernel: The kernel and the sources.
-        points: The targets `(N, k)`, or None for the sources themselves, which makes the map symmetric.
-        allowed: The root-mean-square error that any column of the sums may have.
+        targets: The targets `(N, k)`, or None for the sources themselves, which makes the map symmetric.
+        allowed_error: The root-mean-square error that any column of the sums may have.
         progress: Whether to show progress bars, as for `progress_bar`.
-        part: The index of this process, and the number of processes that share the work.
-        total: The function that sums a tensor over those processes.
+        share_of_work: The index of this process, and the number of processes that share the work.
+        sum_over_processes: The function that sums a tensor over those processes.
 
     Attributes:
         interactions: This process's interaction lists, or None if the direct sum is cheaper.
@@ -84,19 +84,19 @@ class TreeSum:
     def __init__(
         self,
         kernel: StationarySum,
-        points: Tensor | None,
-        allowed: float,
+        targets: Tensor | None,
+        allowed_error: float,
         progress: bool | None = None,
-        part: tuple[int, int] = (0, 1),
-        total: Callable[[Tensor], Tensor] = lambda values: values,
+        share_of_work: tuple[int, int] = (0, 1),
+        sum_over_processes: Callable[[Tensor], Tensor] = lambda values: values,
     ) -> None:
         self.kernel = kernel
-        self.is_symmetric = points is None
-        self.targets = kernel.sources if points is None else points
-        self.allowed_error = allowed
+        self.is_symmetric = targets is None
+        self.targets = kernel.sources if targets is None else targets
+        self.allowed_error = allowed_error
         self.progress = progress
-        self._process, self._num_processes = part
-        self._sum_over_processes = total
+        self._process, self._num_processes = share_of_work
+        self._sum_over_processes = sum_over_processes
 
         self.interactions: InteractionLists | None = None
         self.error = math.nan
@@ -212,7 +212,7 @@ class TreeSum:
         if self.is_symmetric:  # the traversal then counts half of the matrix
             direct_entries /= 2
         entries_per_pair = self.source_tree.nodes_per_box**2
-        return _LARGEST_SHARE * direct_entries / entries_per_pair
+        return MAX_FRACTION_OF_DIRECT * direct_entries / entries_per_pair
 
     def _upward_pass(self, weights: Tensor) -> Tensor:
         """Map weights `(M, *B, C)` on the sources to weights `(boxes, Q, *B, C)` on the nodes of the source tree."""

@@ -15,7 +15,7 @@ from ..paths.gaussian import GaussianPaths
 from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult, retry_in_float64
 from ..solvers import Solver
 from ..solvers.observations import Observations
-from ..utils.modules import ordinary_tensors
+from ..utils.modules import outside_inference_mode
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from . import provenance
@@ -82,7 +82,7 @@ class Update(nn.Module):
         with torch.no_grad():
             return self.rsample(prior, generator)
 
-    @ordinary_tensors()
+    @outside_inference_mode()
     def rsample(self, prior: Any, generator: torch.Generator | None = None) -> Paths:
         """As `forward`, but always differentiable in the model's parameters and data, and in those of `prior`.
 

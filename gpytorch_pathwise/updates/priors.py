@@ -121,7 +121,7 @@ def _are_equal(first: Iterable[nn.Module], second: Iterable[nn.Module]) -> bool:
     """Whether two lists of modules have the same classes, attributes and tensors."""
     one = replicate(nn.ModuleList(first))  # which turns all their tensors into buffers
     other = replicate(nn.ModuleList(second))
-    if storage.build_of(one) != storage.build_of(other):
+    if storage.structure_of(one) != storage.structure_of(other):
         return False
     for a, b in zip(one.buffers(), other.buffers()):
         if a.shape != b.shape or not bool(((a == b) | a.isnan()).all()):

@@ -124,7 +124,7 @@ def require(ok: Tensor, message: Message, can_wait: bool = False) -> None:
     Args:
         ok: A boolean tensor.
         message: Makes the error from the index of that entry.
-        can_wait: Whether a surrounding `checks_together` may postpone the check.
+        can_wait: Whether a surrounding `postponed_checks` may postpone the check.
     """
     if private.custom_operators_allowed():
         private.assert_on_device(ok.all(), "X lies outside the domain of the draws. Call them uncompiled to see where.")
@@ -148,7 +148,7 @@ def require(ok: Tensor, message: Message, can_wait: bool = False) -> None:
 
 
 @contextmanager
-def checks_together() -> Iterator[None]:
+def postponed_checks() -> Iterator[None]:
     """Postpone the checks that can wait until the end of the block, where the host reads all of them at once.
 
     The error of a postponed check takes precedence over any error raised in the block.

@@ -70,14 +70,14 @@ def select_columns(x: Tensor, columns: Tensor | None) -> Tensor:
     return x if columns is None else x.index_select(-1, columns)
 
 
-def compact(tensor: Tensor) -> Tensor:
+def contiguous(tensor: Tensor) -> Tensor:
     """`tensor.contiguous()`. That method, like indexing, cannot run on fake CUDA tensors in a CPU build."""
     if tensor.is_contiguous():
         return tensor
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
-def collapse(tensor: Tensor, event_dims: int) -> Tensor:
+def collapse_constant_batch(tensor: Tensor, event_dims: int) -> Tensor:
     """Shrink to size 1 each batch dimension along which `tensor` is constant, so that work on it is shared."""
     if tensor.requires_grad:  # equal members of a batch still need separate gradients
         return tensor
@@ -115,7 +115,7 @@ def _label_by_value(values: Tensor) -> Tensor:
     return labels
 
 
-def running_total(values: Tensor) -> Tensor:
+def deterministic_cumsum(values: Tensor) -> Tensor:
     """`cumsum` over a short last dimension. `torch.cumsum` has no deterministic version on CUDA."""
     size = values.shape[-1]
     return values @ values.new_ones(size, size).triu()

@@ -24,7 +24,7 @@ _LIBRARIES = ("torch", "gpytorch", "botorch", "linear_operator", "gpytorch_pathw
 
 
 @contextmanager
-def ordinary_tensors() -> Iterator[None]:
+def outside_inference_mode() -> Iterator[None]:
     """Leave `inference_mode`, whose tensors can never enter a gradient, but keep the caller's grad mode."""
     grad_enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled):
@@ -181,7 +181,7 @@ def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
     names_to_copy = []
     for name, value in private.attributes(module).items():
         if name in private.NOT_COPIED:
-            state.update(private.emptied(name, value))
+            state.update(private.reset_attribute(name, value))
         elif type(value) is OrderedDict and not value:
             state[name] = OrderedDict()
         else:

@@ -31,7 +31,7 @@ RESET: dict[str, Any] = {
 CACHES = ("_cached_kernel_mat", "_cached_kernel_inv_root", "_mean_cache", "_normalizer")
 NOT_COPIED = frozenset((*RESET, *CACHES))
 #: Attributes that no prediction writes to.
-KEPT = ("_priors", "_modules", "variational_strategy")
+UNCHANGED_BY_PREDICTION = ("_priors", "_modules", "variational_strategy")
 #: The attributes in which a module keeps its parameters, buffers and children.
 TABLES = ("_parameters", "_buffers", "_modules")
 #: The attributes with the hooks that change what a module computes.
@@ -95,7 +95,7 @@ def openmp_parallel() -> Callable[[int, int, int, int], None] | None:
     return function
 
 
-def is_batched(x: Tensor) -> bool:
+def is_batched_gradient(x: Tensor) -> bool:
     """Whether `x` is a batch of output gradients from a vectorised `torch.autograd` call."""
     return torch._C._functorch.is_legacy_batchedtensor(x)
 
@@ -198,7 +198,7 @@ def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
 # GPyTorch and linear_operator
 
 
-def emptied(name: str, old: Any) -> dict[str, Any]:
+def reset_attribute(name: str, old: Any) -> dict[str, Any]:
     """The attributes that a fresh copy of a module has in place of one of `NOT_COPIED`."""
     if name not in RESET:
         return {}
@@ -211,7 +211,7 @@ def drop_caches(state: dict[str, Any]) -> None:
         state.pop(name, None)
     for name in _FILLED_BY_PREDICTION:
         if name in state:
-            state.update(emptied(name, state[name]))
+            state.update(reset_attribute(name, state[name]))
 
 
 def clear_cache(module: Any) -> None:

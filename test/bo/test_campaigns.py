@@ -161,7 +161,7 @@ def test_only_the_kept_member_is_evaluated(name, monkeypatch):
     expected = [values[torch.arange(5), members] for values in (paths(T), paths(own, paired=True))]
     functions = FlatDraws(paths, members)
     close(functions(T), expected[0])
-    monkeypatch.setattr(cpu.Task, "__init__", lambda self, *args: (task(self, *args), rows.append(self.rows))[0])
+    monkeypatch.setattr(cpu.Task, "__init__", lambda self, *args: (task(self, *args), rows.append(self.num_rows))[0])
     close(functions(own), expected[1])
     assert "MultiTask" in name or max(rows, default=0) <= own[..., 0].numel()
 

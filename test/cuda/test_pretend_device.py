@@ -21,7 +21,7 @@ pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="tests that ta
 
 @pytest.fixture(autouse=True)
 def deterministic_and_without_triton(monkeypatch):
-    monkeypatch.setattr(cuda, "_triton_is_present", lambda: False)
+    monkeypatch.setattr(cuda, "triton_is_present", lambda: False)
     torch.use_deterministic_algorithms(True)
     yield
     torch.use_deterministic_algorithms(False)
@@ -84,7 +84,7 @@ def test_maximize(name):
 def test_a_tree(d, lengthscale, monkeypatch):
     monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, 2, 20)
     monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, 1, 20)
-    monkeypatch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
+    monkeypatch.setattr(tree_sum, "MAX_FRACTION_OF_DIRECT", math.inf)
 
     def work(device):
         torch.manual_seed(0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import OLDEST, close
+from helpers import OLDEST, close, seeded
 
 import gpytorch_pathwise as pw
 
@@ -61,3 +61,24 @@ def test_a_pickle_opens_in_a_process_that_has_not_imported_the_package():
 def test_every_name_that_a_pickle_can_hold_is_found(path):
     module, name = path.split(":")
     assert callable(pickle.loads(f"cgpytorch_pathwise.{module}\n{name}\n.".encode()))
+
+
+def unpickle_holder(kind):
+    if OLDEST:
+        pytest.skip("it holds objects of later versions of other libraries")
+    return pickle.loads(zipfile.ZipFile(ARCHIVE.with_name("pickled_holders.zip")).read(kind))
+
+
+@pytest.mark.parametrize("kind", ["ThompsonSampling", "PathModel", "MatheronPathModel"])
+def test_pickled_modules_keep_the_draws_inside_them(kind):
+    stored = unpickle_holder(kind)
+    close(stored["module"](stored["X"]), stored["values"])
+
+
+@pytest.mark.parametrize("kind", ["PathSampler", "PathSampler with landmarks and an update"])
+def test_a_pickled_sampler_draws_as_a_new_one_does(kind):
+    stored = unpickle_holder(kind)
+    sampler, X = stored["module"], stored["X"]
+    options = {"landmarks": X} if "landmarks" in kind else {"num_features": 4}
+    sampler.generator = seeded()
+    close(sampler.sample(2)(X), pw.sample_posterior(sampler.model, 2, generator=seeded(), **options)(X))

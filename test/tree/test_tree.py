@@ -47,7 +47,7 @@ def small_trees(monkeypatch):
     used, at_nodes = [], TreeSum._sum_at_nodes
     for inputs in (1, 2, 3):
         monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, inputs, 20)
-    monkeypatch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
+    monkeypatch.setattr(tree_sum, "MAX_FRACTION_OF_DIRECT", math.inf)
     monkeypatch.setattr(TreeSum, "_sum_at_nodes", lambda tree, *args: used.append(tree) or at_nodes(tree, *args))
     yield used
     assert used
@@ -68,7 +68,7 @@ def test_sums_are_as_accurate_as_allowed_on_all_rows(layout, other, rates, profi
     kernel, stationary, tree = tree_of(centres, points, rates, profile, allowed)
     weights = torch.randn(len(stationary.sources), 2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tree_sum, "_LARGEST_SHARE", math.inf)
+        patch.setattr(tree_sum, "MAX_FRACTION_OF_DIRECT", math.inf)
         values = tree.checked(weights)
     # The check sees a sample of the rows. A solve leaves ten times the allowed error to spare.
     assert tree.interactions and rms(values - kernel(tree.targets, stationary.sources) @ weights) < 3 * allowed
@@ -143,7 +143,10 @@ def test_one_seed_gives_the_draws_of_cholesky(name, small_trees, device):
 def test_the_tolerance_keeps_its_meaning_in_groups_of_columns(small_trees, monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "_MOST_BYTES", 20_000)
     data = (
-        pw.updates.GaussianUpdate(simple(900, lengthscale=0.05), solver := ConjugateGradients(1e-5))._frozen.last().data
+        pw.updates.GaussianUpdate(simple(900, lengthscale=0.05), solver := ConjugateGradients(1e-5))
+        .reader.read()
+        .gps[0]
+        .data
     )
     solution = data.system.solve(rhs := torch.randn(900, 7))
     residual = rhs - data.kernel(data.train_inputs, data.train_inputs) @ solution - 0.01 * solution

@@ -32,9 +32,9 @@ def test_transforms_are_noticed_and_seen_through():
 
 def test_tensor_marks():
     x, seen = torch.zeros(2, requires_grad=True), []
-    (y := x * 2).register_hook(lambda grad: seen.append(private.is_batched(grad)))
+    (y := x * 2).register_hook(lambda grad: seen.append(private.is_batched_gradient(grad)))
     torch.autograd.grad(y, x, torch.eye(2), is_grads_batched=True)
-    assert seen == [True] and not private.is_batched(x)
+    assert seen == [True] and not private.is_batched_gradient(x)
     assert not private.was_modified(torch.zeros(1)) and private.was_modified(torch.zeros(1).add_(1))
 
 

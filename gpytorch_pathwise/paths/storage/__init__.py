@@ -14,6 +14,4 @@ from .loading import load
 from .rebuilding import rebuild
 from .structure import structure_of
 
-build_of = structure_of
-
-__all__ = ["FORMAT", "state_of", "rebuild", "load", "structure_of", "build_of"]
+__all__ = ["FORMAT", "state_of", "rebuild", "load", "structure_of"]

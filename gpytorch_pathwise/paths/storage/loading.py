@@ -6,7 +6,7 @@ from torch import nn
 
 from ...bases.stored import STORED
 from ...utils import private
-from ...utils.modules import ordinary_tensors
+from ...utils.modules import outside_inference_mode
 from ..posterior_covariance import PosteriorCovariance
 from .attributes import stored_attributes
 from .errors import another_model_error
@@ -54,7 +54,7 @@ def _require_same_structure(loaded: "Paths", receiver: "Paths") -> None:
         raise another_model_error(differences)
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def _match_device_and_dtype(loaded: "Paths", receiver: "Paths") -> None:
     if loaded.like.dtype == receiver.like.dtype:  # a cast would also round the buffers that are wider on purpose
         loaded.to(receiver.like.device)

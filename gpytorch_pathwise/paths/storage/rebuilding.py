@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ...bases.stored import StoredModule, with_own_memory
-from ...utils.modules import ordinary_tensors
+from ...utils.modules import outside_inference_mode
 from . import format1, format2
 from .errors import damaged_state_error
 from .format2 import FORMAT
@@ -16,7 +16,7 @@ from .reflection import entries_under, join_path, tensors_of
 _INDEX_BUFFERS = ("columns", "column", "labels", "powers")
 
 
-@ordinary_tensors()
+@outside_inference_mode()
 def rebuild(state: Mapping[str, Any], prefix: str, receiver: nn.Module | None = None) -> Any:
     """New paths from the entries of `state` under `prefix`. Modules that hold code are copied from `receiver`."""
     if not isinstance(state, Mapping):
