@@ -22,29 +22,40 @@ def model_of(n, like, d=4):
     return fixed_gp(*smooth_data(n, d, **like), 0.15 * d**0.5, 1e-2, **transforms)
 
 
-def drawn(model, draws, compiled):
+def drawn(model, draws):
     paths = pw.sample_posterior(model, draws)
-    if compiled:
-        paths.compile()
+    paths.compile()
     return paths
 
 
-def evaluate(draws, points, n, like, compiled):
-    return partial(drawn(model_of(n, like), draws, compiled), torch.rand(points, 4, **like))
+def evaluate(draws, points, n, like):
+    return partial(drawn(model_of(n, like), draws), torch.rand(points, 4, **like))
 
 
-def gradient(like, compiled):
-    paths, X = drawn(model_of(256, like), 64, compiled), torch.rand(64, 16, 4, **like, requires_grad=True)
+def gradient(like):
+    paths, X = drawn(model_of(256, like), 64), torch.rand(64, 16, 4, **like, requires_grad=True)
     return lambda: torch.autograd.grad(paths(X, paired=True).sum(), X)
 
 
-def rollout(like, compiled):
-    paths, x0, controls = drawn(sparse_pair(like), 1000, compiled), torch.zeros(2, **like), torch.rand(20, 1, **like)
+def rollout(like):
+    paths, x0, controls = drawn(sparse_pair(like), 1000), torch.zeros(2, **like), torch.rand(20, 1, **like)
     return partial(pw.rollout, paths, x0, 20, step_size=0.25, diffusion=0.01, controls=controls)
 
 
 def draw(draws, n, solver, like):
     return partial(pw.sample_posterior, model_of(n, like), draws, solver=solver)
+
+
+def map_model(like):
+    return fixed_gp(*smooth_data(40_000, 2, **like), 0.02, 1e-2, 1.5)
+
+
+def draw_map(like):
+    return partial(pw.sample_posterior, map_model(like), 16)
+
+
+def evaluate_map(like):
+    return partial(pw.sample_posterior(map_model(like), 16), torch.rand(40_000, 2, **like))
 
 
 def draw_again(like):
@@ -75,22 +86,20 @@ def train_convolutions(like):
     return lambda: network(images).square().sum().backward()
 
 
-# Each gives the work to time. The first ones are also run after `paths.compile()`, which only 0.1 gains from.
-EVALUATION = {
+# Each gives the work to time.
+CASES = {
     "evaluate 64 draws at 16,384 points": partial(evaluate, 64, 16384, 1024),
     "evaluate 1 draw at 16,384 points": partial(evaluate, 1, 16384, 1024),
     "value and gradient, 64 draws at 16 points each": gradient,
     "20 steps of 1,000 trajectories": rollout,
-}
-CASES = {
-    **{name: partial(case, compiled=False) for name, case in EVALUATION.items()},
-    **{f"{name}, compiled": partial(case, compiled=True) for name, case in EVALUATION.items()},
-    "one draw at one point": partial(evaluate, 1, 1, 256, compiled=False),
+    "one draw at one point": partial(evaluate, 1, 1, 256),
     "draw 1 path, n = 50": partial(draw, 1, 50, None),
     "draw it again from a PathSampler": draw_again,
     "draw 1,024 paths, n = 1,024": partial(draw, 1024, 1024, None),
     "draw 64 paths, n = 4,096": partial(draw, 64, 4096, None),
     "the same by conjugate gradients": partial(draw, 64, 4096, pw.solvers.ConjugateGradients()),
+    "draw 16 maps through a tree, n = 40,000": draw_map,
+    "evaluate them through a tree at 40,000 points": evaluate_map,
     "add one point to 64 draws, n = 2,048": condition,
     "draw and maximise 16 functions, d = 8": maximize,
     "choose 16 of 100,000 candidates": choose,

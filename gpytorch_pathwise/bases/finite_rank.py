@@ -68,7 +68,7 @@ class FiniteRank(Covariance, tag="finite rank"):
         return super().matrix(x1, x2) if matrix is None else matrix
 
     def _matrix_from_stencils(self, x1: Tensor, x2: Tensor) -> Tensor | None:
-        """Compute a large kernel matrix of a local basis by `Root.sparse_covariance`, or None if that does not apply."""
+        """A large kernel matrix of a local basis by `Root.sparse_covariance`, or None if that does not apply."""
         if not isinstance(self.basis, LocalBasis) or self.outputs != 1:
             return None
         num_rows = x1.shape[-2]

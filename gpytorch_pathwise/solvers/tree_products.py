@@ -103,7 +103,7 @@ class TreeProducts(KernelProducts):
         all_columns = torch.arange(x.shape[-1], device=x.device)
         inverse_lengthscales = x.new_zeros(x.shape[-1], dtype=torch.float64)
         for tree in self._trees.values():
-            basis_columns = all_columns if tree.kernel.columns is None else tree.kernel.chosen
+            basis_columns = all_columns if tree.kernel.columns is None else tree.kernel.columns
             columns = basis_columns[tree.kernel.active]
             inverse_lengthscales[columns] = inverse_lengthscales[columns].maximum(tree.kernel.scales)
 
