@@ -8,7 +8,7 @@ from botorch.sampling.pathwise import gen_kernel_features
 from common import fixed_gp, header, medians, parser, row, smooth_data, start
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.features.prior import adapted_shares
+from gpytorch_pathwise.features.prior import adapted_fractions
 from gpytorch_pathwise.models.describe import describe
 
 ROWS = [
@@ -88,7 +88,7 @@ def cost(device):
     for n in (10, 50, 512, 513, 4096):
         model = fixed_gp(*smooth_data(n, 4, torch.float64, device), 0.3, 1e-2)
         gp = describe(model, pw.solvers.Cholesky())
-        placing = partial(adapted_shares, gp.expansion, gp.data.train_inputs, gp.data.noise.variances, gp.origin)
+        placing = partial(adapted_fractions, gp.expansion, gp.data.train_inputs, gp.data.noise.variances, gp.origin)
         whole, part = medians(partial(pw.sample_posterior, model), placing, rounds=9 if n < 1000 else 3)
         row(n, 1e3 * whole, 1e3 * part, f"{part / (whole - part):.0%}")
 

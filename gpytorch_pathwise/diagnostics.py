@@ -1,8 +1,8 @@
 """How far the draws on one basis are from the model's posterior, in closed form.
 
-Given its basis, a draw at `X` is `mean + J @ normals`, where `normals` are its weights and noise draws. Zeros in their
-place give the mean. A backward pass gives `J'`, and `J'` in their place gives the covariance `J J'`. No sampling is
-involved.
+Given its basis, a draw at `X` is `mean + J @ normals`, where `normals` are its weights and noise draws. With
+`normals = 0` the draw is the mean, and a backward pass gives `J'`. With `normals = J'` the draw is `mean + J J'`, and
+`J J'` is the covariance. No sampling is involved.
 """
 
 from collections.abc import Callable
@@ -129,7 +129,10 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
         torch.Size([5, 5])
     """
     if options.get("independent_bases") or options.get("prior") == "exact":
-        raise ValueError("With independent_bases or prior='exact', the draws have the moments of exact_moments.")
+        raise ValueError(
+            "basis_moments needs one shared basis. Leave out independent_bases and prior='exact'; for a prior that is "
+            "exact at X, pass landmarks=X. The model's own moments are exact_moments."
+        )
     sampler = PathSampler(model, **options)
     reading = sampler.reader.read()
     _require_one_gaussian(model, reading)
@@ -137,7 +140,7 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
 
     def draw(sample_shape: torch.Size, normals: Callable[[tuple[int, ...]], Tensor]) -> Paths:
         generator = GivenNormals(normals)
-        prior = sampler.prior_sampler.draw_weights(reading, features, sample_shape, generator)
+        prior = sampler.prior_sampler.draw_prior_weights(reading, features, sample_shape, generator)
         return sampler.update(prior, generator)
 
     mean_path = draw(torch.Size(), reading.like.new_zeros)

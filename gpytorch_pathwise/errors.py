@@ -30,7 +30,7 @@ class ConvergenceError(RuntimeError):
         >>> import gpytorch_pathwise as pw
         >>> X = torch.rand(200, 2, dtype=torch.float64)
         >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
-        >>> hurried = pw.solvers.ConjugateGradients(tolerance=1e-8, max_iterations=1, rank=1, neighbours=0)
+        >>> hurried = pw.solvers.ConjugateGradients(tolerance=1e-8, max_iterations=1, rank=1, neighbours=1)
         >>> try:
         ...     pw.sample_posterior(model, solver=hurried)
         ... except pw.ConvergenceError:

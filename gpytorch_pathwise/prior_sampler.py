@@ -31,12 +31,17 @@ FEWEST_DEFAULT_FEATURES = 1024
 _MOST_DEFAULT_FEATURES = 4096
 _POINTS_PER_FEATURE = 8
 
+# What a draw holds at its peak of memory.
+_COPIES_OF_WEIGHTS = 2
+_COPIES_OF_FREQUENCIES = 4
+_VECTORS_OF_UPDATE = 5  # each as long as the data
+
 #: For each GP of a model, the features of each summand of its kernel.
 Features = list[list[FiniteRank]]
 
 
 def default_num_features(num_points: int) -> int:
-    """A power of two that grows with the data. Among dense data, a few waves would carry all the variance."""
+    """A power of two that grows with the data. With dense data, too few frequencies would carry the variance."""
     count = FEWEST_DEFAULT_FEATURES
     while count < _MOST_DEFAULT_FEATURES and 2 * count * _POINTS_PER_FEATURE <= num_points:
         count *= 2
@@ -70,6 +75,7 @@ class PriorSampler(nn.Module):
         _check_prior(prior)
         self.feature_map = None if isinstance(prior, str) else prior
         self.is_exact = self.feature_map is None and prior == "exact"
+        # An exact prior has no features, but the weight-space update of one still needs some.
         self.needs_features = for_weight_space or not self.is_exact
         self._on_landmarks: dict[int, Memo[FiniteRank]] = {}  # by the index of the GP
         self._check_combination()
@@ -80,7 +86,7 @@ class PriorSampler(nn.Module):
             reading = reader.read()
             redraw = self._redrawer(reader, sample_shape, copy_of_stream(generator, reading.like.device))
             prior = self._draw(reading, sample_shape, generator)
-        prior.provenance = Provenance(reading, differentiable=False, redraw=redraw)
+        prior.provenance.redraw = redraw
         return prior
 
     def rsample(self, reader: ModelReader, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
@@ -90,12 +96,12 @@ class PriorSampler(nn.Module):
         return self._draw(reader.read_with_gradients(), sample_shape, generator)
 
     def _draw(self, reading: Reading, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
-        if not sample_shape.numel():  # no draws are an empty slice of some
+        if not sample_shape.numel():  # for an empty shape, draw one and slice it away
             nonempty_shape = torch.Size([max(size, 1) for size in sample_shape])
             empty_slice = tuple(slice(size) for size in sample_shape)
             return self._draw(reading, nonempty_shape, generator)[empty_slice]
         features = self.draw_features(reading, sample_shape.numel(), generator)
-        return self.draw_weights(reading, features, sample_shape, generator)
+        return self.draw_prior_weights(reading, features, sample_shape, generator)
 
     def _redrawer(
         self, reader: ModelReader, sample_shape: torch.Size, stream: torch.Generator
@@ -160,12 +166,11 @@ class PriorSampler(nn.Module):
     def _random_features(self, gp: GaussianProcess, num_draws: int, rng: Randomness) -> list[FiniteRank]:
         num_features = self._num_features_for(gp)
         num_bases = num_draws if self.independent_bases else 1
-        # At the peak there are two copies of the weights, and four of the frequencies.
-        entries_per_feature = 2 * num_draws + 4 * num_bases * gp.origin.shape[-1]
+        entries_per_feature = _COPIES_OF_WEIGHTS * num_draws + _COPIES_OF_FREQUENCIES * num_bases * gp.origin.shape[-1]
         self._require_memory(num_features * entries_per_feature, gp, num_draws)
         options = FeatureOptions(num_features, num_bases, gp.origin, rng)
-        shares = gp.frequency_shares if self.adapts else ()
-        return draw_features(gp.expansion, options, shares)
+        fractions = gp.frequency_fractions if self.adapts else ()
+        return draw_features(gp.expansion, options, fractions)
 
     def _features_on_landmarks(self, gp: GaussianProcess, index: int) -> FiniteRank:
         landmarks = gp.kernel_inputs(_as_landmarks(self.landmarks, gp))
@@ -177,7 +182,7 @@ class PriorSampler(nn.Module):
 
     # The second step: weights
 
-    def draw_weights(
+    def draw_prior_weights(
         self, reading: Reading, features: Features, sample_shape: torch.Size, generator: torch.Generator | None
     ) -> Paths:
         """Prior draws of the model: standard normal weights on `features`."""
@@ -193,8 +198,7 @@ class PriorSampler(nn.Module):
     ) -> GaussianPaths:
         num_draws = sample_shape.numel()
         num_weights = sum(summand.root.rank for summand in summands)
-        # At the peak there are two copies of the weights, and the update holds five vectors as long as the data.
-        entries_per_draw = 2 * num_weights + 5 * gp.data.targets.shape[-2]
+        entries_per_draw = _COPIES_OF_WEIGHTS * num_weights + _VECTORS_OF_UPDATE * gp.data.targets.shape[-2]
         self._require_memory(num_draws * entries_per_draw, gp, num_draws)
 
         terms: list[nn.Module] = []
@@ -221,7 +225,7 @@ class PriorSampler(nn.Module):
             raise ValueError("prior='exact' has no basis, so leave out landmarks and independent_bases.")
 
         ignored = []
-        if self.num_features not in (None, FEWEST_DEFAULT_FEATURES):
+        if self.num_features not in (None, FEWEST_DEFAULT_FEATURES):  # programs for 0.1.0 pass on its default
             ignored.append("num_features")
         if self.independent_bases:
             ignored.append("independent_bases")

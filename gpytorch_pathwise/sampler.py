@@ -82,7 +82,7 @@ def sample_posterior(
         num_inputs=num_inputs,
     )
     if not isinstance(update, Update):  # then the reader is this call's own, and has only just read the model
-        sampler.reader.stop_following()
+        sampler.reader.skip_change_checks()
     return sampler.sample(sample_shape)
 
 
@@ -203,6 +203,8 @@ class PathSampler(nn.Module):
         if self._given_update is None:
             # A tuple keeps it out of state_dict(), where it would only repeat the model.
             self._own_update = (update_class(ModelReader(model, solver, num_inputs)),)
+        elif num_inputs is not None and num_inputs != self._given_update.num_inputs:
+            ModelReader(self._given_update.model, num_inputs=num_inputs).read()  # refuses a number that does not fit
         self._prior.require_features(self.reader.read())
 
     def sample(self, sample_shape: Shape = ()) -> Paths:
@@ -215,7 +217,7 @@ class PathSampler(nn.Module):
             Paths on a fresh basis, as from `sample_posterior`.
         """
         prior = self.sample_prior(sample_shape)
-        return self.update(prior, self.generator)
+        return self.update(prior, self.generator)  # calls the module's `forward`, in updates/base.py
 
     def rsample(self, sample_shape: Shape = ()) -> Paths:
         """Draw functions from the posterior that are differentiable in the model's parameters and training data.

@@ -64,6 +64,25 @@ def test_everything_that_takes_an_update_calls_it():
     close(tuple(basis_moments(model, centre, update=Pinned(model))), (torch.tensor([7.0]), torch.zeros(1, 1)), 1e-6)
 
 
+def test_a_call_that_skips_an_overridden_forward_is_reported():
+    model = simple()
+    with pytest.warns(UserWarning, match="Pinned overrides forward"):
+        Pinned(model).rsample(pw.sample_prior(model, 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pw.PathSampler(model, update=Pinned(model)).rsample(2)
+
+
+def test_the_options_beside_an_update_are_not_swallowed():
+    model, T = simple(), torch.rand(3, 2)
+    update = GaussianUpdate(model, pw.solvers.ConjugateGradients())
+    with pytest.raises(ValueError, match="num_inputs is 9"):
+        pw.PathSampler(model, update=update, num_inputs=9)
+    update.solver = None
+    draws = [pw.sample_posterior(model, 2, generator=seeded(), update=each)(T) for each in (update, "kernel")]
+    assert torch.equal(*draws)
+
+
 def test_hooks_on_the_update_run():
     sampler = pw.PathSampler(simple())
     sampler.update.register_forward_hook(lambda update, arguments, paths: paths[:1])

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from ..ops.plain import apply_weights
 from ..utils import private
 from ..utils.linalg import select_columns
-from ..utils.memory import tile_entries
+from ..utils.memory import MAX_SAVED_TILES, tile_entries
 from ..utils.modules import held_tensors, replicate
 from ..utils.precision import FullPrecision
 from .formula import Formula, formula
@@ -20,15 +20,13 @@ from .stored import StoredModule
 # only by the second factor.
 _EFFICIENT_TILE_POINTS = 64
 _MAX_TILE_GROWTH = 16
-# Autograd may keep the intermediate results of this many tiles. With more tiles, the backward pass recomputes them.
-_MAX_SAVED_TILES = 4
 
 
 class Basis(StoredModule):
     """A finite set of functions `phi_1, ..., phi_F` of the inputs.
 
     A subclass needs only `size` and `forward`. If it can compute weighted sums without the matrix of all function
-    values, it also overrides `combine`, or `combine_tile` and `cost`.
+    values, it also overrides `combine`, or `combine_tile` and `entries_per_point`.
     """
 
     #: Whether each draw has functions of its own. The points that `forward` gets then come in one block per draw.
@@ -74,7 +72,7 @@ class Basis(StoredModule):
             return self.combine_tile(x, weights)
 
         needs_grad = autograd_tracks(self, x, weights)
-        if private.transforms_active() or (needs_grad and len(tiles) <= _MAX_SAVED_TILES):
+        if private.transforms_active() or (needs_grad and len(tiles) <= MAX_SAVED_TILES):
             return torch.cat([self.combine_tile(tile, weights) for tile in tiles], -2)
         if needs_grad:
             return _combine_with_checkpoints(self, tiles, weights)

@@ -23,7 +23,7 @@ class Covariance(StoredModule):
     """A covariance function `k(x1, x2) = Cov(f(x1), f(x2))` with fixed hyperparameters.
 
     A draw uses it in two ways. The solver needs the kernel matrix `k(Z, Z)` of the centres `Z`, or products with that
-    matrix. Then `expand` turns the solution `v` into the update `k(., Z) @ v`.
+    matrix. Then `canonical_terms` turns the solution `v` into the update `k(., Z) @ v`.
 
     A subclass needs only `forward`. It overrides the other methods where it has a faster way.
     """
@@ -44,7 +44,7 @@ class Covariance(StoredModule):
         """Return `k(x, x)` as a linear operator with fast products, or None if the kernel has no such operator."""
         return None
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
         """Write the kernel expansion `k(., centres) @ weights` as a sum of terms.
 
         Args:
@@ -163,8 +163,8 @@ class WithOperator(Covariance, tag="with operator"):
         matrix = self.kernel.call_kernel(x, x)
         return matrix if isinstance(matrix, LinearOperator) else None
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
-        return self.base.expand(centres, weights)
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
+        return self.base.canonical_terms(centres, weights)
 
 
 class Scaled(Covariance, tag="scaled"):
@@ -199,8 +199,8 @@ class Scaled(Covariance, tag="scaled"):
         matrix = self.base.operator(x)
         return None if matrix is None else matrix * self.scale
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
-        return self.base.expand(centres, weights * self.scale)
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
+        return self.base.canonical_terms(centres, weights * self.scale)
 
 
 class Product(Covariance, tag="product"):
@@ -236,10 +236,10 @@ class Sum(Covariance, tag="sum"):
         matrices = [summand.forward(x1, x2) for summand in self.parts]
         return functools.reduce(operator.add, matrices)
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
         terms = []
         for summand in self._summands():
-            terms.extend(summand.expand(centres, weights))
+            terms.extend(summand.canonical_terms(centres, weights))
         return terms
 
 
@@ -271,7 +271,7 @@ class Kronecker(Covariance, tag="kronecker"):
         task_variances = diagonal(self.tasks).unsqueeze(-2)  # (*B, 1, T)
         return (point_variances * task_variances).flatten(-2)
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
         # Once `tasks` is folded into the weights, all outputs share the basis of `base`. So `base` can expand each
         # output of each draw as if it were a draw.
         by_centre = weights.unflatten(-2, (-1, self.outputs))
@@ -279,7 +279,7 @@ class Kronecker(Covariance, tag="kronecker"):
         outputs_and_draws = mixed_weights.shape[-2:]
 
         terms = []
-        for term in self.base.expand(centres, mixed_weights.flatten(-2)):
+        for term in self.base.canonical_terms(centres, mixed_weights.flatten(-2)):
             flat_weights = term.weights.squeeze(-2)  # (*B, T * S, F)
             by_output = flat_weights.unflatten(-2, outputs_and_draws)  # (*B, T, S, F)
             terms.append(Term(term.basis, by_output.transpose(-3, -2)))

@@ -100,10 +100,10 @@ class FiniteRank(Covariance, tag="finite rank"):
 
     def _columns_by_expansion(self, x: Tensor, centres: Tensor) -> Tensor:
         """Compute `k(x, centres)` by evaluating the expansion of `k(., centres) @ I` at `x`."""
-        terms = self.expand(centres, eye(centres.shape[-2], centres))
+        terms = self.canonical_terms(centres, eye(centres.shape[-2], centres))
         return sum_as_columns(terms, x)
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
         # k(., Z) v = phi(.) R R' phi(Z)' v
         if self.outputs > 1:
             return [self.term(self.features(centres).mT @ weights)]

@@ -202,7 +202,7 @@ def _convert_members(model: Any, paths: Paths, convert: Callable[[Any, Paths], S
     if not isinstance(model, ModelList):
         return convert(model, paths)
     converted = []
-    for member, member_paths in zip(model.models, paths.members()):
+    for member, member_paths in zip(model.models, paths.child_paths()):
         converted.append(_convert_members(member, member_paths, convert))
     return PathList(converted, join=join)
 

@@ -2,9 +2,9 @@
 
 The update turns a sinusoid `e` of the prior into the residual `e(x) - xi' e(X)`, with `xi = (K + noise)^-1 k(X, x)`.
 This file measures that residual at a few probe points `x`, for trial frequencies in each bin of tail mass. Each bin
-then gets a share of the frequencies in proportion to its mass times the root mean square of the residual variance.
+then gets a fraction of the frequencies in proportion to its mass times the root mean square of the residual variance.
 
-The features stay unbiased whatever the shares are, so the shares need only be roughly right. Each probe therefore looks
+The features stay unbiased whatever the fractions are, so they need only be roughly right. Each probe therefore looks
 only at its nearest data, which is cheap for any `n` and keeps the basis independent of the solver.
 """
 
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..bases.covariances import Covariance
 from ..bases.fourier import Fourier
-from ..utils.linalg import broadcast_shapes, deterministic_cumsum, diagonal, eye, join
+from ..utils.linalg import TINY, broadcast_shapes, deterministic_cumsum, diagonal, eye, join
 from ..utils.random import Randomness
 from .spectra import Spectrum, WeightedTails, clamp_tails, round_to_grid, stratified_uniforms
 
@@ -27,9 +27,11 @@ _NUM_NEIGHBOURS = 96
 _MAX_ROWS_FOR_ONE_SOLVE = 512  # up to this many observations, all probes share one solve with all the data
 _FIRST_BIN_LOG_MASS = -34  # the first bin holds the tail masses below 2e-15
 _NOISE_FLOOR = 20  # times the round-off of a Cholesky factorisation, so that the factorisation succeeds
-_LOG_SHARE_STEPS = 4  # log shares are rounded to quarters, so the frequencies stay put as parameters move a little
+_LOG_FRACTION_STEPS = (
+    4  # log fractions are rounded to quarters, so the frequencies stay put as parameters move a little
+)
 
-# The shares are a mixture of three allocations, with these weights.
+# The fractions are a mixture of three allocations, with these weights.
 _MEASURED_WEIGHT = 0.76
 _PRIOR_WEIGHT = 0.10  # in proportion to the prior's mass, for points far from the data
 _TAIL_WEIGHT = 0.14  # further out in the tail, for data that `condition` adds
@@ -82,8 +84,8 @@ def _draw_probes(x: Tensor, rng: Randomness) -> Tensor:
 def _least_noise_per_kernel(noise: Tensor, cross_covariance: Tensor) -> Tensor:
     """Among the GPs of a batch that share a kernel, let the least noisy stand for all."""
     for dim in range(-noise.dim(), -1):
-        shares_kernel = cross_covariance.dim() <= -dim or cross_covariance.shape[dim - 1] == 1
-        if shares_kernel:
+        fractions_kernel = cross_covariance.dim() <= -dim or cross_covariance.shape[dim - 1] == 1
+        if fractions_kernel:
             noise = noise.amin(dim, keepdim=True)
     return noise
 
@@ -151,8 +153,8 @@ def _trial_variances(spectrum: Spectrum, residual_map: _ResidualMap, origin: Ten
     return (variances * trials.ratios).unflatten(-1, (_NUM_BINS, _TRIALS_PER_BIN))
 
 
-def _bin_shares(spectrum: Spectrum, residual_map: _ResidualMap, origin: Tensor, rng: Randomness) -> Tensor:
-    """The share of the frequencies of `spectrum` that each bin should get."""
+def _bin_fractions(spectrum: Spectrum, residual_map: _ResidualMap, origin: Tensor, rng: Randomness) -> Tensor:
+    """The fraction of the frequencies of `spectrum` that each bin should get."""
     edges = _bin_edges(origin.device)
     masses = edges.diff()
     variances = _trial_variances(spectrum, residual_map, origin, rng)
@@ -160,32 +162,32 @@ def _bin_shares(spectrum: Spectrum, residual_map: _ResidualMap, origin: Tensor, 
     relative_variances = (variances / posterior_variances[..., None, None]).nan_to_num(0, 0, 0)
     mean_squares = relative_variances.square().mean(-1).flatten(0, -2).mean(0)  # (bins,)
 
-    scores = masses * mean_squares.sqrt().clamp_min(1e-30)
-    tail_shares = (edges ** (1 / (spectrum.power or 1))).diff()
-    shares = _MEASURED_WEIGHT * scores / scores.sum()
-    shares = shares + _PRIOR_WEIGHT * masses + _TAIL_WEIGHT * tail_shares
-    return round_to_grid(shares.log(), _LOG_SHARE_STEPS).softmax(0)
+    scores = masses * mean_squares.sqrt().clamp_min(TINY)
+    tail_fractions = (edges ** (1 / (spectrum.power or 1))).diff()
+    fractions = _MEASURED_WEIGHT * scores / scores.sum()
+    fractions = fractions + _PRIOR_WEIGHT * masses + _TAIL_WEIGHT * tail_fractions
+    return round_to_grid(fractions.log(), _LOG_FRACTION_STEPS).softmax(0)
 
 
-def measured_shares(
+def measured_fractions(
     kernel: Covariance, spectra: list[Spectrum], x: Tensor, noise: Tensor, origin: Tensor
 ) -> list[Tensor]:
-    """For each of `spectra`, the share of the frequencies that each bin should get, given data at `x`, `(*B, n, d)`."""
-    generator = torch.Generator("cpu").manual_seed(0)  # a fixed seed, so that a model always gets the same shares
+    """For each of `spectra`, each bin's fraction of the frequencies, given data at `x`, `(*B, n, d)`."""
+    generator = torch.Generator("cpu").manual_seed(0)  # a fixed seed, so that a model always gets the same fractions
     rng = Randomness(generator, x)
     probes = _draw_probes(x, rng)
     residual_map = _residual_map(kernel, _find_neighbourhoods(kernel, x, noise, probes))
-    return [_bin_shares(spectrum, residual_map, origin, rng) for spectrum in spectra]
+    return [_bin_fractions(spectrum, residual_map, origin, rng) for spectrum in spectra]
 
 
-def tails_by_share(num_bases: int, count: int, shares: Tensor, rng: Randomness) -> WeightedTails:
-    """Draw stratified tail masses `(num_bases, count)`, of which each bin holds its share."""
-    edges = _bin_edges(shares.device)
-    cumulative_shares = deterministic_cumsum(shares)
+def tails_by_fraction(num_bases: int, count: int, fractions: Tensor, rng: Randomness) -> WeightedTails:
+    """Draw stratified tail masses `(num_bases, count)`, of which each bin holds its fraction."""
+    edges = _bin_edges(fractions.device)
+    cumulative_fractions = deterministic_cumsum(fractions)
     uniforms = stratified_uniforms(num_bases, count, rng)
-    bins = torch.searchsorted(cumulative_shares, uniforms).clamp_max(_NUM_BINS - 1)
+    bins = torch.searchsorted(cumulative_fractions, uniforms).clamp_max(_NUM_BINS - 1)
 
-    mass_per_share = (edges.diff() / shares)[bins]
+    mass_per_fraction = (edges.diff() / fractions)[bins]
     upper_edges = edges[1:][bins]
-    tails = upper_edges - (cumulative_shares[bins] - uniforms) * mass_per_share
-    return WeightedTails(clamp_tails(tails), mass_per_share / count)
+    tails = upper_edges - (cumulative_fractions[bins] - uniforms) * mass_per_fraction
+    return WeightedTails(clamp_tails(tails), mass_per_fraction / count)

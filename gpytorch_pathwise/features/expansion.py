@@ -16,6 +16,7 @@ from ..bases.finite_rank import FiniteRank
 from ..bases.roots import DiagonalRoot, Root
 from ..errors import UnsupportedError
 from ..utils import private
+from ..utils.linalg import TINY
 from ..utils.modules import find_rule, replicate
 from ..utils.random import Randomness
 from .spectra import Spectrum
@@ -84,12 +85,12 @@ class KernelInputs:
         """A point amid the data, `(1, d)`. It is rounded, so that it stays put as inducing points move."""
         centre = self.points.mean(0, keepdim=True)
         spread = self.points.amax(0) - self.points.amin(0)
-        spread = spread.maximum(_MIN_RELATIVE_SPREAD * centre.abs()).clamp_min(1e-30)
+        spread = spread.maximum(_MIN_RELATIVE_SPREAD * centre.abs()).clamp_min(TINY)
         step = spread.log2().floor().exp2()
         return (centre / step).round() * step
 
     def selected_points(self, max_rows: int | None = None) -> Tensor:
-        """The columns of `points` that the kernel reads, `(n, count)`."""
+        """The columns of `points` that the kernel reads, `(n, num_columns)`."""
         return self.points[:max_rows].index_select(-1, self.columns)
 
     def select(self, dims: Tensor | Sequence[int]) -> "KernelInputs":
@@ -99,7 +100,7 @@ class KernelInputs:
         return dataclasses.replace(self, dims=selected_dims)
 
     def embed(self, frequencies: Tensor) -> Tensor:
-        """Map `(..., count, M)` to `(..., d, M)`, with zeros for the columns that the kernel does not read."""
+        """Map `(..., num_columns, M)` to `(..., d, M)`, with zeros for the columns that the kernel does not read."""
         if self.has_all_columns:
             return frequencies
         shape = list(frequencies.shape)
@@ -117,7 +118,7 @@ class FeatureOptions:
         origin: The point `(1, d)` from which phases are measured.
         rng: The source of random numbers.
         stratified: Whether frequencies are stratified and favour the tail, or are plain Monte Carlo draws.
-        shares: For a posterior, the share of the frequencies in each bin of tail mass; see `adaptive.py`.
+        fractions: For a posterior, the fraction of the frequencies in each bin of tail mass; see `adaptive.py`.
     """
 
     num_features: int
@@ -125,7 +126,7 @@ class FeatureOptions:
     origin: Tensor
     rng: Randomness
     stratified: bool = True
-    shares: Tensor | None = None
+    fractions: Tensor | None = None
 
 
 #: A function that draws random features.

@@ -63,10 +63,10 @@ class Interleaved(Covariance, tag="interleaved"):
         matrix = torch.diag_embed(blocks.movedim(-3, -1), dim1=-3, dim2=-1)  # (*B, N, T, M, T)
         return matrix.flatten(-2).flatten(-3, -2)
 
-    def expand(self, centres: Tensor, weights: Tensor) -> list[Term]:
+    def canonical_terms(self, centres: Tensor, weights: Tensor) -> list[Term]:
         batched_weights = weights.unflatten(-2, (-1, self.outputs)).transpose(-3, -2)  # (*B, T, M, S)
         terms = []
-        for term in self.base.expand(centres.unsqueeze(-3), batched_weights):
+        for term in self.base.canonical_terms(centres.unsqueeze(-3), batched_weights):
             basis = InterleavedBasis(term.basis, self.outputs)
             term_weights = term.weights.squeeze(-2).transpose(-3, -2)  # (*B, S, T, F)
             terms.append(Term(basis, term_weights))

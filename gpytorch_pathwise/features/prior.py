@@ -10,7 +10,7 @@ from ..bases.base import TensorProduct, monomials
 from ..bases.finite_rank import FiniteRank
 from ..bases.fourier import Fourier
 from ..bases.roots import DenseRoot, DiagonalRoot, KroneckerRoot, Root
-from .adaptive import measured_shares, tails_by_share
+from .adaptive import measured_fractions, tails_by_fraction
 from .expansion import FeatureOptions, KernelExpansion, Summand
 from .spectra import Spectrum, WeightedTails, convolve, stratified_tails
 
@@ -21,8 +21,8 @@ _MIN_FEATURES_PER_SUMMAND = 32
 
 def _draw_tails(spectrum: Spectrum, count: int, options: FeatureOptions) -> WeightedTails:
     """Draw the tail masses of `count` frequencies for each basis."""
-    if options.shares is not None:
-        return tails_by_share(options.num_bases, count, options.shares, options.rng)
+    if options.fractions is not None:
+        return tails_by_fraction(options.num_bases, count, options.fractions, options.rng)
     if options.stratified:
         return stratified_tails(options.num_bases, count, spectrum.power or 1.0, options.rng)
     # A spectrum stratifies within each basis. So independent frequencies are drawn as bases of one frequency each.
@@ -108,35 +108,35 @@ def _can_adapt(summand: Summand) -> bool:
 
 
 @torch.no_grad()
-def adapted_shares(expansion: KernelExpansion, x: Tensor, noise: Tensor, origin: Tensor) -> list[Tensor | None]:
+def adapted_fractions(expansion: KernelExpansion, x: Tensor, noise: Tensor, origin: Tensor) -> list[Tensor | None]:
     """For each summand, where to put its frequencies given data at `x`, or None where `stratified_tails` serves.
 
     The residuals are measured for sinusoids alone, so the summand must be stationary, and the kernel have one output.
     """
     summands = expansion.summands
-    shares: list[Tensor | None] = [None] * len(summands)
+    fractions: list[Tensor | None] = [None] * len(summands)
     adaptable = [i for i, summand in enumerate(summands) if _can_adapt(summand)]
     if x.shape[-2] == 0 or expansion.covariance.outputs > 1:
-        return shares
+        return fractions
     if not adaptable or len(adaptable) > _MAX_FULL_SUMMANDS:
-        return shares
+        return fractions
 
     spectra = [convolve(summands[i].spectra) for i in adaptable]
     try:
-        measured = measured_shares(expansion.covariance, spectra, x, noise, origin)
+        measured = measured_fractions(expansion.covariance, spectra, x, noise, origin)
     except ValueError:  # the probe points fell outside the domain of another term or factor of the kernel
-        return shares
-    for i, summand_shares in zip(adaptable, measured):
-        shares[i] = summand_shares
-    return shares
+        return fractions
+    for i, summand_fractions in zip(adaptable, measured):
+        fractions[i] = summand_fractions
+    return fractions
 
 
 def draw_features(
-    expansion: KernelExpansion, options: FeatureOptions, shares: Sequence[Tensor | None] = ()
+    expansion: KernelExpansion, options: FeatureOptions, fractions: Sequence[Tensor | None] = ()
 ) -> list[FiniteRank]:
     """Draw features for each summand. Independent standard normal weights on them give a prior draw.
 
-    `shares` is the result of `adapted_shares`, or is empty.
+    `fractions` is the result of `adapted_fractions`, or is empty.
     """
     num_random = len([summand for summand in expansion.summands if summand.is_random])
     if num_random > _MAX_FULL_SUMMANDS:
@@ -146,6 +146,6 @@ def draw_features(
 
     features = []
     for i, summand in enumerate(expansion.summands):
-        summand_options = dataclasses.replace(options, shares=shares[i]) if shares else options
+        summand_options = dataclasses.replace(options, fractions=fractions[i]) if fractions else options
         features.append(summand_features(summand, summand_options))
     return features

@@ -97,12 +97,12 @@ def _with_transforms(model: Any, gp: GaussianProcess, include_outcome: bool = Tr
     transforms = input_transforms(model)
     if transforms:
         with torch.no_grad():
-            train_inputs = _untransformed_inputs(model, gp.train_inputs)
-        gp = dataclasses.replace(gp, train_inputs=train_inputs)
+            train_inputs = _untransformed_inputs(model, gp.user_inputs)
+        gp = dataclasses.replace(gp, user_inputs=train_inputs)
     if include_outcome:
         transforms = transforms + outcome_transforms(model)
     transforms = [transform.to(gp.like) for transform in transforms]
-    num_inputs = gp.train_inputs.shape[-1]
+    num_inputs = gp.user_inputs.shape[-1]
     return gp.wrapped(*transforms, num_inputs=(num_inputs,), outputs=gp.layout.outputs or 1)
 
 
@@ -253,7 +253,7 @@ def _read_pairwise(model: Any, options: ReadOptions) -> GaussianProcess:
         data=data,
         layout=layout,
         origin=prior.origin,
-        train_inputs=model.datapoints.detach().flatten(0, -2),
+        user_inputs=model.datapoints.detach().flatten(0, -2),
         traced=prior,
     )
 

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..errors import ConvergenceError
 from ..paths.transforms import with_num_inputs
+from ..utils.linalg import TINY
 from ..utils.modules import is_instance
 from . import botorch_names
 from .check_parts import check_cache, check_parts, mismatch_error
@@ -24,7 +25,7 @@ from .inputs import unit_cube_points
 from .model_state import restore_model_state
 from .prediction import inner_gp, on_device
 from .quantiles import DescribedQuantiles, ModelQuantiles, described_quantiles, model_quantiles
-from .round_off import TINY, epsilon
+from .round_off import epsilon
 
 #: The model's own posterior needs a Cholesky factor, which costs too much from this many observations on.
 POSTERIOR_SIZE_LIMIT = 1000
@@ -103,7 +104,7 @@ def _can_compare_posterior(model: Any, gp: GaussianProcess) -> bool:
         return False  # The model's first call draws random numbers for q(u).
     size = gp.data.targets.shape[-2]
     if not strategies:  # SGPR works on all its training points, although `gp.data` holds only a summary.
-        size = max(size, len(gp.train_inputs))
+        size = max(size, len(gp.user_inputs))
     cost = gp.batch.numel() * size**3
     return size < POSTERIOR_SIZE_LIMIT and cost < POSTERIOR_SIZE_LIMIT**3
 
@@ -160,7 +161,7 @@ def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: 
 def _test_sets(gp: GaussianProcess) -> Iterator[Tensor]:
     """Sets of a few test points `(N, d)`. Each is more likely than the last to lie in the model's domain."""
     for num_inputs in gp.layout.num_inputs:  # A multitask model takes its inputs without or with the task.
-        x = with_num_inputs(gp.train_inputs, num_inputs, gp.layout.transforms)
+        x = with_num_inputs(gp.user_inputs, num_inputs, gp.layout.transforms)
         if len(x) == 0:
             yield unit_cube_points(num_inputs, like=x)
         else:
@@ -191,7 +192,7 @@ def _test_sets_around(x: Tensor) -> Iterator[Tensor]:
 
 def _starts_at_training_input(x: Tensor, gp: GaussianProcess) -> bool:
     """Whether the first test point is the first training input, as in the set that lies wholly on the data."""
-    return torch.equal(x[:1], gp.train_inputs[:1])
+    return torch.equal(x[:1], gp.user_inputs[:1])
 
 
 def _expand_to_prior_batch(x: Tensor, gp: GaussianProcess) -> Tensor:
@@ -220,7 +221,7 @@ def _sgpr_round_off(model: Any, gp: GaussianProcess) -> float:
         return 0.0
     variance = gp.data.kernel.variances(gp.data.train_inputs).max()
     noise = getattr(inner_gp(model).likelihood, "noise", variance).min()
-    amplification = len(gp.train_inputs) * variance / noise
+    amplification = len(gp.user_inputs) * variance / noise
     return float(epsilon(gp.like) * variance * amplification)
 
 

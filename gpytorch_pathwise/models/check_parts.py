@@ -15,13 +15,13 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..paths.transforms import MapInputs
 from ..utils import private
-from ..utils.linalg import diagonal, eye
+from ..utils.linalg import TINY, diagonal, eye
 from ..utils.modules import is_botorch_model
 from .description import GaussianProcess
 from .inputs import join_arguments
 from .model_state import restore_model_state
 from .prediction import inner_gp, on_device
-from .round_off import TINY, differs, epsilon
+from .round_off import differs, epsilon
 from .traced_prior import TracedPrior
 
 # The parts are compared at this many points, so that the cost does not grow with the data.
@@ -106,7 +106,7 @@ def check_parts(model: Any, gp: GaussianProcess, posterior: bool) -> float:
         try:
             kernel_error = _check_kernel(model, prior, x, z)
         except ValueError:
-            if len(gp.train_inputs) > 0:
+            if len(gp.user_inputs) > 0:
                 raise
             return 0.0  # The made-up points fell outside the kernel's domain.
 
@@ -124,10 +124,10 @@ def _evenly_spaced_rows(x: Tensor) -> Tensor:
 
 
 def _check_input_transform(model: Any, gp: GaussianProcess) -> None:
-    if len(gp.train_inputs) > 0:
-        x = gp.train_inputs[:_NUM_POINTS]
+    if len(gp.user_inputs) > 0:
+        x = gp.user_inputs[:_NUM_POINTS]
     else:
-        x = gp.like.new_full((2, gp.train_inputs.shape[-1]), 0.5)  # The centre of the unit cube.
+        x = gp.like.new_full((2, gp.user_inputs.shape[-1]), 0.5)  # The centre of the unit cube.
     ours = x
     for transform in gp.layout.transforms:
         if isinstance(transform, MapInputs):

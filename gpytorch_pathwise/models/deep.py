@@ -17,7 +17,7 @@ from ..errors import UnsupportedError
 from ..paths import Paths
 from ..utils import private
 from ..utils.modules import replicate
-from ..utils.random import GLOBAL_STATE
+from ..utils.random import MODEL_READ_LOCK
 from .description import Composite, Description, GaussianProcess, ReadOptions
 from .inputs import accepted_num_inputs
 from .variational import read_variational
@@ -110,7 +110,7 @@ class DeepPaths(Paths, tag="deep paths"):
         if not x.numel():
             return self._empty_values(x)
         # GPyTorch's settings are global, so they are changed under a lock, which torch.compile cannot follow.
-        lock = nullcontext() if torch.compiler.is_compiling() else GLOBAL_STATE
+        lock = nullcontext() if torch.compiler.is_compiling() else MODEL_READ_LOCK
         with lock, settings.num_likelihood_samples(1):
             output = self.network(x.flatten(0, -2).clone())
         values = output.mean if isinstance(output, MultivariateNormal) else output

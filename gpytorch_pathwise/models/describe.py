@@ -121,8 +121,8 @@ def _describe_registered(model: Any, unwrap: Callable[[Any], Any], options: Read
         unwrapped = (unwrapped, None, None)
     inner, input_map, output_map = unwrapped
 
-    # `unwrap` may have changed its copy, or may stand for more than the original's own call. So an inner model is
-    # checked against itself, and one that the user has vouched for as it is, is not checked.
+    # If `unwrap` returns the model itself, the user vouches for it, so skip the check. Otherwise check the inner model
+    # against its own prediction, and not its original's, since `unwrap` may have changed it.
     if inner is model:
         description = _describe_and_check(inner.eval(), options._replace(originals=None))
     else:
@@ -138,7 +138,7 @@ def _describe_registered(model: Any, unwrap: Callable[[Any], Any], options: Read
     if input_map is not None:
         num_inputs = options.num_inputs or description.layout.num_inputs[0]
         unknown_inputs = description.like.new_zeros(0, num_inputs)  # the map has no known inverse
-        description = dataclasses.replace(description, train_inputs=unknown_inputs)
+        description = dataclasses.replace(description, user_inputs=unknown_inputs)
         description = description.wrapped(MapInputs(replicate(input_map)), num_inputs=(num_inputs,))
     return description
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..features.expansion import KernelExpansion
-from ..features.prior import adapted_shares
+from ..features.prior import adapted_fractions
 from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
 from ..paths.posterior_covariance import PosteriorCovariance
@@ -51,7 +51,7 @@ class GaussianProcess:
         data: The observations or the inducing variables, in the kernel's coordinates.
         layout: The shapes and transforms with which the model presents these GPs.
         origin: `(1, d)`, a point amid the kernel's inputs.
-        train_inputs: `(n, d)`, the user's own inputs at the data, as far as they are known.
+        user_inputs: `(n, d)`, the user's own inputs at the data, as far as they are known.
         noise: `(*B, 1, T)`, the noise variance of a new observation, if it is the same everywhere.
         traced: The `TracedPrior` that was read from the model's `forward`, if it has one.
     """
@@ -62,7 +62,7 @@ class GaussianProcess:
     data: Observations
     layout: Layout
     origin: Tensor
-    train_inputs: Tensor
+    user_inputs: Tensor
     noise: Tensor | None = None
     traced: Any = None
 
@@ -81,14 +81,14 @@ class GaussianProcess:
         """Points `(..., n, d)` that the kernel is known to accept. There is at least one."""
         if self.traced is not None:
             return self.traced.trace.z
-        return self.data.train_inputs if len(self.train_inputs) else self.origin
+        return self.data.train_inputs if len(self.user_inputs) else self.origin
 
     @cached_property
-    def frequency_shares(self) -> list[Tensor | None]:
+    def frequency_fractions(self) -> list[Tensor | None]:
         """For each summand of the kernel, where in its spectrum this posterior has its variance."""
         data = self.data
-        all_shares = adapted_shares(self.expansion, data.train_inputs, data.noise.variances, self.origin)
-        return [None if shares is None else data.solver.share(shares) for shares in all_shares]
+        all_fractions = adapted_fractions(self.expansion, data.train_inputs, data.noise.variances, self.origin)
+        return [None if fractions is None else data.solver.share(fractions) for fractions in all_fractions]
 
     def wrapped(self, *transforms: Transform, **layout_changes: Any) -> "GaussianProcess":
         """These GPs inside further `transforms`, with changes to their layout."""
@@ -122,7 +122,7 @@ class GaussianProcess:
             encoder=self.encoder,
             prior_terms=terms,
             covariance=covariance,
-            train_inputs=self.train_inputs,
+            train_inputs=self.user_inputs,
             noise=self.noise,
         )
         paths.features = features
@@ -153,7 +153,8 @@ class ReadOptions(NamedTuple):
     Attributes:
         posterior: Whether the observations are wanted.
         num_inputs: The number of input columns, for a model that has no data to tell it.
-        originals: The user's own modules, by the `id` of their copies, to check against. None for no check.
+        originals: The user's own modules, by the `id` of their copies, to check against. A copy that has no
+            entry is checked against itself. None turns the check off.
     """
 
     posterior: bool = True

@@ -87,7 +87,7 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
         data=gps.data,
         layout=_layout(gps, prior),
         origin=prior.origin,
-        train_inputs=train_inputs,
+        user_inputs=train_inputs,
         noise=new_noise,
         traced=prior,
     )

@@ -81,7 +81,7 @@ def read_higher_order(model: Any, options: ReadOptions) -> GaussianProcess:
         data=data,
         layout=layout,
         origin=inputs.origin,
-        train_inputs=first_of_batch(x),
+        user_inputs=first_of_batch(x),
         noise=noise.unsqueeze(-1),
     )
 
@@ -136,7 +136,7 @@ def read_latent_kronecker(model: Any, options: ReadOptions) -> GaussianProcess:
         data=data,
         layout=layout,
         origin=inputs.origin,
-        train_inputs=first_of_batch(x),
+        user_inputs=first_of_batch(x),
         noise=noise,
     )
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.modules import is_botorch_model, is_instance
-from ..utils.random import GLOBAL_STATE
+from ..utils.random import MODEL_READ_LOCK
 from . import botorch_names
 from .model_state import restore_model_state
 
@@ -38,7 +38,7 @@ def meaningful_settings() -> list[Any]:
 def exact_settings(device: torch.device) -> Iterator[None]:
     """Make models give exact answers, whatever the user has set. The random state is restored afterwards."""
     cuda_devices = [device] if device.type == "cuda" else []
-    with GLOBAL_STATE, ExitStack() as stack:
+    with MODEL_READ_LOCK, ExitStack() as stack:
         for setting in (
             torch.random.fork_rng(cuda_devices, device_type="cuda"),
             settings.fast_computations(covar_root_decomposition=False, log_prob=False, solves=False),

@@ -16,12 +16,12 @@ from ..paths.folding import fold, pad_batch
 from ..paths.transforms import BatchToOutputs, Transform
 from ..solvers.observations import Observations
 from ..utils import private
-from ..utils.linalg import diagonal, jittered_cholesky
+from ..utils.linalg import TINY, diagonal, jittered_cholesky
 from ..utils.modules import is_instance
 from . import botorch_names
 from .description import GaussianProcess
 from .prediction import inner_gp, predict
-from .round_off import TINY, epsilon
+from .round_off import epsilon
 
 # A difference of this many standard deviations is no fault.
 _TOLERANCE_IN_SDS = 0.01

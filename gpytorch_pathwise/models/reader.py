@@ -13,7 +13,7 @@ from ..solvers.automatic import Automatic
 from ..utils.checks import as_count
 from ..utils.memo import Fingerprint
 from ..utils.modules import Shared
-from ..utils.random import GLOBAL_STATE
+from ..utils.random import MODEL_READ_LOCK
 from .describe import describe
 from .description import Description, GaussianProcess, assemble, processes
 from .prediction import meaningful_settings
@@ -69,22 +69,22 @@ class ModelReader(Shared):
         self.posterior = posterior
         self._serial_number = next(_serial_numbers)
         self._frozen: Reading | None = None
-        self._follows_model = True
+        self._checks_for_changes = True
 
     def read(self) -> Reading:
         """The model as it is now, without gradients. Each new reading is checked against the model's prediction."""
-        if self._frozen is not None and not self._follows_model:
+        if self._frozen is not None and not self._checks_for_changes:
             return self._frozen
-        with torch.inference_mode(False), torch.no_grad(), GLOBAL_STATE:
+        with torch.inference_mode(False), torch.no_grad(), MODEL_READ_LOCK:
             fingerprint = self._fingerprint()
             if self._frozen is None or self._frozen.fingerprint != fingerprint:
                 self._frozen = None  # frees the old factorisation before a new one is made
                 self._frozen = Reading(self._describe(checked=True), fingerprint)
             return self._frozen
 
-    def stop_following(self) -> None:
-        """Make `read` keep to its last reading. Looking for a change costs a pass over the model and a host read."""
-        self._follows_model = False
+    def skip_change_checks(self) -> None:
+        """Make `read` keep to its last reading. A check costs a pass over the model, and a GPU synchronisation."""
+        self._checks_for_changes = False
 
     def read_with_gradients(self) -> Reading:
         """The model as it is now, differentiable in its parameters and data.
@@ -102,5 +102,5 @@ class ModelReader(Shared):
         return describe(self.model, self.solver, self.num_inputs, posterior=self.posterior, checked=checked)
 
     def _fingerprint(self) -> Fingerprint:
-        with GLOBAL_STATE:  # another thread's check may have lent the model out
+        with MODEL_READ_LOCK:  # another thread's check may have swapped the model's tensors for copies
             return Fingerprint([self._serial_number, self.model, meaningful_settings()])

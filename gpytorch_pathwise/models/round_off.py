@@ -3,9 +3,6 @@
 import torch
 from torch import Tensor
 
-#: A floor for divisors that may be zero. It is a normal number in float32 too.
-TINY = 1e-30
-
 # Two ways to compute one result agree within these fractions of its largest entry.
 _FLOAT64_TOLERANCE = 1e-5
 _FLOAT32_TOLERANCE = 5e-3

@@ -108,7 +108,7 @@ def _zero_mean_gp(expansion: KernelExpansion, batch: torch.Size, data: Observati
         data=data,
         layout=layout,
         origin=origin,
-        train_inputs=x.flatten(0, -2),
+        user_inputs=x.flatten(0, -2),
     )
 
 

@@ -75,7 +75,7 @@ def read_variational(
         data=data,
         layout=layout,
         origin=prior.origin,
-        train_inputs=inducing_points.detach().flatten(0, -2),
+        user_inputs=inducing_points.detach().flatten(0, -2),
         noise=_new_observation_noise(likelihood, layout, inducing_points),
         traced=prior,
     )
@@ -259,4 +259,4 @@ def _new_observation_noise(likelihood: Any, layout: Layout, inducing_points: Ten
     batch_to_outputs = layout.transforms[-1]
     if batch_to_outputs.mixes:
         return noise
-    return batch_to_outputs.restore(noise.expand(*layout.batch, 1, -1), inducing_points)
+    return batch_to_outputs.invert_layout(noise.expand(*layout.batch, 1, -1), inducing_points)

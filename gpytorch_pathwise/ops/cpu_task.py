@@ -63,7 +63,7 @@ class Task:
 
     Attributes:
         batch: The flattened batch.
-        rows: The number of rows.
+        num_rows: The number of rows.
         uses_products: Whether matrix products compute the arguments. Otherwise the loops compute them.
     """
 

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from ..utils import private
+from ..utils.memory import MAX_SAVED_TILES
 from ..utils.precision import FullPrecision
 from . import backends, cpu, custom_ops, jit, plain
 from .profiles import Profile
-
-# Up to this many tiles of basis functions are small enough for autograd to keep until the backward pass.
-_MAX_TILES_KEPT = 4
 
 
 def cosine_sum(x: Tensor, frequencies: Tensor, origin: Tensor, weights: Tensor) -> Tensor:
@@ -83,7 +81,11 @@ def _matrix_backend(x: Tensor, centres: Tensor, inverse_lengthscales: Tensor, pr
 
 
 def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, profile: Profile | None) -> Tensor:
-    """The weighted sums `(..., C, N)`. `plain.py` describes the arguments."""
+    """The weighted sums `(..., C, N)`.
+
+    If `profile` is None, `vectors` and `per_input` are the frequencies and the origin of cosines. Otherwise they are
+    the centres and the inverse lengthscales of a radial kernel. `plain.py` gives their shapes.
+    """
     inputs = (x, vectors, per_input, weights)
     if private.transforms_active():
         return _sum_under_transforms(*inputs, profile)
@@ -91,7 +93,7 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
     parameters_need_grad = _needs_grad(vectors, per_input, weights)
     if parameters_need_grad:
         tiles = plain.point_tiles(*inputs, profile)
-        if len(tiles) <= _MAX_TILES_KEPT:
+        if len(tiles) <= MAX_SAVED_TILES:
             return plain.weighted_sum(*inputs, profile)
         return _WeightedSum.apply(*inputs, profile)
 

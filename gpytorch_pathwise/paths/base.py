@@ -228,18 +228,18 @@ class Paths(StoredModule):
             "These draws are not Gaussian and cannot be conditioned. Give the data to the model and draw again."
         )
 
-    def members(self) -> list["Paths"]:
+    def child_paths(self) -> list["Paths"]:
         """The draws that these are directly made of, such as those of each model in a list."""
         return _nearest_paths_below(self)
 
     def drop_update(self) -> None:
         """Forget the data, in place."""
-        for member in self.members():
-            member.drop_update()
+        for child in self.child_paths():
+            child.drop_update()
 
     def needs_float64(self) -> bool:
         """Whether a cast of the buffers to float32 would spoil the draws."""
-        return any(member.needs_float64() for member in self.members())
+        return any(child.needs_float64() for child in self.child_paths())
 
     def data_inputs(self, num_inputs: int) -> Tensor:
         """Inputs `(n, num_inputs)` near which the draws have been fitted to data. There may be none."""

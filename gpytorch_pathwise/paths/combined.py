@@ -24,7 +24,7 @@ class Stack(Paths, tag="stack"):
         super().__init__(first.like, first.sample_shape, num_inputs, batch_shape, num_outputs, ensemble=ensemble)
         self.parts = nn.ModuleList(parts)
 
-    def members(self) -> list[Paths]:
+    def child_paths(self) -> list[Paths]:
         return list(self.parts)  # type: ignore[arg-type]
 
     def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
@@ -34,7 +34,7 @@ class Stack(Paths, tag="stack"):
         x = pad_batch(x, input_batch_dims, paired)
 
         member_values = []
-        for member in self.members():
+        for member in self.child_paths():
             values = member.evaluate_flat(x, paired)
             if not member.num_outputs:
                 values = values.unsqueeze(-1)
@@ -46,16 +46,16 @@ class Stack(Paths, tag="stack"):
         return torch.cat(member_values, -1)
 
     def data_inputs(self, num_inputs: int) -> Tensor:
-        return torch.cat([member.data_inputs(num_inputs) for member in self.members()])
+        return torch.cat([member.data_inputs(num_inputs) for member in self.child_paths()])
 
     def categorical_columns(self, num_inputs: int) -> list[int]:
         columns = []
-        for member in self.members():
+        for member in self.child_paths():
             columns.extend(member.categorical_columns(num_inputs))
         return columns
 
     def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:
-        for member, outputs in zip(self.members(), self._output_indices(x)):
+        for member, outputs in zip(self.child_paths(), self._output_indices(x)):
             member_noise = None if noise is None else noise[..., outputs]
             member.condition_in_place(x, y[..., outputs], member_noise, generator)
 
@@ -64,7 +64,7 @@ class Stack(Paths, tag="stack"):
         """For each member, the index into the last dimension of the values at `x` that gives the member's values."""
         indices: list[int | slice] = []
         start = 0
-        for member in self.members():
+        for member in self.child_paths():
             if member.num_outputs:
                 # A multi-task model has fewer outputs than `num_outputs` if `x` names the task.
                 num_outputs = member.evaluate_flat(x, paired=False).shape[-1]
@@ -118,7 +118,7 @@ class PathList(Paths, tag="path list"):
 
     @property
     def update(self) -> "PathList":
-        return PathList([member.update for member in self.members()])
+        return PathList([member.update for member in self.child_paths()])
 
     def evaluate_flat(self, x: Tensor, paired: bool) -> Tensor:
         raise _no_shared_inputs_error()

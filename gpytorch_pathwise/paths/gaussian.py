@@ -1,4 +1,8 @@
-"""Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`, where the kernel sees `z`."""
+"""Draws of a batch of Gaussian processes: `outputs(mean(x) + prior(z) + update(z))`, where the kernel sees `z`.
+
+In shapes, `B` is the batch of GPs, `S` the number of draws, `N` the points, `d` the input columns and `T` the outputs.
+`P` is `S` if each draw has inputs of its own, and otherwise 1.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -127,12 +131,12 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         total = None if has_function else mean  # a function brings its own mean
         num_draws = self.sample_shape.numel()
         terms = self._merged_terms() if num_draws and x.shape[-2] != 0 else []
-        for term in terms:
+        for term in terms:  # those of the prior, and those of the update
             total = _add(term(z), total)
         if terms and total is not None and not has_function:
             return z, total
 
-        # Without the prior's terms, nothing is sure to have the whole shape or to keep the values in the graph of x.
+        # Start from zeros of the full shape. The empty sum keeps the result differentiable in x.
         *gp_batch, num_outputs = self.gp_shape
         zeros = x.new_zeros(*gp_batch, num_draws, x.shape[-2], num_outputs)
         zeros = zeros + x[..., :0].sum(-1, keepdim=True)
@@ -162,7 +166,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def transform_inwards(self, x: Tensor, y: Tensor, noise: Tensor | None = None) -> InnerValues:
         """Take inputs, values `(S, ..., N[, outputs])` and their variances from the user's units to the GPs'."""
         for transform in self.transforms:
-            y, noise = transform.observe(y, noise, x)
+            y, noise = transform.invert_outputs(y, noise, x)
             x = transform.inputs(x)
         return InnerValues(x, y, noise)
 
@@ -252,13 +256,13 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def _mask_as_rows(self, mask: Tensor, x: Tensor) -> Tensor:
         """From a mask on one draw's values at the user's inputs `x` to one on the solver's rows, `(*B, N * T)`."""
         for transform in self.transforms:
-            mask = transform.restore(mask, x)
+            mask = transform.invert_layout(mask, x)
             x = transform.inputs(x)
         return self.as_columns(mask).squeeze(-1)
 
     # The rest of what `Paths` asks for
 
-    def members(self) -> list[Paths]:
+    def child_paths(self) -> list[Paths]:
         return []
 
     def drop_update(self) -> None:

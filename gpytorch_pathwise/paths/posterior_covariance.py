@@ -16,7 +16,7 @@ from ..solvers.automatic import Automatic
 from ..solvers.matheron import matheron_weights
 from ..solvers.observations import Observations
 from ..solvers.operator import KernelOperator
-from ..utils.linalg import UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
+from ..utils.linalg import TINY, UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
@@ -26,7 +26,6 @@ from .transforms import BatchToOutputs
 _NUM_PROBES = 8  # centres at which round-off is estimated
 _LEAST_NOISE = 1e-7  # as a share of the prior variance: float32 resolves no smaller one
 _ROUND_OFF_SHARE = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
-_TINY = 1e-30
 
 
 class UpdateResult(NamedTuple):
@@ -63,8 +62,9 @@ class NewObservations(NamedTuple):
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
 
-    The centres are the inputs of all observations: first the model's own, then those that `condition` has added. With
-    `M = K + noise` over the model's own centres and `L = scale_tril`,
+    The centres are the inputs of all observations: first the factorised ones, then those that `condition` has added
+    since. Let `M = K + noise` over the factorised centres. Let `L = scale_tril` be a root of the covariance of q(u) for
+    a sparse model; for an exact GP it has no columns. Then
 
         A = M^-1 - M^-1 L L' M^-1 + E E'.
 
@@ -126,25 +126,25 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     # The factorisation of M
 
     @property
-    def _num_own_rows(self) -> int:
+    def _num_factorized_rows(self) -> int:
         """The size of `M`."""
         return self.noise.shape[-3] * self.noise.shape[-1]
 
-    def _own_centres(self) -> Tensor:
-        return self.centres[..., : self._num_own_rows // self.kernel.outputs, :]
+    def _factorized_centres(self) -> Tensor:
+        return self.centres[..., : self._num_factorized_rows // self.kernel.outputs, :]
 
     def _remembered(self, factorize: Callable[[], Factorization]) -> Factorization:
         """The factorisation of `M` that was kept, or `factorize()` if there is none or the buffers have changed."""
         if self._factor is None:
             self._factor = Memo()
-        return self._factor.get([self._own_centres(), self.noise, *held_tensors(self.kernel)], factorize)
+        return self._factor.get([self._factorized_centres(), self.noise, *held_tensors(self.kernel)], factorize)
 
     def _keep_if_direct(self, system: Factorization) -> None:
         if system.direct:
             self._remembered(lambda: system)
 
-    def _factorize_own_centres(self) -> Factorization:
-        return Cholesky().factorize(KernelOperator(self._own_centres(), self.kernel), Noise(self.noise))
+    def _factorize(self) -> Factorization:
+        return Cholesky().factorize(KernelOperator(self._factorized_centres(), self.kernel), Noise(self.noise))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._factor = None
@@ -168,7 +168,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         stride = math.ceil(num_centres / _NUM_PROBES)
         x = self.centres[..., ::stride, :]
         cross = self.kernel(x, self.centres)
-        prior_variance = self.kernel.variances(x).clamp_min(_TINY)
+        prior_variance = self.kernel.variances(x).clamp_min(TINY)
 
         noise = self._noise_of_all_rows(cross.shape[-1], added_noise).unsqueeze(-2)
         noise = noise.maximum(_LEAST_NOISE * prior_variance.unsqueeze(-1))
@@ -180,34 +180,34 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
     def _noise_of_all_rows(self, num_rows: int, added_noise: Tensor | None) -> Tensor:
         """Variances `(*B, num_rows)`. Those of the added rows are not kept, so an average stands for them."""
-        own_noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
+        known_noise = Noise(self.noise).variances + self.scale_tril.square().sum(-1)
         if added_noise is None:
-            added_noise = own_noise
+            added_noise = known_noise
         observed_noise = torch.where(added_noise < UNOBSERVED, added_noise, torch.nan)
         average = observed_noise.nanmean().nan_to_num()
-        num_added = num_rows - own_noise.shape[-1]
-        return torch.cat([own_noise, average.expand(*own_noise.shape[:-1], num_added)], -1)
+        num_added = num_rows - known_noise.shape[-1]
+        return torch.cat([known_noise, average.expand(*known_noise.shape[:-1], num_added)], -1)
 
     # Conditioning
 
     def condition(self, new: NewObservations, generator: torch.Generator | None) -> UpdateResult:
         """The covariance given `new`, and the terms to add to the draws. The terms cover all centres, old and new."""
 
-        def update(rng: Randomness) -> UpdateResult:
+        def compute_in(dtype: torch.dtype, rng: Randomness) -> UpdateResult:
             covariance = replicate(self)
-            if rng.dtype != self.centres.dtype:
-                covariance.to(rng.dtype)
-            terms = covariance.add_observations(new.to(rng.dtype), rng)
+            if dtype != self.centres.dtype:
+                covariance.to(dtype)
+            terms = covariance.add_observations(new.to(dtype), rng)
             return UpdateResult(covariance, terms)
 
-        return retry_in_float64(update, Randomness(generator, self.centres, self.solver.share), new.variances)
+        return retry_in_float64(compute_in, Randomness(generator, self.centres, self.solver.share), new.variances)
 
     def add_observations(self, new: NewObservations, rng: Randomness) -> list[Term]:
         """`condition`, in place and in the dtype of `rng`."""
         centres = join([self.centres, new.inputs], -2)
         is_exact_gp = new.mixing is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
         has_data = self.centres.shape[-2] > 0
-        # Either system takes the residuals of the new rows, and gives weights on all centres.
+        # The `solve` of either system maps the residuals of the new rows to weights on all centres.
         if is_exact_gp and has_data and self._factor is None:
             system = self._refactorize(centres, new.variances)
         else:
@@ -216,20 +216,20 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
         num_added = weights.shape[-2] - self.weight_sizes.shape[-1]
         self.weight_sizes = pad(self.weight_sizes, (0, num_added)) + self.sizes_of(weights)
-        return system.accelerate(self.kernel.expand(centres, weights))
+        return system.accelerate(self.kernel.canonical_terms(centres, weights))
 
     def _refactorize(self, centres: Tensor, variances: Tensor) -> Factorization:
-        """Make all `centres` the model's own, and solve with them anew. The residuals of the old rows are zero."""
+        """Factorise `M` anew, over all `centres`. The residuals of the old rows are zero."""
         num_old_blocks = self.noise.shape[-3]
-        num_old_rows = self._num_own_rows
+        num_old_rows = self._num_factorized_rows
         added_noise = Noise.independent(variances, self.noise.shape[-1])
         noise = Noise(join([self.noise, added_noise.blocks], -3, event_dims=3))
         whole_system = self.solver.factorize(KernelOperator(centres, self.kernel), noise)
 
         self.centres = centres
         self.noise = whole_system.noise.blocks
-        self.extension = centres.new_zeros(self._num_own_rows, 0)
-        self.scale_tril = centres.new_zeros(self._num_own_rows, 0)
+        self.extension = centres.new_zeros(self._num_factorized_rows, 0)
+        self.scale_tril = centres.new_zeros(self._num_factorized_rows, 0)
         self._keep_if_direct(whole_system)
 
         def solve(residuals: Tensor) -> Tensor:
@@ -247,7 +247,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         new_centres = centres[..., self.centres.shape[-2] :, :]
         cross = self.kernel.matrix(centres, new_centres)
         num_rows, num_added = cross.shape[-2:]
-        design = eye(num_added, cross)
+        design = eye(num_added, cross)  # (added rows, new observations)
         if mixing is not None:
             entries = 4 * cross.numel() * mixing.coefficients.shape[-1]
             remedy = "Give the data to the model and draw again."
@@ -255,18 +255,19 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
             design = kron(design, mixing.coefficients.to(cross.dtype))
             cross = cross @ design
 
-        # The draws' present covariance with the new observations is `k(., centres) @ direction`.
+        # The draws' present covariance with the new observations is `k(., centres) @ cross_weights`.
+        # Like `cross` and the new `columns`, those weights have the shape (*B, all rows, new observations).
         extension = _pad_rows(self.extension, below=num_added)
-        explained = _pad_rows(self._explained_by_own_centres(cross), below=num_rows - self._num_own_rows)
-        direction = _pad_rows(design, above=num_rows - num_added) - explained
-        direction = direction - extension @ sum_over_mixed(extension.mT @ cross)
+        explained = _pad_rows(self._explained_by_factorized_centres(cross), below=num_rows - self._num_factorized_rows)
+        cross_weights = _pad_rows(design, above=num_rows - num_added) - explained
+        cross_weights = cross_weights - extension @ sum_over_mixed(extension.mT @ cross)
 
-        schur_complement = sum_over_mixed(cross.mT @ direction)
+        schur_complement = sum_over_mixed(cross.mT @ cross_weights)
         schur_complement = (schur_complement + schur_complement.mT) / 2
         prior_covariance = sum_over_mixed(design.mT @ cross[..., -num_added:, :])
         noise = Noise.independent(variances)
         factor, jitter = jittered_cholesky(noise.add_to(schur_complement), diagonal(prior_covariance) + variances)
-        columns = torch.linalg.solve_triangular(factor.mT, direction, upper=True, left=False)
+        columns = torch.linalg.solve_triangular(factor.mT, cross_weights, upper=True, left=False)
 
         self.centres = centres
         self.extension = join([extension, columns], -1)
@@ -276,13 +277,13 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
         return Factorization(noise.plus(jitter), solve)
 
-    def _explained_by_own_centres(self, cross: Tensor) -> Tensor:
-        """`(M^-1 - M^-1 L L' M^-1) @ cross`, on the rows of the model's own centres."""
-        own_rows = cross[..., : self._num_own_rows, :]
-        if not self._num_own_rows:
-            return own_rows
-        system = self._remembered(self._factorize_own_centres)
-        solved = system.solve(own_rows)
+    def _explained_by_factorized_centres(self, cross: Tensor) -> Tensor:
+        """`(M^-1 - M^-1 L L' M^-1) @ cross`, on the rows of the factorised centres."""
+        factorized_rows = cross[..., : self._num_factorized_rows, :]
+        if not self._num_factorized_rows:
+            return factorized_rows
+        system = self._remembered(self._factorize)
+        solved = system.solve(factorized_rows)
         if not self.scale_tril.shape[-1]:
             return solved
         return solved - system.solve(self.scale_tril @ (self.scale_tril.mT @ solved))
@@ -293,24 +294,26 @@ def _pad_rows(matrix: Tensor, above: int = 0, below: int = 0) -> Tensor:
 
 
 def retry_in_float64(
-    update: Callable[[Randomness], UpdateResult], rng: Randomness, added_noise: Tensor | None = None
+    compute_in: Callable[[torch.dtype, Randomness], UpdateResult], rng: Randomness, added_noise: Tensor | None = None
 ) -> UpdateResult:
-    """Run `update` in the dtype of `rng`. If float32 proves too coarse, run it again in float64, on the same normals.
+    """Compute an update in the dtype of `rng`.
+
+    If float32 proves too coarse, repeat it in float64, on the same normals.
 
     `added_noise` is as for `PosteriorCovariance.float32_suffices`.
     """
     if rng.dtype != torch.float32:
-        return update(rng)
+        return compute_in(rng.dtype, rng)
     normals: list[Tensor] = []
     rng.record = normals
-    result = update(rng)
+    result = compute_in(rng.dtype, rng)
     rng.record = None
     if result.covariance.float32_suffices(added_noise):
         return result
     try:
         like = result.covariance.centres.new_empty(0, dtype=torch.float64)
         same_normals = GivenNormals(lambda shape: normals.pop(0))
-        return update(Randomness(same_normals, like))
+        return compute_in(torch.float64, Randomness(same_normals, like))
     except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
         warn(
             "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "

@@ -37,15 +37,15 @@ class Transform(StoredModule):
         """Map the next transform's values `(S, ..., N, T)` outwards."""
         return values
 
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+    def invert_layout(self, values: Tensor, x: Tensor) -> Tensor:
         """The inverse of `outputs`, for a transform that only rearranges values."""
         return values
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
+    def invert_outputs(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         """Invert `outputs`, for observations and their variances."""
-        y = self.restore(y, x)
+        y = self.invert_layout(y, x)
         if noise is not None:
-            noise = self.restore(noise, x)
+            noise = self.invert_layout(noise, x)
         return y, noise
 
 
@@ -55,7 +55,7 @@ class DropOutputs(Transform, tag="drop outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return values.squeeze(-1)
 
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+    def invert_layout(self, values: Tensor, x: Tensor) -> Tensor:
         return values.unsqueeze(-1)
 
 
@@ -85,7 +85,7 @@ class BatchToOutputs(Transform, tag="batch to outputs"):
     """Turn the GPs along the batch dimension `dim`, counted from the last, into outputs.
 
     With `factors`, each `(*B, T_i, K_i)`, the outputs mix the GPs by their Kronecker product. That has no inverse:
-    `restore` then only makes room for `dim`, and the update couples the GPs.
+    `invert_layout` then only makes room for `dim`, and the update couples the GPs.
     """
 
     def __init__(self, dim: int = -1, factors: Sequence[Tensor] = ()) -> None:
@@ -119,7 +119,7 @@ class BatchToOutputs(Transform, tag="batch to outputs"):
         squared_factors = [factor.square() for factor in self._factors()]
         return kronecker_times(squared_factors, self._gps_as_columns(variances))
 
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+    def invert_layout(self, values: Tensor, x: Tensor) -> Tensor:
         if self.mixes:
             return values.unsqueeze(self.dim - 2)
         return values.movedim(-1, self.dim - 1).unsqueeze(-1)
@@ -181,7 +181,7 @@ class TaskRows(Transform, tag="task rows"):
         by_task = values.squeeze(-1).unflatten(-1, (num_tasks, num_points))  # (S, ..., T, N)
         return by_task.mT
 
-    def restore(self, values: Tensor, x: Tensor) -> Tensor:
+    def invert_layout(self, values: Tensor, x: Tensor) -> Tensor:
         if self._has_task_column(x):
             return values
         return values.mT.flatten(-2).unsqueeze(-1)  # (S, ..., T * N, 1)
@@ -215,7 +215,7 @@ class AffineOutputs(Transform, tag="affine outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(self.shift, values, self.scale)
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
+    def invert_outputs(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         y = (y - self.shift) / self.scale
         if noise is not None:
             noise = noise / self.scale.square()
@@ -251,7 +251,7 @@ class MapOutputs(Transform, tag="map outputs"):
     def outputs(self, values: Tensor, x: Tensor) -> Tensor:
         return self.transform(values)
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
+    def invert_outputs(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         raise UnsupportedError(
             "These paths have an output map with no known inverse, so they cannot be conditioned. "
             "Give the data to the model and draw again."
@@ -270,7 +270,7 @@ class OutcomeTransform(Transform, tag="outcome transform"):
         untransformed, _ = self.transform.untransform(values, X=x)
         return untransformed
 
-    def observe(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
+    def invert_outputs(self, y: Tensor, noise: Tensor | None, x: Tensor) -> ValuesAndNoise:
         name = type(self.transform).__name__
         if noise is not None and len(y) > 1 and not self.affine:
             raise UnsupportedError(

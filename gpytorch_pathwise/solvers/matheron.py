@@ -12,7 +12,8 @@ def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tenso
         v = (K + noise)^-1 (y - f(X) - e),    e ~ N(0, noise).
 
     Args:
-        system: `K + noise`, factorised.
+        system: `K + noise`, factorised. An update in other functions than `k(., X)` passes a system whose `solve`
+            goes on to give the weights on those.
         targets: `y`, of shape `(*B, n * T, 1 or S)`.
         prior_values: `f(X)`, of shape `(*B, n * T, S)`.
         rng: The source of the noise draws `e`.

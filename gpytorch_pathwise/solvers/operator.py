@@ -69,7 +69,7 @@ class KernelOperator(LinearOperator):
         num_columns = rhs.shape[-1]
         if num_rows == 0 or num_columns == 0:
             return rhs.new_zeros(*batch_shape, num_rows, num_columns)
-        terms = self.covariance.expand(self.x, rhs)
+        terms = self.covariance.canonical_terms(self.x, rhs)
         return sum_as_columns(terms, x).expand(*batch_shape, -1, -1)
 
     def submatrices(self, rows: Tensor, columns: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from .products import KernelProducts
 def _summands(kernel: KernelOperator) -> list[Term]:
     """One term for each summand of the kernel. Only their bases matter, so their weights are zero."""
     weights = kernel.x.new_zeros(*kernel.shape[:-1], 1)
-    return kernel.covariance.expand(kernel.x, weights)
+    return kernel.covariance.canonical_terms(kernel.x, weights)
 
 
 @torch.no_grad()
@@ -112,7 +112,7 @@ class TreeProducts(KernelProducts):
 
     def prepare(self, values: Tensor) -> None:
         """Make the trees accurate enough for products with vectors as large as `values`, `(*batch, n, C)`."""
-        terms = self.kernel.covariance.expand(self.kernel.x, values)
+        terms = self.kernel.covariance.canonical_terms(self.kernel.x, values)
         for position, tree in self._trees.items():
             tree.prepare(tree.kernel.source_weights(terms[position].weights))
 
@@ -131,7 +131,7 @@ class TreeProducts(KernelProducts):
 
     def _matmul(self, values: Tensor, tree_dtype: torch.dtype, *, check: bool) -> Tensor:
         x = self.kernel.x
-        terms = self.kernel.covariance.expand(x, values.to(self.kernel.dtype))
+        terms = self.kernel.covariance.canonical_terms(x, values.to(self.kernel.dtype))
         total = None
         for position, term in enumerate(terms):
             if position in self._trees:
@@ -147,7 +147,7 @@ class TreeProducts(KernelProducts):
 def _sum_through_tree(tree: TreeSum, weights: Tensor, dtype: torch.dtype, *, check: bool) -> Tensor:
     """The values of the term with `weights` at its own centres. The tree holds each distinct centre once."""
     merged_weights = tree.kernel.source_weights(weights, dtype)
-    sums = tree.checked(merged_weights) if check else tree(merged_weights)
+    sums = tree.sum_within_tolerance(merged_weights) if check else tree(merged_weights)
     if tree.kernel.source_index is not None:
         sums = sums.index_select(0, tree.kernel.source_index)
     return as_term_values(sums, weights)

@@ -89,7 +89,7 @@ class _TreeSumFunction(torch.autograd.Function):
         finite_targets = targets.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
         tree_sum = TreeSum(kernel, finite_targets, float(basis.allowed), progress)
         source_weights = kernel.source_weights(weights)
-        values = tree_sum.checked(source_weights)
+        values = tree_sum.sum_within_tolerance(source_weights)
 
         # At NaN or infinity, the sum over one source is the same as the sum over all of them.
         is_finite = targets.isfinite().all(-1)

@@ -62,8 +62,8 @@ class InteractionLists(NamedTuple):
 class TreeSum:
     """The linear map from weights `(M, *B, C)` to the sums `kernel(targets, sources) @ weights`, `(N, *B, C)`.
 
-    Call `checked` for sums of verified accuracy. Or call `prepare` once, and then the object itself, for a fixed
-    linear map such as an iterative solver needs.
+    Call `sum_within_tolerance` for sums of verified accuracy. Or call `prepare` once, and then the object itself, for
+    a fixed linear map such as an iterative solver needs.
 
     Args:
         kernel: The kernel and the sources.
@@ -75,7 +75,7 @@ class TreeSum:
 
     Attributes:
         interactions: This process's interaction lists, or None if the direct sum is cheaper.
-        error: The error that `checked` measured last.
+        error: The error that `sum_within_tolerance` measured last.
     """
 
     source_tree: Tree
@@ -121,7 +121,7 @@ class TreeSum:
         values = self.target_tree.downward_pass(node_values)
         return self._sum_over_processes(values).view(-1, *weights.shape[1:])
 
-    def checked(self, weights: Tensor) -> Tensor:
+    def sum_within_tolerance(self, weights: Tensor) -> Tensor:
         """Compute the sums, and refine the tree until they are within the allowed error at a sample of the targets.
 
         Raises:

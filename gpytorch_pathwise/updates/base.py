@@ -1,5 +1,6 @@
 """What every update has in common: it adds `k(., X) @ weights` to the prior draw of each GP of a model."""
 
+from contextvars import ContextVar
 from typing import Any, Self
 
 import torch
@@ -7,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..bases.stored import with_own_memory
+from ..errors import warn
 from ..models.description import GaussianProcess
 from ..models.reader import ModelReader, Reading
 from ..models.tensors import KernelWithData
@@ -14,20 +16,23 @@ from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
 from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult, retry_in_float64
 from ..solvers import Solver
+from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
 from ..utils.modules import outside_inference_mode
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from . import provenance
-from .priors import split_any_prior, split_own_prior, values_at_data
+from .priors import paths_of_any_prior, paths_of_own_prior, values_at_data
+
+_in_forward = ContextVar("whether Update.forward has made this call of rsample", default=False)
 
 
 class Update(nn.Module):
     """Turns prior draws `f` into posterior draws `f + k(., X) @ weights`. A subclass needs only `weights`.
 
     The model's transforms, batches, outputs and members are taken care of. The update follows the model: it reads and
-    factorises again when the model has changed, and only then. A subclass may also override `forward`, which is what a
-    sampler calls.
+    factorises again when the model has changed, and only then. To change the draws as a whole, override `forward`,
+    which a sampler calls. In a constructor of your own, keep `model` and `solver` first, for `from_tensors`.
 
     Args:
         model: A GPyTorch or BoTorch model. It becomes a submodule, and is never changed.
@@ -77,16 +82,19 @@ class Update(nn.Module):
         Returns:
             Posterior draws with the `sample_shape` of `prior`.
         """
-        if provenance.has_gradients(prior):
-            return self.rsample(prior, generator)
-        with torch.no_grad():
-            return self.rsample(prior, generator)
+        differentiable = torch.is_grad_enabled() and provenance.has_gradients(prior)
+        token = _in_forward.set(True)
+        try:
+            with torch.set_grad_enabled(differentiable):
+                return self.rsample(prior, generator)  # outside grad mode, its draws are frozen
+        finally:
+            _in_forward.reset(token)
 
     @outside_inference_mode()
     def rsample(self, prior: Any, generator: torch.Generator | None = None) -> Paths:
-        """As `forward`, but always differentiable in the model's parameters and data, and in those of `prior`.
+        """Apply the update, differentiably in the model's parameters and data, and in those of `prior`.
 
-        Frozen draws from `sample_prior` are drawn again, to the same values, so that the gradient has their share too.
+        Frozen draws from `sample_prior` are drawn again, to the same values, so that the gradient includes the prior.
         Where that cannot be done, as after the model has changed, there is a warning.
 
         Args:
@@ -96,6 +104,7 @@ class Update(nn.Module):
         Returns:
             Posterior draws with the `sample_shape` of `prior`.
         """
+        self._warn_if_forward_is_skipped()
         if torch.is_grad_enabled():
             prior = provenance.with_gradients(prior)
             reading = self._reading_with_gradients(prior)
@@ -103,9 +112,9 @@ class Update(nn.Module):
         else:
             reading = self.reader.read()
 
-        rng = Randomness(generator, reading.like, self.solver.share)
+        rng = Randomness(generator, reading.like, self.reader.solver.share)
         with FullPrecision(reading.like):
-            draws = _split_prior(prior, reading)
+            draws = _paths_for_each_gp(prior, reading)
             for gp, paths in zip(reading.gps, draws):
                 self._add_update(paths, gp, rng)
             return with_own_memory(reading.assemble(draws))
@@ -133,11 +142,11 @@ class Update(nn.Module):
             return
         prior_values = values_at_data(paths, gp)
 
-        def update(rng: Randomness) -> UpdateResult:
-            data = gp.data if rng.dtype == prior_values.dtype else gp.data.in_float64
-            return self._compute_update(data, paths, prior_values.to(rng.dtype), rng)
+        def compute_in(dtype: torch.dtype, rng: Randomness) -> UpdateResult:
+            data = gp.data if dtype == prior_values.dtype else gp.data.in_float64
+            return self._compute_update(data, paths, prior_values.to(dtype), rng)
 
-        covariance, terms = retry_in_float64(update, rng)
+        covariance, terms = retry_in_float64(compute_in, rng)
         paths.set_update(covariance, terms)
 
     def _compute_update(
@@ -151,7 +160,7 @@ class Update(nn.Module):
                 f"{tuple(prior_values.shape)}, but gives {tuple(getattr(weights, 'shape', ()))}."
             )
         weights = weights.expand_as(prior_values)
-        terms = data.kernel.expand(data.train_inputs, weights)
+        terms = data.kernel.canonical_terms(data.train_inputs, weights)  # their sum is k(., X) @ weights
         if data.is_factorized:
             terms = data.system.accelerate(terms)
         return UpdateResult(PosteriorCovariance(data, weights), terms)
@@ -176,6 +185,8 @@ class Update(nn.Module):
     def reader(self) -> ModelReader:
         """The reader of `model`. It is made anew in a copy, and when `model` or `solver` has been replaced."""
         reader = self._reader
+        if self.solver is None:
+            self.solver = Automatic()
         arguments = (self.model, self.solver, self.num_inputs)
         if reader is None or (reader.model, reader.solver, reader.num_inputs) != arguments:
             reader = ModelReader(*arguments)
@@ -189,13 +200,21 @@ class Update(nn.Module):
             return reading
         return self.reader.read_with_gradients()
 
+    def _warn_if_forward_is_skipped(self) -> None:
+        cls = type(self)
+        if cls.forward is not Update.forward and cls.rsample is Update.rsample and not _in_forward.get():
+            warn(
+                f"{cls.__name__} overrides forward, and a direct call of rsample skips that. To train through it, call "
+                "the update on draws from PathSampler.rsample_prior. Or override rsample instead, which forward calls."
+            )
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_reader": None}
 
 
-def _split_prior(prior: Any, reading: Reading) -> list[GaussianPaths]:
+def _paths_for_each_gp(prior: Any, reading: Reading) -> list[GaussianPaths]:
     """A copy of `prior` for each GP of the model. A draw from this very reading need not be compared with the model."""
     origin = provenance.provenance_of(prior)
     if origin is not None and origin.comes_from(reading):
-        return split_own_prior(prior, reading.gps)
-    return split_any_prior(prior, reading.gps)
+        return paths_of_own_prior(prior, reading.gps)
+    return paths_of_any_prior(prior, reading.gps)

@@ -22,7 +22,7 @@ _FLOAT32_JITTER = 1e-4
 class GaussianUpdate(Update):
     """`f + k(., X) (K + noise)^-1 (y - f(X) - e)`, with `e` drawn from the noise. Section 5.1 of the paper.
 
-    Given a model with inducing variables, it is the `SparseUpdate`.
+    For a model with inducing variables, the targets are draws from q(u). `SparseUpdate` only adds a constructor.
 
     Args:
         model: A GPyTorch or BoTorch model. It becomes a submodule, and is never changed.

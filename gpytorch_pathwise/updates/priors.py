@@ -23,7 +23,7 @@ def gaussian_members(paths: Paths) -> list[GaussianPaths]:
     """The draws of single GPs that `paths` are made of, in order."""
     if isinstance(paths, GaussianPaths):
         return [paths]
-    return [leaf for member in paths.members() for leaf in gaussian_members(member)]
+    return [leaf for member in paths.child_paths() for leaf in gaussian_members(member)]
 
 
 def is_without_update(paths: GaussianPaths) -> bool:
@@ -31,13 +31,13 @@ def is_without_update(paths: GaussianPaths) -> bool:
     return not len(paths.update_terms) and paths.function is None
 
 
-def split_own_prior(prior: Paths, gps: list[GaussianProcess]) -> list[GaussianPaths]:
+def paths_of_own_prior(prior: Paths, gps: list[GaussianProcess]) -> list[GaussianPaths]:
     """New paths for each of `gps`, from a `prior` that is known to have been drawn from them. They share tensors."""
     _require_same_dtype_and_device(prior, gps[0].like)
     priors = []
     for member, gp in zip(gaussian_members(prior), gps):
-        # The prior holds a copy of the kernel. Where a finite-rank kernel is its own basis, the prior's terms get the
-        # original back: the update's terms have that too, and so evaluation computes it once for both.
+        # Point the prior's terms at the reading's kernel in place of their copy. A finite-rank kernel then has one
+        # basis for the prior and the update, which `GaussianPaths` evaluates once for both.
         assert member.covariance is not None
         copies = member.covariance.kernel.modules()
         originals = {id(copy): original for copy, original in zip(copies, gp.data.kernel.modules())}
@@ -46,7 +46,7 @@ def split_own_prior(prior: Paths, gps: list[GaussianProcess]) -> list[GaussianPa
     return priors
 
 
-def split_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianPaths]:
+def paths_of_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianPaths]:
     """New paths for each of `gps`, from any paths or function. They share its tensors."""
     if not callable(prior):
         raise TypeError(f"prior must be paths from sample_prior, or a function, but is a {type(prior).__name__}.")
@@ -77,9 +77,9 @@ def values_at_data(prior: GaussianPaths, gp: GaussianProcess) -> Tensor:
         values = sum_as_columns(prior.prior_terms, gp.data.train_inputs)
         return values.expand(*gp.batch, -1, -1)
 
-    function_values = prior.function_values(gp.train_inputs)
+    function_values = prior.function_values(gp.user_inputs)
     values = prior.as_columns(function_values)
-    _, mean = gp.encode(gp.train_inputs)
+    _, mean = gp.encode(gp.user_inputs)
     if mean is not None:
         mean = mean.expand(*gp.batch, 1, *function_values.shape[-2:])
         values = values - mean.flatten(-2).mT
@@ -153,13 +153,13 @@ def _changes_units(transforms: Iterable[nn.Module]) -> bool:
 
 
 def _data_are_at_train_inputs(gp: GaussianProcess) -> bool:
-    """Whether a function of the user's inputs, called on `gp.train_inputs`, gives one value for each observation."""
+    """Whether a function of the user's inputs, called on `gp.user_inputs`, gives one value for each observation."""
     has_task_column = len(gp.layout.num_inputs) > 1
-    if has_task_column or not len(gp.train_inputs):
+    if has_task_column or not len(gp.user_inputs):
         return False
     if any(transform.mixes for transform in gp.layout.transforms):
         return False
-    z = gp.kernel_inputs(gp.train_inputs)
+    z = gp.kernel_inputs(gp.user_inputs)
     centres = gp.data.train_inputs
     if z.shape[-2:] != centres.shape[-2:]:
         return False
@@ -177,14 +177,14 @@ def _as_paths(function: Any, gp: GaussianProcess) -> Paths:
             "and its outputs, as sample_prior(model) gives them."
         )
     sample_shape = _sample_shape_of(function, gp)
-    return GivenFunction(function, gp.like, sample_shape, (gp.train_inputs.shape[-1],), num_outputs)
+    return GivenFunction(function, gp.like, sample_shape, (gp.user_inputs.shape[-1],), num_outputs)
 
 
 def _sample_shape_of(function: Any, gp: GaussianProcess) -> torch.Size:
     """How many draws `function` stands for. It is found by a call on a few points."""
     num_outputs = gp.layout.outputs or 1
     num_points = 4 if num_outputs == 3 else 3  # so that the two dimensions can be told apart
-    x = gp.train_inputs[:1].repeat(num_points, 1)
+    x = gp.user_inputs[:1].repeat(num_points, 1)
     values = function(x)
     if isinstance(values, Tensor):
         if values.shape[-2:] == (num_points, num_outputs):

@@ -19,15 +19,15 @@ class Provenance(Shared):
     Args:
         reading: The reading of the model from which the draw was made.
         differentiable: Whether the draw was made in grad mode. It then keeps `reading` alive for its update.
+
+    Attributes:
         redraw: Makes a frozen draw again from the same random numbers, with gradients. It gives None if it cannot.
     """
 
-    def __init__(
-        self, reading: Reading, differentiable: bool, redraw: Callable[[], Paths | None] = lambda: None
-    ) -> None:
+    def __init__(self, reading: Reading, differentiable: bool) -> None:
         self._reading = weakref.ref(reading)
         self.differentiable_reading = reading if differentiable else None
-        self.redraw = redraw
+        self.redraw: Callable[[], Paths | None] = lambda: None
 
     def comes_from(self, reading: Reading) -> bool:
         """Whether the draw was made from this very reading."""
@@ -94,7 +94,7 @@ def warn_of_missing_gradients(prior: Any, reading: Reading) -> None:
     if is_frozen and is_prior_draw and kernel_is_trained:
         warn(
             "prior is frozen and cannot be drawn again with gradients, because it has been sliced, copied or loaded, "
-            "or its model has changed. Gradients in the kernel's parameters will lack the prior's share. Draw it at "
+            "or its model has changed. Gradients in the kernel's parameters will lack the prior's part. Draw it at "
             "each step with pw.PathSampler(model).rsample_prior. If it is meant as a fixed function, pass "
             "lambda X: prior(X)."
         )

@@ -27,7 +27,8 @@ class WeightSpaceUpdate(Update):
     """`f + phi(.) Phi' (Phi Phi' + noise)^-1 (y - f(X) - e)`, with `Phi = phi(X)`. Section 4.5 of the paper.
 
     This is Bayesian linear regression in the features `phi` of the prior draw. It starves of variance as the data
-    approach the number of features. It takes draws from `sample_prior` only.
+    approach the number of features. It takes draws from `sample_prior` only. It has no weights on `k(., X)`, so it
+    never calls `weights`.
 
     Args:
         model: A GPyTorch or BoTorch model. It becomes a submodule, and is never changed.

@@ -10,6 +10,8 @@ from . import private
 
 #: The noise variance of a missing observation. Dropping its row would break up batches and Kronecker products.
 UNOBSERVED = 2.0**80
+#: A floor that keeps quotients and logarithms finite. float32 can hold it.
+TINY = 1e-30
 
 # From this many rows on, the transposition of a matrix no longer fits in the CPU's cache.
 _MANY_ROWS = 256

@@ -8,6 +8,8 @@ import torch
 
 #: The entries of a tile. On a CPU a tile should stay in the cache; a GPU needs enough work to fill it.
 TILE_ENTRIES = {"cpu": 2**18, "accelerator": 2**25}
+#: Autograd may keep the intermediate results of this many tiles. With more tiles, the backward pass recomputes them.
+MAX_SAVED_TILES = 4
 
 # The free bytes to assume on a system that does not report them.
 _ASSUMED_FREE_BYTES = 2**34

@@ -9,11 +9,11 @@ from torch import Tensor
 
 #: Held while a model is read, since that changes global state for a moment: GPyTorch's settings, the global random
 #: stream and the model's caches.
-GLOBAL_STATE = threading.RLock()
+MODEL_READ_LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child process must not inherit the lock from a thread that the child does not have.
     os.register_at_fork(
-        before=GLOBAL_STATE.acquire, after_in_parent=GLOBAL_STATE.release, after_in_child=GLOBAL_STATE.release
+        before=MODEL_READ_LOCK.acquire, after_in_parent=MODEL_READ_LOCK.release, after_in_child=MODEL_READ_LOCK.release
     )
 
 # A float64 uniform takes this many equally spaced values.
@@ -59,7 +59,7 @@ class Randomness:
     def _sample(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """Call `torch.rand` or `torch.randn` where the generator is, and move the result to this source's device."""
         if self.generator is None:
-            with GLOBAL_STATE:
+            with MODEL_READ_LOCK:
                 values = sampler(tuple(shape), generator=None, dtype=dtype, device=self.device)
         else:
             values = sampler(tuple(shape), generator=self.generator, dtype=dtype, device=self.generator.device)

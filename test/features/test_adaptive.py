@@ -6,7 +6,7 @@ from helpers import close, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
-from gpytorch_pathwise.features.adaptive import tails_by_share
+from gpytorch_pathwise.features.adaptive import tails_by_fraction
 from gpytorch_pathwise.utils.random import Randomness
 
 
@@ -15,9 +15,9 @@ def correlations(covariance):
     return covariance / deviations.outer(deviations)
 
 
-def test_any_shares_leave_the_features_unbiased():
-    shares = (2 * torch.rand(48)).softmax(0)
-    tails, variances = tails_by_share(4000, 16, shares, Randomness(None, shares))
+def test_any_fractions_leave_the_features_unbiased():
+    fractions = (2 * torch.rand(48)).softmax(0)
+    tails, variances = tails_by_fraction(4000, 16, fractions, Randomness(None, fractions))
     for limit in (1e-9, 1e-3, 0.5, 1.0):
         masses = (variances * (tails < limit)).sum(-1)
         assert abs(masses.mean() - limit) < 5 * masses.std() / 4000**0.5

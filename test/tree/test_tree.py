@@ -69,7 +69,7 @@ def test_sums_are_as_accurate_as_allowed_on_all_rows(layout, other, rates, profi
     weights = torch.randn(len(stationary.sources), 2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tree_sum, "MAX_FRACTION_OF_DIRECT", math.inf)
-        values = tree.checked(weights)
+        values = tree.sum_within_tolerance(weights)
     # The check sees a sample of the rows. A solve leaves ten times the allowed error to spare.
     assert tree.interactions and rms(values - kernel(tree.targets, stationary.sources) @ weights) < 3 * allowed
 
@@ -90,12 +90,12 @@ def test_a_miss_refines_the_tree_or_raises(small_trees, monkeypatch):
     _, _, tree = tree_of(torch.rand(2000, 2), None, torch.full((2,), 20.0), matern(0.5), 1e-6)
     tree._plan(1e-2, batch_dims=0)
     monkeypatch.setattr(tree, "prepare", lambda weights: None)
-    tree.checked(weights := torch.randn(2000, 1))
+    tree.sum_within_tolerance(weights := torch.randn(2000, 1))
     assert len(small_trees) > 1 and tree.error < 1e-6
     tree._plan(1e-2, batch_dims=0)
     monkeypatch.setattr(tree, "_plan", lambda threshold, batch_dims: None)
     with pytest.raises(pw.ConvergenceError, match="off by.*tree=False"):
-        tree.checked(weights)
+        tree.sum_within_tolerance(weights)
 
 
 def with_kernel(kernel, d=2, **options):

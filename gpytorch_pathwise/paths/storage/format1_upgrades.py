@@ -147,7 +147,7 @@ def _extract_update_terms(covariance: Any) -> nn.ModuleList:
     covariance.register_buffer("weight_sizes", covariance.sizes_of(weights))
     if weights.shape[-2] == 0:  # a prior draw
         return nn.ModuleList()
-    return nn.ModuleList(covariance.kernel.expand(covariance.centres, weights))
+    return nn.ModuleList(covariance.kernel.canonical_terms(covariance.centres, weights))
 
 
 _UPGRADES: dict[str, Callable[[Any], nn.Module]] = {
