@@ -90,8 +90,8 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
     if private.transforms_active():
         return _sum_under_transforms(*inputs, profile)
 
-    parameters_need_grad = _needs_grad(vectors, per_input, weights)
-    if parameters_need_grad:
+    grad_enabled = torch.is_grad_enabled()
+    if grad_enabled and (vectors.requires_grad or per_input.requires_grad or weights.requires_grad):
         tiles = plain.point_tiles(*inputs, profile)
         if len(tiles) <= MAX_SAVED_TILES:
             return plain.weighted_sum(*inputs, profile)
@@ -99,7 +99,7 @@ def _weighted_sum(x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor
 
     if private.operations_are_watched() and backends.can_be_fused(profile, *inputs):
         return custom_ops.weighted_sum(*inputs, profile)
-    if x.requires_grad and torch.is_grad_enabled():
+    if grad_enabled and x.requires_grad:
         return _WeightedSum.apply(*inputs, profile)
     return backends.values(*inputs, profile)
 

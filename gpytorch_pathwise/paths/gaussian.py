@@ -78,7 +78,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         self.encoder = encoder
         self.prior_terms = nn.ModuleList(prior_terms)
         self.covariance: PosteriorCovariance | None = covariance  # format 1 has none for weight-space draws
-        self.update_terms = nn.ModuleList()
+        self.update_terms: Any = nn.ModuleList()
         self.register_module("features", None)
         self.register_module("function", None)
         self.register_buffer("train_inputs", train_inputs)
@@ -104,30 +104,29 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             stages.append((transform, inner_x))
             inner_x = transform.inputs(inner_x)
 
-        values = self._inner_values(inner_x if paired else inner_x.unsqueeze(0))
-        if self.function is not None:
+        has_function = self.function is not None
+        values = self._inner_values(inner_x if paired else inner_x.unsqueeze(0), has_function)
+        if has_function:
             values = values + self.function_values(x, paired)
 
         for transform, stage_x in reversed(stages):
             values = transform.outputs(values, stage_x)
         return contiguous(values)
 
-    def _inner_values(self, x: Tensor) -> Tensor:
+    def _inner_values(self, x: Tensor, has_function: bool) -> Tensor:
         """The values `(S, ..., N, T)` of the GPs at transformed inputs `(P, ..., N, d)`."""
-        gp_batch = self.gp_shape[:-1]
-        x = pad_batch(x, len(gp_batch), True)
         unfold = None
-        if x.dim() > 3:
-            x, unfold = fold(x, gp_batch)
+        if x.dim() > 3 or len(self.gp_shape) > 1:
+            gp_batch = self.gp_shape[:-1]
+            x, unfold = fold(pad_batch(x, len(gp_batch), True), gp_batch)
         num_values = self.sample_shape.numel() * self.gp_shape.numel() * x.shape[-2]
         require_memory(2 * num_values, x, "Evaluating every draw at X", "Pass X in chunks, or index fewer draws.")
-        _, values = self._sum_of_terms(x)
+        _, values = self._sum_of_terms(x, has_function)
         return values if unfold is None else unfold(values)
 
-    def _sum_of_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _sum_of_terms(self, x: Tensor, has_function: bool) -> tuple[Tensor, Tensor]:
         """For the GPs' inputs `(*B, P, N, d)`: the kernel's inputs, and `mean + prior + update`, `(*B, S, N, T)`."""
         z, mean = self.encoder.forward(x)
-        has_function = self.function is not None
         total = None if has_function else mean  # a function brings its own mean
         num_draws = self.sample_shape.numel()
         terms = self._merged_terms() if num_draws and x.shape[-2] != 0 else []
@@ -145,18 +144,21 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def _merged_terms(self) -> list[Callable[[Tensor], Tensor]]:
         """All terms. Where the update of a finite-rank kernel has the prior's basis, that is evaluated once."""
         merged: list[Callable[[Tensor], Tensor]] = []
-        updates: list[Any] = list(self.update_terms)
+        updates = [(update.basis, update.weights) for update in self.update_terms]
         for prior in self.prior_terms:
-            basis = prior.basis if isinstance(prior, Term) else None
-            matches = [update for update in updates if update.basis is basis]
-            # A local basis reads few of its weights, so adding them all would cost more than it saves.
-            if not matches or isinstance(basis, LocalBasis):
+            if not isinstance(prior, Term):  # an exact prior
                 merged.append(prior.forward)
                 continue
-            match = matches[0]
-            merged.append(partial(weighted_sum, match.basis, prior.weights + match.weights))
-            updates = [update for update in updates if update is not match]
-        return merged + [update.forward for update in updates]
+            basis = prior.basis
+            weights = prior.weights
+            for index, (update_basis, update_weights) in enumerate(updates):
+                # A local basis reads few of its weights, so adding them all would cost more than it saves.
+                if update_basis is basis and not isinstance(basis, LocalBasis):
+                    weights = weights + update_weights
+                    updates.pop(index)
+                    break
+            merged.append(partial(weighted_sum, basis, weights))
+        return merged + [partial(weighted_sum, basis, weights) for basis, weights in updates]
 
     def function_values(self, x: Tensor, paired: bool = False) -> Tensor:
         """The values of `function` at the user's inputs `x`, taken inwards through the transforms."""
@@ -211,7 +213,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             y = torch.where(missing, placeholders, y)
 
         inner = self.transform_inwards(x, y, noise)
-        z, values = self._sum_of_terms(self._one_set_of_points(inner))
+        z, values = self._sum_of_terms(self._one_set_of_points(inner), self.function is not None)
         mixing = self._mixing_transform()
         if mixing is not None:
             values = values * mixing.coefficients.unsqueeze(-2)
@@ -300,8 +302,9 @@ def _add(fresh: Tensor, other: Tensor | None) -> Tensor:
     """`fresh + other`. Where they are large and nothing tracks them, the sum takes the memory of `fresh`."""
     if other is None:
         return fresh
-    if fresh.requires_grad or other.requires_grad or private.transforms_active():
+    if torch.compiler.is_compiling() or fresh.numel() < _LARGE_TENSOR:  # a compiled size is a symbol
         return fresh + other
-    if fresh.numel() < _LARGE_TENSOR or broadcast_shapes(fresh.shape, other.shape) != fresh.shape:
+    is_tracked = fresh.requires_grad or other.requires_grad or private.transforms_active()
+    if is_tracked or broadcast_shapes(fresh.shape, other.shape) != fresh.shape:
         return fresh + other
     return fresh.add_(other)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..bases.base import sum_as_columns
+from ..bases.base import Term, sum_as_columns
 from ..errors import UnsupportedError, warn
 from ..models.description import GaussianProcess
 from ..paths import Paths, storage
@@ -36,14 +36,22 @@ def paths_of_own_prior(prior: Paths, gps: list[GaussianProcess]) -> list[Gaussia
     _require_same_dtype_and_device(prior, gps[0].like)
     priors = []
     for member, gp in zip(gaussian_members(prior), gps):
-        # Point the prior's terms at the reading's kernel in place of their copy. A finite-rank kernel then has one
-        # basis for the prior and the update, which `GaussianPaths` evaluates once for both.
-        assert member.covariance is not None
-        copies = member.covariance.kernel.modules()
-        originals = {id(copy): original for copy, original in zip(copies, gp.data.kernel.modules())}
-        terms, features = replicate((member.prior_terms, member.features), swaps=originals)  # type: ignore[type-var]
+        terms, features = _terms_for_posterior(member, gp)
         priors.append(gp.prior_paths(terms, member.sample_shape, features))
     return priors
+
+
+def _terms_for_posterior(prior: GaussianPaths, gp: GaussianProcess) -> tuple[nn.ModuleList, nn.ModuleList | None]:
+    """The terms and the features of `prior`. They are copied only in the two cases that need it.
+
+    A finite-rank kernel is its own basis. The copy points at the kernel of `gp`, as the update's terms will, so that
+    `GaussianPaths` evaluates one basis for both. And an exact prior changes when it is evaluated at the data.
+    """
+    assert prior.covariance is not None
+    originals = {id(copy): module for copy, module in zip(prior.covariance.kernel.modules(), gp.data.kernel.modules())}
+    if all(isinstance(term, Term) and id(term.basis) not in originals for term in prior.prior_terms):
+        return prior.prior_terms, prior.features
+    return replicate((prior.prior_terms, prior.features), swaps=originals)  # type: ignore[type-var]
 
 
 def paths_of_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianPaths]:

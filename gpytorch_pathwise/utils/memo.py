@@ -2,7 +2,7 @@
 
 import types
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +16,8 @@ R = TypeVar("R")
 
 # The attributes of a module that have no effect on what it computes: torch's bookkeeping, and caches.
 _IGNORED_ATTRIBUTES = {*private.attributes(nn.Module()), *private.NOT_COPIED}
-_IGNORED_ATTRIBUTES -= {*private.TABLES, *private.FORWARD_HOOKS}
+_TABLES_AND_HOOKS = {*private.TABLES, *private.FORWARD_HOOKS}
+_IGNORED_ATTRIBUTES -= _TABLES_AND_HOOKS
 
 # How many nested objects to look into. A model's settings lie no deeper, but its logger's and trainer's state may.
 _MAX_DEPTH = 3
@@ -37,8 +38,6 @@ def held_values(root: Any) -> Iterator[Any]:
         value, depth = stack.pop()
         if type(value) in ATOMS or isinstance(value, _LEAF_TYPES):
             yield value
-        elif isinstance(value, dict) and not value:  # a shortcut, since most of a module is empty dictionaries
-            yield dict
         elif isinstance(value, np.ndarray):
             yield value.shape, value.tobytes()
         elif id(value) not in seen:
@@ -56,7 +55,7 @@ def _contents(value: Any) -> list[Any]:
     """The objects that `value` refers to directly."""
     if isinstance(value, nn.Module):
         return _module_contents(value)
-    if isinstance(value, Mapping):
+    if isinstance(value, (dict, Mapping)):  # the first test is the faster
         return [*value.keys(), *value.values()]
     if isinstance(value, (list, tuple, set, frozenset)):
         return list(value)
@@ -72,14 +71,21 @@ def _contents(value: Any) -> list[Any]:
 def _module_contents(module: nn.Module) -> list[Any]:
     """The attributes of the user's classes that `module` inherits from, and then those of `module` itself."""
     contents = []
-    for cls in type(module).__mro__:
-        if cls is object or is_library_code(cls):
-            continue
+    for cls in _user_classes(type(module)):
         for name, value in private.attributes(cls).items():
             if not name.startswith(("__", "_abc")):
                 contents.append(value)
-    attributes = private.attributes(module)
-    return contents + [value for name, value in attributes.items() if name not in _IGNORED_ATTRIBUTES]
+    for name, value in private.attributes(module).items():
+        if name in _IGNORED_ATTRIBUTES:
+            continue
+        if name not in _TABLES_AND_HOOKS or value:  # most of those are empty
+            contents.append(value)
+    return contents
+
+
+@lru_cache(maxsize=1024)
+def _user_classes(cls: type) -> list[type]:
+    return [base for base in cls.__mro__ if base is not object and not is_library_code(base)]
 
 
 def _attribute_values(instance: Any) -> list[Any]:
@@ -109,7 +115,7 @@ class Fingerprint:
             self.plain_values.append((value.shape, value.dtype, value.device))
             dense = value if value.layout == torch.strided else value.to_dense()
             by_dtype = by_device.setdefault(value.device, {})
-            by_dtype.setdefault(value.dtype, []).append(dense.reshape(-1))
+            by_dtype.setdefault(value.dtype, []).append(dense.flatten())
 
         self.tensor_bytes: list[Tensor] = []
         for by_dtype in by_device.values():

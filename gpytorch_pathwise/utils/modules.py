@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import gpytorch
 import torch
 from gpytorch.priors import Prior
 from torch import Tensor, nn
@@ -20,6 +21,7 @@ R = TypeVar("R")
 #: The types whose values a copy shares with its original, and which hold nothing to search.
 ATOMS = frozenset({type(None), bool, int, float, str, torch.Size, torch.dtype, torch.device, torch.Generator})
 
+_CONTAINERS_OF_MODULE = frozenset({OrderedDict, dict, set})
 _LIBRARIES = ("torch", "gpytorch", "botorch", "linear_operator", "gpytorch_pathwise")
 
 
@@ -103,8 +105,6 @@ class _Replicator:
             return value
         if id(value) in self.copies:
             return self.copies[id(value)]
-        if isinstance(value, Tensor):
-            return self.convert(value)
         if cls in (list, tuple, set):
             return cls(map(self.copy, value))
         if cls in (dict, OrderedDict):
@@ -112,6 +112,8 @@ class _Replicator:
             for key, item in value.items():
                 duplicate[key] = self.copy(item)
             return duplicate
+        if isinstance(value, Tensor):
+            return self.convert(value)
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
             return self._copy_module(value)
         if cls is types.FunctionType:
@@ -182,8 +184,8 @@ def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
     for name, value in private.attributes(module).items():
         if name in private.NOT_COPIED:
             state.update(private.reset_attribute(name, value))
-        elif type(value) is OrderedDict and not value:
-            state[name] = OrderedDict()
+        elif type(value) in _CONTAINERS_OF_MODULE and not value:
+            state[name] = type(value)()
         else:
             state[name] = value
             if type(value) not in ATOMS:
@@ -193,8 +195,8 @@ def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
 
 def _drop_hyperpriors(module: nn.Module) -> None:
     """Remove the priors of a library's module. They play no part in a draw, and cannot be stored as tensors."""
-    children = private.tables(module).children
-    if children and is_library_code(type(module)):
+    if isinstance(module, gpytorch.Module) and is_library_code(type(module)):
+        children = private.tables(module).children
         priors = [name for name, child in children.items() if isinstance(child, Prior)]
         private.drop_children(module, tuple(priors))
 
