@@ -84,7 +84,7 @@ def _module_contents(module: nn.Module) -> list[Any]:
 
 
 @lru_cache(maxsize=1024)
-def _user_classes(cls: type) -> list[type]:
+def _user_classes(cls: Any) -> list[type]:
     return [base for base in cls.__mro__ if base is not object and not is_library_code(base)]
 
 
