@@ -29,7 +29,11 @@ def load(kind, version):
     return torch.load(file_of(kind, version), weights_only=True)
 
 
-STATES = [(kind, v) for kind in KINDS for v in range(1, FORMAT + 1) if v == FORMAT or file_of(kind, v).exists()]
+# Format 3 only adds checks to format 2, so a few kinds cover it.
+FORMAT_3_KINDS = ["ExactGP", "ExactGP: network", "SingleTaskGP", "exact prior", "partly float64"]
+STATES = [(kind, 1) for kind in KINDS if file_of(kind, 1).exists()]
+STATES += [(kind, 2) for kind in KINDS if file_of(kind, 2).exists()]
+STATES += [(kind, 3) for kind in FORMAT_3_KINDS]
 
 
 @pytest.mark.skipif(OLDEST, reason="some of their models do not exist")
@@ -85,7 +89,7 @@ def test_a_new_process_rebuilds_draws_whose_formulas_it_has_not_imported():
         "import sys, torch, gpytorch_pathwise as pw; stored = torch.load(sys.argv[1]); "
         "torch.testing.assert_close(pw.Paths.from_state_dict(stored['state'])(stored['X']), stored['values'])"
     )
-    subprocess.run([sys.executable, "-c", script, file_of("BoxMaternKernel", FORMAT)], check=True)
+    subprocess.run([sys.executable, "-c", script, file_of("BoxMaternKernel", 2)], check=True)
 
 
 def fresh(**changes):
@@ -139,7 +143,7 @@ def test_damaged_and_foreign_states_are_refused_and_change_nothing(state, words)
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(1)
-    for kind in KINDS:
+    for kind in FORMAT_3_KINDS:
         if not (file := file_of(kind, FORMAT)).exists():
             paths, T = zoo.paths_of(kind)
             file.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Write and read states of format 2, the current one.
+"""Write and read the entries of format 2, which format 3 has too.
 
 A state holds the buffers under their usual names, `format_version`, and `structure`: a checksum followed by the bytes
 of a JSON record of the root module. A record has the module's `attributes`, the shapes of its `buffers`, the records of
@@ -25,13 +25,11 @@ from ...bases.stored import STORED, StoredModule
 from ...utils import private
 from ...utils.modules import full_name, is_library_code, replicate
 from .attributes import NotStorableError, decode, encode, stored_attributes
-from .errors import another_model_error, damaged_state_error, needs_model_error
+from .errors import CHECKS, another_model_error, damaged_state_error, needs_model_error
 from .reflection import buffers_of, children_of, empty_module, join_path, tensors_of
 from .structure import comparable_attributes, list_differences
 
-FORMAT = 2
-
-_HEADER = ("format_version", "structure")
+_HEADER = ("format_version", "structure", CHECKS)
 _CHECKSUM_BYTES = 4  # a CRC-32
 # The only packages from which a state can name a class.
 _LIBRARIES = ("torch.nn.modules.", "gpytorch.", "botorch.models.", "gpytorch_pathwise.kernels.")
@@ -42,14 +40,11 @@ Record = dict[str, Any]
 # Writing
 
 
-def state_of(paths: nn.Module, keep_vars: bool = False) -> dict[str, Tensor]:
-    """The state of `paths`. With `keep_vars` it holds the buffers themselves, and not detached contiguous tensors."""
+def write(paths: nn.Module) -> tuple[Tensor, dict[str, Tensor]]:
+    """The entry `structure` of the state of `paths`, and their buffers by key."""
     writer = _Writer()
     record = writer.write_module(paths, "")
-    state = {"format_version": torch.tensor(FORMAT, device="cpu"), "structure": _pack_record(record)}
-    for path, tensor in writer.tensors.items():
-        state[path] = tensor if keep_vars else tensor.detach().contiguous()
-    return state
+    return pack_record(record), writer.tensors
 
 
 class _Writer:
@@ -106,8 +101,8 @@ def _checksum(text: bytes) -> bytes:
     return zlib.crc32(text).to_bytes(_CHECKSUM_BYTES)
 
 
-def _pack_record(record: Record) -> Tensor:
-    """The entry `structure` of a state."""
+def pack_record(record: Record) -> Tensor:
+    """`record` as an entry of a state."""
     text = json.dumps(record).encode()
     data = bytearray(_checksum(text) + text)
     return torch.frombuffer(data, dtype=torch.uint8).clone()
@@ -118,7 +113,7 @@ def _pack_record(record: Record) -> Tensor:
 
 def read(state: Mapping[str, Any], receiver: nn.Module | None) -> Any:
     """Paths that hold the tensors of a format 2 state. Modules that hold code are copied from `receiver`."""
-    record = _unpack_record(state.get("structure"))
+    record = unpack_record(state, "structure")
     reader = _Reader(state, receiver)
     paths = reader.read_module(record, "")
     if reader.unread_keys:
@@ -126,15 +121,16 @@ def read(state: Mapping[str, Any], receiver: nn.Module | None) -> Any:
     return paths
 
 
-def _unpack_record(structure: Any) -> Record:
-    """The inverse of `_pack_record`."""
+def unpack_record(state: Mapping[str, Any], key: str) -> Record:
+    """The record that `pack_record` made the entry `key` from."""
+    entry = state.get(key)
     data = b""
-    if isinstance(structure, Tensor):
-        data = bytes(structure.to(torch.uint8).tolist())
+    if isinstance(entry, Tensor):
+        data = bytes(entry.to(torch.uint8).flatten().tolist())
     checksum = data[:_CHECKSUM_BYTES]
     text = data[_CHECKSUM_BYTES:]
     if not text or _checksum(text) != checksum:
-        raise damaged_state_error("its entry 'structure' is missing or does not match its checksum")
+        raise damaged_state_error(f"its entry {key!r} is missing or does not match its checksum")
     return json.loads(text)
 
 

@@ -10,8 +10,9 @@ from ...utils.modules import outside_inference_mode
 from ..posterior_covariance import PosteriorCovariance
 from .attributes import stored_attributes
 from .errors import another_model_error
-from .rebuilding import rebuild
-from .reflection import join_path, tensors_of
+from .format3 import require_same_values
+from .rebuilding import read_paths
+from .reflection import entries_under, join_path, tensors_of
 from .structure import list_differences, structure_of
 
 if TYPE_CHECKING:
@@ -32,10 +33,15 @@ def load(paths: "Paths", state: dict[str, Any], prefix: str, assign: bool) -> No
     """
     if state.get(prefix + "format_version") is _ALREADY_LOADED:
         return
-    loaded = rebuild(state, prefix, receiver=paths)
+    loaded = read_paths(state, prefix, receiver=paths)
     _require_same_structure(loaded, paths)
-    if not assign:
-        _match_device_and_dtype(loaded, paths)
+    with outside_inference_mode():
+        if not assign:
+            loaded.to(paths.like.device)
+        require_same_values(loaded, entries_under(state, prefix))
+        # A cast to the same dtype would round the buffers that are wider on purpose.
+        if not assign and loaded.like.dtype != paths.like.dtype:
+            loaded.to(paths.like.dtype)
     _keep_solvers(loaded, paths)
 
     _replace_contents(paths, loaded)
@@ -52,14 +58,6 @@ def _require_same_structure(loaded: "Paths", receiver: "Paths") -> None:
         return
     if list_differences(stored, structure_of(receiver, as_in_format_1=True)):
         raise another_model_error(differences)
-
-
-@outside_inference_mode()
-def _match_device_and_dtype(loaded: "Paths", receiver: "Paths") -> None:
-    if loaded.like.dtype == receiver.like.dtype:  # a cast would also round the buffers that are wider on purpose
-        loaded.to(receiver.like.device)
-    else:
-        loaded.to(receiver.like.device, receiver.like.dtype)
 
 
 def _keep_solvers(loaded: "Paths", receiver: "Paths") -> None:

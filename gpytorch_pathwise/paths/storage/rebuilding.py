@@ -8,17 +8,24 @@ from torch import Tensor, nn
 
 from ...bases.stored import StoredModule, with_own_memory
 from ...utils.modules import outside_inference_mode
-from . import format1, format2
+from . import format1, format2, format3
 from .errors import damaged_state_error
-from .format2 import FORMAT
+from .format3 import FORMAT
 from .reflection import entries_under, join_path, tensors_of
 
 _INDEX_BUFFERS = ("columns", "column", "labels", "powers")
 
 
+def rebuild(state: Mapping[str, Any], prefix: str) -> Any:
+    """New paths from the entries of `state` under `prefix`, with no receiver."""
+    paths = read_paths(state, prefix, receiver=None)
+    format3.require_same_values(paths, entries_under(state, prefix))
+    return paths
+
+
 @outside_inference_mode()
-def rebuild(state: Mapping[str, Any], prefix: str, receiver: nn.Module | None = None) -> Any:
-    """New paths from the entries of `state` under `prefix`. Modules that hold code are copied from `receiver`."""
+def read_paths(state: Mapping[str, Any], prefix: str, receiver: nn.Module | None) -> Any:
+    """Paths whose tensors are checked, but not yet their values. Modules that hold code are copied from `receiver`."""
     if not isinstance(state, Mapping):
         raise TypeError(f"state must be the dictionary that paths.state_dict() gives, but is a {type(state).__name__}.")
     entries = entries_under(state, prefix)
@@ -37,6 +44,7 @@ def rebuild(state: Mapping[str, Any], prefix: str, receiver: nn.Module | None = 
         raise damaged_state_error(str(error)) from error
 
     _check_buffers(paths)
+    format3.require_same_tensors(entries)
     return with_own_memory(paths)
 
 
