@@ -9,7 +9,7 @@ CORE := $(addprefix --ignore ,test/ax_platform test/cuda test/paths/test_export.
 test test-oldest: export MALLOC_TRIM_THRESHOLD_ = 1000000000
 test test-oldest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 
-.PHONY: demo docs test test-ax test-cuda test-export test-install test-oldest test-triton test-tutorials
+.PHONY: demo docs fuzz test test-ax test-cuda test-export test-install test-oldest test-triton test-tutorials
 
 demo: .venv/package
 	$(INSTALL) matplotlib statsmodels
@@ -18,6 +18,10 @@ demo: .venv/package
 docs: .venv/package
 	$(INSTALL) -r docs/requirements.txt
 	$(BIN)/mkdocs build --strict
+
+MINUTES ?= 10
+fuzz: .venv/tests
+	PYTHONPATH=test $(BIN)/python test/fuzz/test_operations.py --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
 
 test: .venv/tests
 	$(BIN)/ruff check .
