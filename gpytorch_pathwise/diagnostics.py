@@ -141,7 +141,10 @@ def basis_moments(model: nn.Module, X: Any, **options: Any) -> Moments:
     def draw(sample_shape: torch.Size, normals: Callable[[tuple[int, ...]], Tensor]) -> Paths:
         generator = GivenNormals(normals)
         prior = sampler.prior_sampler.draw_prior_weights(reading, features, sample_shape, generator)
-        return sampler.update(prior, generator)
+        posterior = sampler.update(prior, generator)
+        if not isinstance(posterior, Paths):
+            raise TypeError(f"update must return paths, but its forward gives a {type(posterior).__name__}.")
+        return posterior
 
     mean_path = draw(torch.Size(), reading.like.new_zeros)
     x = mean_path.as_inputs(X).detach()

@@ -32,3 +32,9 @@ def test_the_reference_lists_every_public_name():
     public = {f"{module.__name__}.{name}" for module in (pw, *parts) for name in module.__all__}
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
     assert listed - {"gpytorch_pathwise.ax.thompson_strategy"} == public - {part.__name__ for part in parts}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    for name in re.findall(r"`((?:\w+/)+\w+\.py)`", page.read_text()):
+        assert (ROOT / name).exists() or (ROOT / "gpytorch_pathwise" / name).exists(), name

@@ -9,8 +9,11 @@ import weakref
 import pytest
 import torch
 import zoo
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from gpytorch import kernels
-from helpers import close, data, seeded, shake, simple
+from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
+from helpers import Exact, Sparse, close, data, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
@@ -64,13 +67,35 @@ def test_everything_that_takes_an_update_calls_it():
     close(tuple(basis_moments(model, centre, update=Pinned(model))), (torch.tensor([7.0]), torch.zeros(1, 1)), 1e-6)
 
 
-def test_a_call_that_skips_an_overridden_forward_is_reported():
+def test_rsample_goes_through_an_overridden_forward_and_hooks_exactly_once():
+    class ByRsample(GaussianUpdate):
+        def forward(self, prior, generator=None):
+            return self.rsample(prior, generator)[1:]
+
+    class InRsample(GaussianUpdate):
+        def rsample(self, prior, generator=None):
+            return super().rsample(prior, generator)[1:]
+
     model = simple()
-    with pytest.warns(UserWarning, match="Pinned overrides forward"):
-        Pinned(model).rsample(pw.sample_prior(model, 2))
+    prior, hooked = pw.sample_prior(model, 4), GaussianUpdate(model)
+    hooked.register_forward_hook(lambda update, arguments, paths: paths[1:])
+    for update in (ByRsample(model), InRsample(model), hooked):
+        assert len(update(prior)) == len(update.rsample(prior)) == 3
+    values = Pinned(model).rsample(prior)(torch.tensor([[0.5, 0.5], [0.1, 0.2]]))
+    close(values[:, 0], torch.full((4,), 7.0), 1e-6)
+    assert values.requires_grad
+
+
+def test_an_update_is_for_the_objective_and_not_for_the_models_of_constraints():
+    model, limit = zoo.single()[0], zoo.single()[0]
+    options = {"candidates": torch.rand(20, 2), "constraints": [limit], "infeasible": "closest"}
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        pw.PathSampler(model, update=Pinned(model)).rsample(2)
+        warnings.simplefilter("ignore")
+        points = [
+            pw.thompson_sample(model, q=2, generator=seeded(), **options, **update)
+            for update in ({}, {"update": GaussianUpdate(model)})
+        ]
+    assert torch.equal(*points)
 
 
 def test_the_options_beside_an_update_are_not_swallowed():
@@ -188,6 +213,45 @@ def test_every_way_to_train_gives_the_gradient_of_rsample(name):
             close(gradients(way(), T, model), expected, 1e-6)
 
 
+@pytest.mark.parametrize("shape", [{"outputs": 2}, {"outputs": 1, "batch": (3,)}])
+def test_a_frozen_prior_of_a_batch_with_equal_parameters_is_drawn_again(shape):
+    model, T = SingleTaskGP(*data(**shape)), torch.rand(3, 2)
+    sampler = pw.PathSampler(model, 16, generator=seeded())
+    expected = gradients(sampler.rsample(3), T, model)
+    sampler.generator.manual_seed(0)
+    close(gradients(sampler.update.rsample(sampler.sample_prior(3), sampler.generator), T, model), expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["tensors", "exact", "normalized", "variational"])
+def test_a_function_for_a_prior_is_differentiated_at_the_data(kind):
+    (X, y), T = data(5), torch.rand(3, 2)
+
+    def total(X):
+        if kind == "tensors":
+            update = GaussianUpdate.from_tensors(kernels.MaternKernel(), X, y, 0.1)
+        elif kind == "variational":
+            model = Sparse(lambda model: VariationalStrategy(model, X.detach(), CholeskyVariationalDistribution(5)))
+            del model.variational_strategy.inducing_points
+            model.variational_strategy.register_buffer("inducing_points", X)
+            update = GaussianUpdate(model)
+        elif kind == "normalized":
+            transform = Normalize(2, bounds=torch.tensor([[-1.0, -1.0], [2.0, 3.0]]))
+            update = GaussianUpdate(SingleTaskGP(X, y.unsqueeze(-1), input_transform=transform))
+        else:
+            update = GaussianUpdate(Exact(X, y, kernels.MaternKernel()))
+        return update.rsample(lambda x: torch.sin(5 * x).sum(-1), seeded())(T).sum()
+
+    assert torch.autograd.gradcheck(total, X.requires_grad_(), atol=1e-4, fast_mode=True)
+
+
+def test_from_tensors_follows_a_tensor_of_another_dtype():
+    (X, y), kernel = data(5), kernels.MaternKernel()
+    y = y.float()
+    update = GaussianUpdate.from_tensors(kernel, X, y, 0.0)
+    y += 1
+    close(update(pw.sample_prior(kernel, num_inputs=2))(X), y.double(), 1e-6)
+
+
 PRIORS = {
     "fresh features": lambda kernel, X: {"num_inputs": 2, "num_features": 16},
     "own bases": lambda kernel, X: {"num_inputs": 2, "num_features": 16, "independent_bases": True},
@@ -235,7 +299,7 @@ def test_a_prior_that_is_drawn_again_leaves_the_random_stream_alone():
     close(results[1:], results[:1] * 2)
 
 
-@pytest.mark.parametrize("change", ["slice", "copy", "load", "step", "overwrite"])
+@pytest.mark.parametrize("change", ["slice", "copy", "load", "step", "condition", "overwrite"])
 def test_a_frozen_prior_that_cannot_be_drawn_again_is_reported(change):
     model, T = simple(), torch.rand(3, 2)
     update, prior = GaussianUpdate(model), pw.sample_prior(model, 4)
@@ -245,6 +309,8 @@ def test_a_frozen_prior_that_cannot_be_drawn_again_is_reported(change):
         prior = copy.deepcopy(prior)
     elif change == "load":
         prior.load_state_dict(pw.sample_prior(model, 4).state_dict())
+    elif change == "condition":
+        prior = prior.condition(T[:1], [1.0])
     elif change == "step":
         model.k.outputscale = 2.0
     else:

@@ -82,7 +82,8 @@ def thompson_sample(
         num_starts: The number of local searches for each draw. By default it grows with `d`, to 768.
         max_iterations: The limit for each local search.
         generator: The source of all randomness. By default torch's global one.
-        **options: Passed to `sample_posterior`, such as `num_features` and `solver`.
+        **options: Passed to `sample_posterior`, such as `num_features` and `solver`. An update module or a feature
+            map applies to `model` alone, and not to the models in `constraints`.
 
     Returns:
         The points, `(q, d)`.
@@ -113,10 +114,12 @@ def thompson_sample(
     _check_options_of_ref_point(ref_point, X_pending=X_pending, num_starts=num_starts)
     _check_options_of_candidates(candidates, q=q, replacement=replacement)
 
-    draw = partial(_draw, count=q, candidates=candidates, generator=generator, options=options)
-    draws = draw(model)
+    draw = partial(_draw, count=q, candidates=candidates, generator=generator)
+    draws = draw(model, options=options)
+    constraint_options = _options_for_other_models(options)
     outcome_constraints: list[OutcomeConstraint] = [
-        draw(constraint) if _is_model(constraint) else constraint for constraint in constraints or ()
+        draw(constraint, options=constraint_options) if _is_model(constraint) else constraint
+        for constraint in constraints or ()
     ]
     scorer = Scorer(draws, objective=objective, minimize=minimize, constraints=outcome_constraints)
 
@@ -159,6 +162,11 @@ def _check_options_of_candidates(candidates: Any, *, q: int, replacement: bool) 
 
 def _is_model(value: Any) -> bool:
     return isinstance(value, GP) or is_botorch_model(value)
+
+
+def _options_for_other_models(options: _Options) -> _Options:
+    """`options` without an update module or a feature map, since those belong to one model."""
+    return {name: value for name, value in options.items() if not isinstance(value, torch.nn.Module)}
 
 
 def _draw(

@@ -80,11 +80,12 @@ def _read_inner_gp(model: Any, options: ReadOptions, likelihood: Any = None) -> 
 
 
 def _reconnect_train_inputs(model: Any) -> None:
-    """Let gradients reach a learnable input transform. BoTorch cuts its transformed inputs off from autograd."""
+    """Let gradients reach the training inputs and their transform. BoTorch detaches the transformed inputs."""
     original_inputs = private.original_train_inputs(model)
     if original_inputs is None:
         return
-    if not any(tensor.requires_grad for tensor in held_tensors(model.input_transform)):
+    sources = [original_inputs, *held_tensors(model.input_transform)]
+    if not any(tensor.requires_grad for tensor in sources):
         return
     stored = model.train_inputs[0]
     recomputed = model.input_transform.preprocess_transform(original_inputs)
@@ -96,8 +97,7 @@ def _with_transforms(model: Any, gp: GaussianProcess, include_outcome: bool = Tr
     """Put the model's input transform around `gp`, and by default its outcome transform too."""
     transforms = input_transforms(model)
     if transforms:
-        with torch.no_grad():
-            train_inputs = _untransformed_inputs(model, gp.user_inputs)
+        train_inputs = _untransformed_inputs(model, gp.user_inputs)
         gp = dataclasses.replace(gp, user_inputs=train_inputs)
     if include_outcome:
         transforms = transforms + outcome_transforms(model)

@@ -122,7 +122,7 @@ class GaussianProcess:
             encoder=self.encoder,
             prior_terms=terms,
             covariance=covariance,
-            train_inputs=self.user_inputs,
+            train_inputs=self.user_inputs.detach(),
             noise=self.noise,
         )
         paths.features = features

@@ -22,8 +22,8 @@ def join_arguments(arguments: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
 
 
 def first_of_batch(x: Tensor) -> Tensor:
-    """The points `(n, d)` of the first member of a batch `(..., n, d)`, without gradients."""
-    return x.detach().reshape(-1, *x.shape[-2:])[0]
+    """The points `(n, d)` of the first member of a batch `(..., n, d)`."""
+    return x.reshape(-1, *x.shape[-2:])[0]
 
 
 def unit_cube_points(num_inputs: int, like: Tensor) -> Tensor:

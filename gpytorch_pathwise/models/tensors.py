@@ -49,12 +49,18 @@ class KernelWithData(nn.Module):
         like = floating_like(kernel, X)
         if isinstance(X, Tensor) and X.dtype == torch.float64 and like.dtype != X.dtype:
             raise ValueError(f"{x_name} is in float64, but the kernel is in {like.dtype}. Call kernel.double().")
-        self.register_buffer("X", as_tensor(X, x_name, like))
-        self.register_buffer("y", as_tensor(y, y_name, like))
-        self.register_buffer("noise", as_tensor(noise, noise_name, like))
+        self.register_buffer("X", _tensor_to_follow(X, x_name, like))
+        self.register_buffer("y", _tensor_to_follow(y, y_name, like))
+        self.register_buffer("noise", _tensor_to_follow(noise, noise_name, like))
         if scale_tril is not None:
-            scale_tril = as_tensor(scale_tril, "scale_tril", like)
+            scale_tril = _tensor_to_follow(scale_tril, "scale_tril", like)
         self.register_buffer("scale_tril", scale_tril)
+
+
+def _tensor_to_follow(value: Any, name: str, like: Tensor) -> Tensor:
+    """The user's own tensor, whatever its dtype: a converted copy would miss later changes to it."""
+    converted = as_tensor(value, name, like)
+    return value if isinstance(value, Tensor) and value.is_floating_point() else converted
 
 
 def read_kernel(kernel: Kernel, options: ReadOptions) -> GaussianProcess:
@@ -70,7 +76,10 @@ def read_kernel(kernel: Kernel, options: ReadOptions) -> GaussianProcess:
 
 
 def read_tensors(model: KernelWithData) -> GaussianProcess:
-    """Describe the GP of a kernel with data."""
+    """Describe the GP of a kernel with data. `model` must be a private copy."""
+    like = floating_like(model)
+    for name, tensor in list(model.named_buffers(recurse=False, remove_duplicate=False)):
+        setattr(model, name, tensor.to(like))
     x = _inputs(model)
     _require_valid_values(model)
     inputs = KernelInputs.of(x)
@@ -93,7 +102,7 @@ def read_tensors(model: KernelWithData) -> GaussianProcess:
 
 
 def _zero_mean_gp(expansion: KernelExpansion, batch: torch.Size, data: Observations, origin: Tensor) -> GaussianProcess:
-    x = data.train_inputs.detach()
+    x = data.train_inputs
     num_outputs = expansion.covariance.outputs
     layout = Layout(
         num_inputs=(x.shape[-1],),

@@ -75,7 +75,7 @@ def read_variational(
         data=data,
         layout=layout,
         origin=prior.origin,
-        user_inputs=inducing_points.detach().flatten(0, -2),
+        user_inputs=inducing_points.flatten(0, -2),
         noise=_new_observation_noise(likelihood, layout, inducing_points),
         traced=prior,
     )

@@ -1,5 +1,7 @@
 """What every update has in common: it adds `k(., X) @ weights` to the prior draw of each GP of a model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -8,7 +10,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..bases.stored import with_own_memory
-from ..errors import warn
 from ..models.description import GaussianProcess
 from ..models.reader import ModelReader, Reading
 from ..models.tensors import KernelWithData
@@ -24,7 +25,9 @@ from ..utils.random import Randomness
 from . import provenance
 from .priors import paths_of_any_prior, paths_of_own_prior, values_at_data
 
-_in_forward = ContextVar("whether Update.forward has made this call of rsample", default=False)
+# The update that is being called, and the one whose `rsample` has asked that call for gradients.
+_being_called: ContextVar["Update | None"] = ContextVar("the update that is being called", default=None)
+_asked_for_gradients: ContextVar["Update | None"] = ContextVar("the update whose rsample has called it", default=None)
 
 
 class Update(nn.Module):
@@ -82,17 +85,13 @@ class Update(nn.Module):
         Returns:
             Posterior draws with the `sample_shape` of `prior`.
         """
-        differentiable = torch.is_grad_enabled() and provenance.has_gradients(prior)
-        token = _in_forward.set(True)
-        try:
-            with torch.set_grad_enabled(differentiable):
-                return self.rsample(prior, generator)  # outside grad mode, its draws are frozen
-        finally:
-            _in_forward.reset(token)
+        differentiable = provenance.has_gradients(prior) or _asked_for_gradients.get() is self
+        with _set(_being_called, self), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+            return self.rsample(prior, generator)  # outside grad mode, its draws are frozen
 
     @outside_inference_mode()
     def rsample(self, prior: Any, generator: torch.Generator | None = None) -> Paths:
-        """Apply the update, differentiably in the model's parameters and data, and in those of `prior`.
+        """As `forward`, but always differentiable in the model's parameters and data, and in those of `prior`.
 
         Frozen draws from `sample_prior` are drawn again, to the same values, so that the gradient includes the prior.
         Where that cannot be done, as after the model has changed, there is a warning.
@@ -104,7 +103,11 @@ class Update(nn.Module):
         Returns:
             Posterior draws with the `sample_shape` of `prior`.
         """
-        self._warn_if_forward_is_skipped()
+        if _being_called.get() is not self and type(self).rsample is Update.rsample:
+            # A direct call goes round by the module's own, so that hooks and an overridden `forward` apply to it too.
+            with _set(_asked_for_gradients, self):
+                return self(prior, generator)
+
         if torch.is_grad_enabled():
             prior = provenance.with_gradients(prior)
             reading = self._reading_with_gradients(prior)
@@ -200,16 +203,21 @@ class Update(nn.Module):
             return reading
         return self.reader.read_with_gradients()
 
-    def _warn_if_forward_is_skipped(self) -> None:
-        cls = type(self)
-        if cls.forward is not Update.forward and cls.rsample is Update.rsample and not _in_forward.get():
-            warn(
-                f"{cls.__name__} overrides forward, and a direct call of rsample skips that. To train through it, call "
-                "the update on draws from PathSampler.rsample_prior. Or override rsample instead, which forward calls."
-            )
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with _set(_being_called, self):  # an overridden `forward` may call `rsample` itself
+            return super().__call__(*args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_reader": None}
+
+
+@contextmanager
+def _set(variable: ContextVar[Update | None], update: Update) -> Iterator[None]:
+    token = variable.set(update)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def _paths_for_each_gp(prior: Any, reading: Reading) -> list[GaussianPaths]:

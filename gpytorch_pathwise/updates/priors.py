@@ -122,10 +122,10 @@ def _is_prior_of(paths: Any, gp: GaussianProcess) -> bool:
         return False
     prior_modules = [*paths.transforms, paths.encoder]
     model_modules = [*gp.layout.transforms, gp.encoder]
-    return _are_equal(prior_modules, model_modules)
+    return are_equal(prior_modules, model_modules)
 
 
-def _are_equal(first: Iterable[nn.Module], second: Iterable[nn.Module]) -> bool:
+def are_equal(first: Iterable[nn.Module], second: Iterable[nn.Module]) -> bool:
     """Whether two lists of modules have the same classes, attributes and tensors."""
     one = replicate(nn.ModuleList(first))  # which turns all their tensors into buffers
     other = replicate(nn.ModuleList(second))

@@ -10,7 +10,7 @@ from ..errors import warn
 from ..models.reader import Reading
 from ..paths import Paths
 from ..utils.modules import Shared, held_tensors
-from .priors import gaussian_members, is_without_update
+from .priors import are_equal, gaussian_members, is_without_update
 
 
 class Provenance(Shared):
@@ -76,11 +76,16 @@ def _hold_the_same_numbers(first: Paths, second: Paths) -> bool:
     tolerance = torch.finfo(first.like.dtype).eps ** 0.5
     for name, one in first_buffers.items():
         other = second_buffers[name]
-        if (one.shape, one.dtype, one.device) != (other.shape, other.dtype, other.device):
+        if one.dtype != other.dtype or one.device != other.device or not _can_broadcast(one.shape, other.shape):
             return False
         if not torch.allclose(one.detach(), other, rtol=tolerance, atol=0.0, equal_nan=True):
             return False
     return True
+
+
+def _can_broadcast(first: torch.Size, second: torch.Size) -> bool:
+    """A frozen draw keeps one copy of what the members of a batch have in common, and a differentiable one does not."""
+    return all(a == b or 1 in (a, b) for a, b in zip(reversed(first), reversed(second)))
 
 
 def warn_of_missing_gradients(prior: Any, reading: Reading) -> None:
@@ -88,13 +93,24 @@ def warn_of_missing_gradients(prior: Any, reading: Reading) -> None:
     if not isinstance(prior, Paths) or differentiable_reading_of(prior) is not None:
         return
     is_frozen = provenance_of(prior) is not None or not has_gradients(prior)
-    is_prior_draw = any(is_without_update(member) for member in gaussian_members(prior))
     kernel_tensors = [tensor for gp in reading.gps for tensor in held_tensors(gp.data.kernel)]
     kernel_is_trained = any(tensor.requires_grad for tensor in kernel_tensors)
-    if is_frozen and is_prior_draw and kernel_is_trained:
+    if is_frozen and kernel_is_trained and _comes_from_a_kernel_of(prior, reading):
         warn(
-            "prior is frozen and cannot be drawn again with gradients, because it has been sliced, copied or loaded, "
-            "or its model has changed. Gradients in the kernel's parameters will lack the prior's part. Draw it at "
-            "each step with pw.PathSampler(model).rsample_prior. If it is meant as a fixed function, pass "
-            "lambda X: prior(X)."
+            "prior is frozen and cannot be drawn again with gradients, because it has been sliced, conditioned, "
+            "copied or loaded, or its model has changed. Gradients in the kernel's parameters will lack the prior's "
+            "part. Draw it at each step with pw.PathSampler(model).rsample_prior. If it is meant as a fixed function, "
+            "pass lambda X: prior(X)."
         )
+
+
+def _comes_from_a_kernel_of(prior: Paths, reading: Reading) -> bool:
+    """Whether `prior` is a prior draw, or a posterior draw under a kernel of the model. Others are fixed functions."""
+    for member in gaussian_members(prior):
+        if is_without_update(member):
+            return True
+        if member.covariance is None:
+            continue
+        if any(are_equal([member.covariance.kernel], [gp.data.kernel]) for gp in reading.gps):
+            return True
+    return False

@@ -71,7 +71,8 @@ def _contents(value: Any) -> list[Any]:
 def _module_contents(module: nn.Module) -> list[Any]:
     """The attributes of the user's classes that `module` inherits from, and then those of `module` itself."""
     contents = []
-    for cls in _user_classes(type(module)):
+    module_class: type = type(module)
+    for cls in _user_classes(module_class):
         for name, value in private.attributes(cls).items():
             if not name.startswith(("__", "_abc")):
                 contents.append(value)
@@ -84,7 +85,7 @@ def _module_contents(module: nn.Module) -> list[Any]:
 
 
 @lru_cache(maxsize=1024)
-def _user_classes(cls: Any) -> list[type]:
+def _user_classes(cls: type) -> list[type]:
     return [base for base in cls.__mro__ if base is not object and not is_library_code(base)]
 
 
