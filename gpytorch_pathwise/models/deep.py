@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from ..errors import UnsupportedError
 from ..paths import Paths
 from ..utils import private
+from ..utils.isolation import Isolated
 from ..utils.modules import replicate
-from ..utils.random import MODEL_READ_LOCK
 from .description import Composite, Description, GaussianProcess, ReadOptions
 from .inputs import accepted_num_inputs
 from .variational import read_variational
@@ -109,9 +109,8 @@ class DeepPaths(Paths, tag="deep paths"):
             x = x.expand(self.sample_shape.numel(), *x.shape)  # (S, ..., N, d)
         if not x.numel():
             return self._empty_values(x)
-        # GPyTorch's settings are global, so they are changed under a lock, which torch.compile cannot follow.
-        lock = nullcontext() if torch.compiler.is_compiling() else MODEL_READ_LOCK
-        with lock, settings.num_likelihood_samples(1):
+        isolated = nullcontext() if torch.compiler.is_compiling() else Isolated()  # A graph holds no settings.
+        with isolated, settings.num_likelihood_samples(1):
             output = self.network(x.flatten(0, -2).clone())
         values = output.mean if isinstance(output, MultivariateNormal) else output
         return values[0].unflatten(0, x.shape[:-1])

@@ -20,6 +20,7 @@ from .check import check
 from .deep import read_deep, read_layer
 from .description import Composite, Description, GaussianProcess, ReadOptions
 from .exact import read_exact, require_unchanged
+from .model_state import stand_in_for
 from .prediction import exact_settings
 from .tensors import KernelWithData, read_kernel, read_tensors
 from .variational import read_variational
@@ -84,7 +85,9 @@ def describe(
     if like.dtype not in (torch.float32, torch.float64):
         raise UnsupportedError(f"The model must be in float32 or float64, but is in {like.dtype}. Call .float().")
 
-    with exact_settings(like.device), FullPrecision(like):
+    with exact_settings(), FullPrecision(like):
+        if checked:  # Both sides of the check then come from one moment, even if another thread is training the model.
+            model = stand_in_for(model)
         copy = snapshot(model)
         originals = None
         if checked:

@@ -1,4 +1,4 @@
-"""Call a user's own model without leaving any change in it."""
+"""Call a model without any change to the user's own object, which another thread may be using."""
 
 import warnings
 from collections import OrderedDict
@@ -10,24 +10,34 @@ import torch
 from torch import Tensor, nn
 
 from ..utils import private
-from ..utils.modules import ATOMS
+from ..utils.isolation import catch_library_warnings
+from ..utils.modules import ATOMS, snapshot
+
+
+def stand_in_for(model: nn.Module) -> nn.Module:
+    """A copy of the user's model as it is now, to be called in its place. It shares the prediction caches, to read."""
+    stand_in = snapshot(model)
+    for duplicate, original in zip(stand_in.modules(), model.modules()):
+        strategy = private.attributes(original).get("prediction_strategy")
+        if strategy is not None:
+            private.attributes(duplicate)["prediction_strategy"] = strategy
+    return stand_in
 
 
 @contextmanager
 def restore_model_state(model: nn.Module) -> Iterator[list[warnings.WarningMessage]]:
-    """Put the user's own model in eval mode, without caches or gradients, and restore every attribute afterwards.
+    """Put a model in eval mode, without caches or gradients, and restore every attribute afterwards.
 
-    No copy is sure to behave as the original does, so the original has to be called. Predictions write to some of its
-    tensors and containers, so it holds copies of those for the time being.
+    Predictions write to some of its tensors and containers, so it holds copies of those for the time being. Other
+    threads would see that, so `model` must be a copy of the user's, such as the result of `stand_in_for`.
 
     Yields:
-        A list that collects the warnings. The user does not see them.
+        A list that collects the libraries' warnings. The user does not see them.
     """
     tables = [private.attributes(module) for module in model.modules()]
     saved_tables = [dict(attributes) for attributes in tables]
     try:
-        with torch.no_grad(), warnings.catch_warnings(record=True) as caught_warnings:
-            warnings.simplefilter("always")
+        with torch.no_grad(), catch_library_warnings() as caught_warnings:
             for attributes in tables:
                 _replace_by_copies(attributes)
                 private.drop_caches(attributes)

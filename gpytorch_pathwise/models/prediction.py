@@ -13,15 +13,19 @@ from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..utils import private
+from ..utils.global_stream import spare_global_stream
+from ..utils.isolation import Isolated
 from ..utils.modules import is_botorch_model, is_instance
-from ..utils.random import MODEL_READ_LOCK
 from . import botorch_names
-from .model_state import restore_model_state
+from .model_state import restore_model_state, stand_in_for
 
 _UNLIMITED_SIZE = 2**62
 # CiqVariationalStrategy has no direct method. These make the error of its iterative one negligible.
 _MINRES_TOLERANCE = 1e-12
+_MAX_MINRES_ITERATIONS = 1000
 _NUM_QUADRATURE_NODES = 30
+# GPyTorch's default floors under a variance, in float32 and float64. Higher ones would hide a difference.
+_MIN_VARIANCES = (1e-6, 1e-10)
 
 
 def meaningful_settings() -> list[Any]:
@@ -35,14 +39,15 @@ def meaningful_settings() -> list[Any]:
 
 
 @contextmanager
-def exact_settings(device: torch.device) -> Iterator[None]:
-    """Make models give exact answers, whatever the user has set. The random state is restored afterwards."""
-    cuda_devices = [device] if device.type == "cuda" else []
-    with MODEL_READ_LOCK, ExitStack() as stack:
+def exact_settings() -> Iterator[None]:
+    """Make models give exact answers in this thread, whatever is set, and spare the global random stream."""
+    with Isolated(), spare_global_stream(), ExitStack() as stack:
         for setting in (
-            torch.random.fork_rng(cuda_devices, device_type="cuda"),
             settings.fast_computations(covar_root_decomposition=False, log_prob=False, solves=False),
             settings.max_cholesky_size(_UNLIMITED_SIZE),
+            settings.linalg_dtypes(torch.float64),
+            settings.min_variance(*_MIN_VARIANCES),
+            settings.max_cg_iterations(_MAX_MINRES_ITERATIONS),
             settings.minres_tolerance(_MINRES_TOLERANCE),
             settings.num_contour_quadrature(_NUM_QUADRATURE_NODES),
             settings.lazily_evaluate_kernels(True),
@@ -128,7 +133,8 @@ def _not_gaussian_error(model: Any) -> UnsupportedError:
 
 def model_moments(model: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     """The posterior mean, shaped like a sample, and the covariance `(..., N * T, N * T)`, ordered by point first."""
-    with exact_settings(x.device), restore_model_state(model):
+    model = stand_in_for(model)
+    with exact_settings(), restore_model_state(model):
         posterior = predict(model, x, joint=True)
         normal = getattr(posterior, "distribution", posterior)
         if not isinstance(normal, MultivariateNormal):

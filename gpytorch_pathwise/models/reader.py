@@ -11,6 +11,7 @@ from ..paths import Paths
 from ..solvers import Solver
 from ..solvers.automatic import Automatic
 from ..utils.checks import as_count
+from ..utils.isolation import Isolated
 from ..utils.memo import Fingerprint
 from ..utils.modules import Shared
 from ..utils.random import MODEL_READ_LOCK
@@ -75,7 +76,7 @@ class ModelReader(Shared):
         """The model as it is now, without gradients. Each new reading is checked against the model's prediction."""
         if self._frozen is not None and not self._checks_for_changes:
             return self._frozen
-        with torch.inference_mode(False), torch.no_grad(), MODEL_READ_LOCK:
+        with torch.inference_mode(False), torch.no_grad(), Isolated(), MODEL_READ_LOCK:
             fingerprint = self._fingerprint()
             if self._frozen is None or self._frozen.fingerprint != fingerprint:
                 self._frozen = None  # frees the old factorisation before a new one is made
@@ -102,5 +103,4 @@ class ModelReader(Shared):
         return describe(self.model, self.solver, self.num_inputs, posterior=self.posterior, checked=checked)
 
     def _fingerprint(self) -> Fingerprint:
-        with MODEL_READ_LOCK:  # another thread's check may have swapped the model's tensors for copies
-            return Fingerprint([self._serial_number, self.model, meaningful_settings()])
+        return Fingerprint([self._serial_number, self.model, meaningful_settings()])

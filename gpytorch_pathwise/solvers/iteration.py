@@ -1,13 +1,14 @@
 """Run linear_operator's conjugate gradients under the caller's stopping rule."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from linear_operator import settings
 from linear_operator.utils.linear_cg import linear_cg
 from torch import Tensor
+
+from ..utils.isolation import catch_library_warnings
 
 
 def conjugate_gradients_until(
@@ -24,8 +25,7 @@ def conjugate_gradients_until(
         The solution `v`, and the number of calls to `matmul`.
     """
     hooks = _StoppingHooks(has_converged, rhs, matmul=matmul, precondition=precondition)
-    with warnings.catch_warnings(), settings.terminate_cg_by_size(False):
-        warnings.filterwarnings("ignore", "CG terminated")  # the caller checks the true residual
+    with catch_library_warnings(), settings.terminate_cg_by_size(False):  # the caller checks the true residual
         solution = linear_cg(
             hooks.matmul,
             rhs,

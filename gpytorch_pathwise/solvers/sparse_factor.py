@@ -136,6 +136,15 @@ def to_csr_with_transpose(factor: SparseFactor, size: int) -> tuple[Tensor, Tens
 
 
 def _csr_matrix(row_starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    return torch.sparse_csr_tensor(row_starts, columns, values, shape, device=values.device, check_invariants=False)
+
+
+def _spend_beta_warning() -> None:
+    """Hide the warning that torch gives with its first CSR matrix. All threads see the filters, so no draw does it."""
+    row_starts = torch.zeros(1, dtype=torch.int32, device="cpu")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(row_starts, columns, values, shape, device=values.device, check_invariants=False)
+        _csr_matrix(row_starts, row_starts[:0], torch.zeros(0, device="cpu"), (0, 0))
+
+
+_spend_beta_warning()

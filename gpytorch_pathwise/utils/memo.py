@@ -76,7 +76,7 @@ def _module_contents(module: nn.Module) -> list[Any]:
         for name, value in private.attributes(cls).items():
             if not name.startswith(("__", "_abc")):
                 contents.append(value)
-    for name, value in private.attributes(module).items():
+    for name, value in private.attributes(module).copy().items():
         if name in _IGNORED_ATTRIBUTES:
             continue
         if name not in _TABLES_AND_HOOKS or value:  # most of those are empty

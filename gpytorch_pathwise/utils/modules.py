@@ -181,7 +181,7 @@ def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
     """
     state = {}
     names_to_copy = []
-    for name, value in private.attributes(module).items():
+    for name, value in private.attributes(module).copy().items():  # Another thread may be adding a cache.
         if name in private.NOT_COPIED:
             state.update(private.reset_attribute(name, value))
         elif type(value) in _CONTAINERS_OF_MODULE and not value:

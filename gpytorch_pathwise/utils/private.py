@@ -10,6 +10,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+import gpytorch
+import linear_operator
 import torch
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor, nn
@@ -38,6 +40,15 @@ TABLES = ("_parameters", "_buffers", "_modules")
 FORWARD_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 #: Methods by which a subclass of ExactGP can change what its predictions mean.
 PREDICTION_HOOKS = ("__call__", "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+#: The base classes of on-off settings. GPyTorch and linear_operator each have their own.
+FLAG_CLASSES = (gpytorch.settings._feature_flag, linear_operator.settings._feature_flag)
+#: A dispatch key that torch reserves for extensions, and for which it has no kernels. It comes just before a device's.
+SPARE_DISPATCH_KEY = "CustomRNGKeyId"
+#: The random operators of `torch.distributions` that have no public name.
+DISTRIBUTION_OPERATORS = (torch.ops.aten._standard_gamma.default, torch.ops.aten._sample_dirichlet.default)
+
+_SPARE_KEY = torch._C._dispatch_key_parse(SPARE_DISPATCH_KEY)
+_SPARE_KEY_SET = torch._C.DispatchKeySet(_SPARE_KEY)
 
 # The entries of `RESET` that a prediction fills.
 _FILLED_BY_PREDICTION = ("prediction_strategy", "_memoize_cache", "_added_loss_terms")
@@ -67,7 +78,8 @@ def custom_operators_allowed() -> bool:
     exporting = torch.compiler._is_exporting_flag if hasattr(torch.compiler, "_is_exporting_flag") else True
     if exporting or not torch.compiler.is_compiling():
         return False
-    return not torch._C._are_functorch_transforms_active()
+    # A custom operator has no forward-mode rule, and would drop the tangent without an error.
+    return not torch._C._are_functorch_transforms_active() and torch.autograd.forward_ad._current_level < 0
 
 
 def operations_are_watched() -> bool:
@@ -82,6 +94,23 @@ def autograd_inside_operator() -> AbstractContextManager[None]:
         excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
     included = torch._C._dispatch_tls_local_include_set()
     return torch._C._ForceDispatchKeyGuard(included, excluded)
+
+
+def with_spare_dispatch_key() -> AbstractContextManager[None]:
+    """Send this thread's operators through the kernels of `SPARE_DISPATCH_KEY`."""
+    return torch._C._IncludeDispatchKeyGuard(_SPARE_KEY)
+
+
+def without_spare_dispatch_key() -> AbstractContextManager[None]:
+    """Suspend `with_spare_dispatch_key`."""
+    return torch._C._ExcludeDispatchKeyGuard(_SPARE_KEY_SET)
+
+
+def reduced_cpu_precisions() -> tuple[str, ...]:
+    """The values of a flag `fp32_precision` for which this CPU has faster products with fewer digits."""
+    if not torch.backends.mkldnn.is_available() or not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        return ()
+    return ("bf16", "tf32") if torch.cpu._is_amx_fp16_supported() else ("bf16",)
 
 
 def openmp_parallel() -> Callable[[int, int, int, int], None] | None:
@@ -198,6 +227,20 @@ def drop_children(module: nn.Module, names: tuple[str, ...]) -> None:
 # GPyTorch and linear_operator
 
 
+def setting_classes() -> list[type]:
+    """The classes whose class methods read and write settings. BoTorch's is among them once it has been imported."""
+    classes = [*FLAG_CLASSES, gpytorch.settings.fast_pred_var]
+    for settings in (gpytorch.settings, linear_operator.settings):
+        classes += [settings._value_context, settings._dtype_value_context]
+    botorch_flag = getattr(sys.modules.get("botorch.settings"), "_Flag", None)
+    return classes if botorch_flag is None else [*classes, botorch_flag]
+
+
+def flag_state(flag_class: Any) -> bool | None:
+    """Whether an on-off setting is on, or None if it has its default."""
+    return flag_class._state
+
+
 def reset_attribute(name: str, old: Any) -> dict[str, Any]:
     """The attributes that a fresh copy of a module has in place of one of `NOT_COPIED`."""
     if name not in RESET:
@@ -223,12 +266,12 @@ def fantasy_root(model: Any) -> Any:
     """The root of `K + noise` that conditioning left in an exact GP's prediction cache, or None."""
     strategy: Any = getattr(model, "prediction_strategy", None)
     # A key starts with a name and the arguments. Only conditioning stores a `mean_cache` under no arguments.
-    keys = getattr(strategy, "_memoize_cache", ())
+    keys = list(getattr(strategy, "_memoize_cache", ()))  # Another thread may be adding to the caches.
     was_conditioned = any(key[:2] == ("mean_cache", ()) for key in keys)
     if not was_conditioned:
         return None
     cache = getattr(strategy.lik_train_train_covar, "_memoize_cache", {})
-    for key, value in cache.items():
+    for key, value in list(cache.items()):
         if key[0] == "root_decomposition":
             return value.root
     return None

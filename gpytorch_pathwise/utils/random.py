@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-#: Held while a model is read, since that changes global state for a moment: GPyTorch's settings, the global random
-#: stream and the model's caches.
+#: Held while a model is read, so that threads which share a sampler read and factorise its model once.
 MODEL_READ_LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child process must not inherit the lock from a thread that the child does not have.
@@ -59,8 +58,7 @@ class Randomness:
     def _sample(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """Call `torch.rand` or `torch.randn` where the generator is, and move the result to this source's device."""
         if self.generator is None:
-            with MODEL_READ_LOCK:
-                values = sampler(tuple(shape), generator=None, dtype=dtype, device=self.device)
+            values = sampler(tuple(shape), generator=None, dtype=dtype, device=self.device)
         else:
             values = sampler(tuple(shape), generator=self.generator, dtype=dtype, device=self.generator.device)
         values = values.to(self.device)

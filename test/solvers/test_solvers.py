@@ -239,13 +239,18 @@ def test_two_processes_agree_with_one_and_notice_a_death(tmp_path):
 
 def test_a_float64_solve_keeps_tf32_from_its_float32_iterations(monkeypatch):
     seen, approximate = [], products.StoredProducts.approximate
-    precision = torch.get_float32_matmul_precision
-    monkeypatch.setattr(
-        products.StoredProducts, "approximate", lambda *args: seen.append(precision()) or approximate(*args)
-    )
+    a = torch.randn(40, 40).float()
+    rounded_once = (a.double() @ a.double()).float()
+
+    def multiply_and_look(*args):
+        seen.append(torch.equal(a @ a, rounded_once))
+        return approximate(*args)
+
+    monkeypatch.setattr(products.StoredProducts, "approximate", multiply_and_look)
+    monkeypatch.setattr("gpytorch_pathwise.utils.precision._CPU_PRECISIONS", ("tf32",))
     with matmul_precision("high"):
         pw.sample_posterior(simple(200), 2, 16, solver=pw.solvers.ConjugateGradients())
-        assert set(seen) == {"highest"} and precision() == "high"
+    assert set(seen) == {True}
 
 
 @pytest.mark.parametrize(("free", "budget"), [(2_000_000, None), (10**12, 500_000)])
