@@ -1,27 +1,31 @@
 """Compare what was read from a model with what the user's own object predicts.
 
-For a small model, the posterior's shape, mean and variance are compared at a few points. For a large model, and to
-explain a mismatch, the parts are compared instead: the prior through the transforms here, and the kernel, the data and
-the noise in `check_parts.py`.
+The posterior's shape, mean and variance are compared at a few points. A large model is cut down first, and then read
+and compared in the same way. The priors are compared for a prior draw, to explain a mismatch, and where the model
+gives no posterior.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch import settings
+from linear_operator import to_dense
 from torch import Tensor
 
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, UnsupportedError
 from ..paths.transforms import with_num_inputs
+from ..utils import private
 from ..utils.linalg import TINY
 from ..utils.modules import is_instance
 from . import botorch_names
-from .check_parts import check_cache, check_parts, mismatch_error
+from .check_prior import check_prior, mismatch_error
+from .cut_down import cut_down
 from .description import GaussianProcess
-from .inputs import unit_cube_points
+from .inputs import has_fractions, unit_cube_points
 from .model_state import restore_model_state
 from .prediction import inner_gp, on_device
 from .quantiles import DescribedQuantiles, ModelQuantiles, described_quantiles, model_quantiles
@@ -29,12 +33,19 @@ from .round_off import epsilon
 
 #: The model's own posterior needs a Cholesky factor, which costs too much from this many observations on.
 POSTERIOR_SIZE_LIMIT = 1000
+#: From this many observations on, reading and comparing a cut-down copy is faster than comparing the whole model.
+CUT_DOWN_SIZE = 400
 
 # Where the test points lie: two at these fractions of the way between two training points, and one at this fraction
 # of the data's range beyond its upper end.
 _NEAR_FRACTION = 0.01
 _BETWEEN_FRACTION = 0.4
 _BEYOND_FRACTION = 0.6
+
+# The noise in a prediction cache may be off by a fraction of itself, plus a fraction of the prior variance for jitter.
+_CACHE_NOISE_RTOL = 0.05
+_CACHE_JITTER_FLOAT64 = 2e-6
+_CACHE_JITTER_FLOAT32 = 1e-4
 
 # A bound on the jitter that a PairwiseGP adds to its predictions.
 _PAIRWISE_JITTER = 1e-5
@@ -59,33 +70,90 @@ class Comparison(NamedTuple):
 
 
 @torch.no_grad()
-def check(model: Any, gp: GaussianProcess, posterior: bool) -> None:
-    """Raise `UnsupportedError` unless `gp` describes what `model` predicts. `model` is not changed."""
+def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any], GaussianProcess]) -> None:
+    """Raise `UnsupportedError` unless `gp` describes what `model` predicts. `model` is not changed.
+
+    Args:
+        model: The model that was read.
+        gp: Its description.
+        posterior: Whether `gp` describes the posterior, and not the prior.
+        read: Describes a cut-down copy in the way in which `model` was described.
+    """
     verdict = Verdict.INCONCLUSIVE
     if posterior:
-        check_cache(model, gp)
-        if _can_compare_posterior(model, gp):
+        _check_cache(model, gp)
+        for candidate in _comparable_models(model, gp, read):
+            model, gp = candidate
             verdict = _compare(model, gp, posterior=True).verdict
-    if verdict is Verdict.MATCH:
-        return
+            if verdict is Verdict.MATCH:
+                return
 
     kernel_error = 0.0
     if gp.traced is not None:
-        kernel_error = check_parts(model, gp, posterior)
+        kernel_error = check_prior(model, gp)
         if _can_compare_prior(model):
             comparison = _compare(model, gp, posterior=False, kernel_error=kernel_error)
             _refuse_mismatch(model, comparison, "an input or outcome transform, or a change to its posterior or call")
 
-    # No part explains the mismatch. Compare again, now with room for the round-off in the model's own kernel.
+    # The priors agree. Compare again, now with room for the round-off in the model's own kernel.
     if verdict is Verdict.MISMATCH:
         comparison = _compare(model, gp, posterior=True, kernel_error=kernel_error)
-        cause = "a likelihood, strategy or method that changes how it predicts, or state that a copy of it lacks"
+        cause = (
+            "a likelihood, strategy or method that changes its noise variance, training targets or how it predicts"
+        )
         _refuse_mismatch(model, comparison, cause)
+
+
+def _comparable_models(
+    model: Any, gp: GaussianProcess, read: Callable[[Any], GaussianProcess]
+) -> Iterator[tuple[Any, GaussianProcess]]:
+    """The models whose posteriors can be compared, with their descriptions: a cut-down copy, and then the whole model.
+
+    The whole model has the last word, because a model may hold state for each point that the cut does not know of.
+    """
+    if not _has_definite_posterior(model):
+        return
+    if not _is_smaller_than(CUT_DOWN_SIZE, model, gp):
+        small_gp = None
+        with suppress(Exception):  # The user's code may raise anything when it lacks some of its data.
+            small_model = cut_down(model)
+            small_gp = read(small_model)
+        if small_gp is not None and _is_smaller_than(POSTERIOR_SIZE_LIMIT, small_model, small_gp):
+            yield small_model, small_gp
+    if _is_smaller_than(POSTERIOR_SIZE_LIMIT, model, gp):
+        yield model, gp
 
 
 def _refuse_mismatch(model: Any, comparison: Comparison, cause: str) -> None:
     if comparison.verdict is Verdict.MISMATCH:
         raise mismatch_error(model, comparison.difference, cause)
+
+
+def _check_cache(model: Any, gp: GaussianProcess) -> None:
+    """Refuse a conditioned model whose new observations have a noise that only its prediction cache knows."""
+    root = private.fantasy_root(model)
+    if root is None:
+        return
+    rows = to_dense(root)
+    if root.shape[-1] != root.shape[-2]:  # A root of low rank is inexact, so only its last row is compared.
+        rows = rows[..., -1:, :]
+    prior_variances = gp.data.kernel.variances(gp.data.train_inputs)
+    cached_diagonal = rows.square().sum(-1).to(prior_variances.device)  # `model.to` leaves the cache behind.
+    if cached_diagonal.dim() > 1 and prior_variances.shape[-1] < root.shape[-2]:
+        return  # The tasks are in a batch, and their cache has another layout.
+
+    num_rows = cached_diagonal.shape[-1]
+    prior_variances = prior_variances[..., -num_rows:]
+    noise = gp.data.noise.variances[..., -num_rows:]
+    cached_noise = cached_diagonal - prior_variances
+    relative_jitter = _CACHE_JITTER_FLOAT64 if prior_variances.dtype == torch.float64 else _CACHE_JITTER_FLOAT32
+    tolerance = _CACHE_NOISE_RTOL * noise + relative_jitter * prior_variances
+    if bool(((cached_noise - noise).abs() > tolerance).any()):
+        raise UnsupportedError(
+            f"This {type(model).__name__} was conditioned on observations with a noise of their own, which only its "
+            "prediction cache holds: its likelihood has another. Draw from the model as it was before, and then call "
+            "paths.condition(X, y, noise)."
+        )
 
 
 def _base_strategies(model: Any) -> list[Any]:
@@ -97,16 +165,18 @@ def _base_strategies(model: Any) -> list[Any]:
     ]
 
 
-def _can_compare_posterior(model: Any, gp: GaussianProcess) -> bool:
-    """Whether the model has a definite posterior, and computing it is cheap enough."""
-    strategies = _base_strategies(model)
-    if not all(bool(strategy.variational_params_initialized) for strategy in strategies):
-        return False  # The model's first call draws random numbers for q(u).
+def _has_definite_posterior(model: Any) -> bool:
+    """False for a variational model before its first call, which draws random numbers for q(u)."""
+    return all(bool(strategy.variational_params_initialized) for strategy in _base_strategies(model))
+
+
+def _is_smaller_than(limit: int, model: Any, gp: GaussianProcess) -> bool:
+    """Whether the model's posterior costs less than that of one GP with `limit` observations."""
     size = gp.data.targets.shape[-2]
-    if not strategies:  # SGPR works on all its training points, although `gp.data` holds only a summary.
+    if not _base_strategies(model):  # SGPR works on all its training points, although `gp.data` holds only a summary.
         size = max(size, len(gp.user_inputs))
     cost = gp.batch.numel() * size**3
-    return size < POSTERIOR_SIZE_LIMIT and cost < POSTERIOR_SIZE_LIMIT**3
+    return size < limit and cost < limit**3
 
 
 def _can_compare_prior(model: Any) -> bool:
@@ -179,7 +249,7 @@ def _test_sets_around(x: Tensor) -> Iterator[Tensor]:
     upper = x.amax(0)
 
     # A column of whole numbers may hold labels, so it keeps the value of a training point.
-    is_continuous = (x != x.round()).any(0)
+    is_continuous = has_fractions(x)
     near = torch.where(is_continuous, first.lerp(last, _NEAR_FRACTION), first)
     between = torch.where(is_continuous, middle.lerp(third, _BETWEEN_FRACTION), middle)
     beyond = torch.where(is_continuous, upper + _BEYOND_FRACTION * (upper - lower), third)

@@ -147,16 +147,26 @@ def _describe_registered(model: Any, unwrap: Callable[[Any], Any], options: Read
 
 
 def _describe_and_check(model: Any, options: ReadOptions) -> Description:
-    description = _describe_by_class(model, options)
+    description = _describe_as_presented(model, options)
     if isinstance(description, Composite):
         return description  # each of its parts has been checked
-    if not description.layout.outputs:
-        description = description.wrapped(DropOutputs())
+
+    def read(small_model: Any) -> Any:
+        return _describe_as_presented(snapshot(small_model).eval(), options._replace(originals=None))
+
     has_own_prediction = description.traced is not None or is_botorch_model(model)
     if options.originals is not None and has_own_prediction:
         original = options.originals.get(id(model), model)
-        check(original, description, options.posterior)
+        check(original, description, options.posterior, read)
     return description
+
+
+def _describe_as_presented(model: Any, options: ReadOptions) -> Description:
+    """Describe a model, without a dimension for outputs if its own predictions have none."""
+    description = _describe_by_class(model, options)
+    if isinstance(description, Composite) or description.layout.outputs:
+        return description
+    return description.wrapped(DropOutputs())
 
 
 def _describe_by_class(model: Any, options: ReadOptions) -> Description:

@@ -26,6 +26,17 @@ def first_of_batch(x: Tensor) -> Tensor:
     return x.reshape(-1, *x.shape[-2:])[0]
 
 
+def evenly_spaced(count: int, rows: Tensor) -> Tensor:
+    """The indices of `count` of the `rows`, from the first to the last. They repeat if there are too few rows."""
+    steps = torch.arange(count, device=rows.device)
+    return steps * (len(rows) - 1) // max(count - 1, 1)
+
+
+def has_fractions(x: Tensor) -> Tensor:
+    """A mask `(d,)` of the columns of `x`, `(n, d)`, that are not all whole numbers, and so hold no labels."""
+    return (x != x.round()).any(0)
+
+
 def unit_cube_points(num_inputs: int, like: Tensor) -> Tensor:
     """A few fixed points in the unit cube, `(4, num_inputs)`."""
     steps = torch.arange(_NUM_MADE_UP_POINTS * num_inputs, dtype=like.dtype, device=like.device)

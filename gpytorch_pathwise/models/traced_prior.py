@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.kernels import InducingPointKernel
+from gpytorch.kernels import InducingPointKernel, Kernel
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
@@ -16,7 +16,8 @@ from ..errors import UnsupportedError
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.transforms import Encoder
 from ..utils.checks import require
-from ..utils.linalg import broadcast_shapes, eye
+from ..utils.linalg import broadcast_shapes, diagonal, eye
+from ..utils.modules import is_library_code
 from .expressions import Expression, JitteredMatrix, KernelCall
 from .inputs import join_arguments
 from .round_off import differs, epsilon
@@ -131,6 +132,7 @@ def read_prior(model: nn.Module, arguments: list[Tensor], like: Tensor, verify: 
             _require_finite_trace(trace, model_name)
             _require_pointwise_forward(prior, model_name)
             _require_negligible_jitter(prior, model_name)
+            _require_no_white_noise(prior, model)
     return prior
 
 
@@ -199,3 +201,26 @@ def _require_negligible_jitter(prior: TracedPrior, model_name: str) -> None:
             f"{model_name}.forward adds a jitter of {prior.jitter:g} to its covariance. That is white noise, which no "
             "function can show. Move it into the likelihood."
         )
+
+
+def _require_no_white_noise(prior: TracedPrior, model: nn.Module) -> None:
+    """Refuse a kernel that gives a point more covariance with itself than with a copy of itself."""
+    kernel_classes = [type(module) for module in model.modules() if isinstance(module, Kernel)]
+    names = [cls.__name__ for cls in kernel_classes if not is_library_code(cls)]
+    if not names:
+        return
+    kernel = prior.expansion.covariance
+    point = prior.trace.z[..., :1, :]
+    twice = torch.cat([point, point], -2)
+    try:
+        matrix = kernel(twice, twice)  # (*B, 2 * T, 2 * T)
+    except ValueError:  # A model without data is read at made-up points, which may lie outside the kernel's domain.
+        return
+    variances = diagonal(matrix)[..., : kernel.outputs]
+    covariances = matrix.diagonal(kernel.outputs, -2, -1)
+    is_white = variances - covariances > _MAX_RELATIVE_JITTER * variances.abs()
+    message = (
+        f"A kernel of {type(model).__name__} ({' or '.join(names)}) adds variance to the diagonal of its matrix only. "
+        "That is white noise, which no function can show. Move it into the likelihood."
+    )
+    require(~is_white, lambda _: UnsupportedError(message), can_wait=True)

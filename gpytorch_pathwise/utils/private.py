@@ -313,7 +313,7 @@ def context_covariance(kernel: Any) -> Tensor:
 
 def original_train_inputs(model: Any) -> Tensor | None:
     """A BoTorch model's training inputs before its input transform, or None if it has not applied the transform."""
-    return model._original_train_inputs if model._has_transformed_inputs else None
+    return model._original_train_inputs if getattr(model, "_has_transformed_inputs", False) else None
 
 
 def task_layout(model: Any) -> tuple[int, list[int]]:

@@ -20,7 +20,7 @@ from helpers import OLDEST, Exact, close, data, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments
-from gpytorch_pathwise.models import botorch_models, check, exact, expressions, tracing, variational
+from gpytorch_pathwise.models import botorch_models, check, cut_down, exact, expressions, tracing, variational
 from gpytorch_pathwise.paths.transforms import AffineOutputs
 from gpytorch_pathwise.solvers import Noise
 
@@ -93,7 +93,9 @@ def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypa
     assert results and all(found.verdict is check.Verdict.MATCH for found in results)
     pw.sample_prior(model, num_features=2)
     with monkeypatch.context() as patch:
-        patch.setattr(check, "POSTERIOR_SIZE_LIMIT", 0)
+        patch.setattr(check, "CUT_DOWN_SIZE", 0)
+        patch.setattr(cut_down, "_NUM_VALUES", 5)
+        del results[:]
         pw.sample_posterior(model, num_features=2)
     assert all(found.verdict is check.Verdict.MATCH for found in results)
     torch.set_default_dtype(torch.float32)
