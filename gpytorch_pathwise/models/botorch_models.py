@@ -19,7 +19,7 @@ from ..utils import private
 from ..utils.linalg import diagonal, inverse_root
 from ..utils.modules import full_name, held_tensors, is_instance, replicate
 from . import botorch_names
-from .description import Composite, Description, GaussianProcess, Layout, ReadOptions
+from .description import Composite, Description, GaussianProcess, Layout, ReadOptions, processes
 from .exact import read_exact, require_unchanged
 from .inputs import accepted_num_inputs, first_of_batch
 from .kronecker import read_higher_order, read_latent_kronecker
@@ -40,19 +40,21 @@ _MIN_PAIRWISE_JITTER = 5e-7
 
 def read_botorch(model: Any, options: ReadOptions, read: ModelReader) -> Description:
     """Describe a BoTorch model. `read` describes the members of a list."""
-    name = full_name(posterior_class(model))
-    if name in _LIST_CLASSES:
-        return _read_list(model, options, read)
-    if name not in READERS:
+    base = known_posterior_class(model)
+    if base is None:
         raise _custom_posterior_error(model)
-    return READERS[name](model, options)
+    if full_name(base) in _LIST_CLASSES:
+        return _read_list(model, options, read)
+    return READERS[full_name(base)](model, options)
 
 
-def posterior_class(model: Any) -> type:
-    """The class that defines the model's `posterior` method."""
-    method = type(model).posterior
-    bases_first = reversed(type(model).__mro__)
-    return next(cls for cls in bases_first if getattr(cls, "posterior", None) is method)
+def known_posterior_class(model: Any) -> Any:
+    """The nearest class of the model that defines a `posterior` for which there is a reader, or None."""
+    for cls in type(model).__mro__:
+        has_reader = full_name(cls) in READERS or full_name(cls) in _LIST_CLASSES
+        if has_reader and "posterior" in private.attributes(cls):
+            return cls
+    return None
 
 
 def _custom_posterior_error(model: Any) -> UnsupportedError:
@@ -68,7 +70,6 @@ def _custom_posterior_error(model: Any) -> UnsupportedError:
 def _read_inner_gp(model: Any, options: ReadOptions, likelihood: Any = None) -> GaussianProcess:
     """Describe `model` as a GPyTorch model, without BoTorch's transforms."""
     if isinstance(model, ApproximateGP):
-        require_unchanged(model, ApproximateGP, ("__call__",))
         return read_variational(model, options, likelihood=likelihood)
     if not isinstance(model, ExactGP):
         raise UnsupportedError(
@@ -93,11 +94,13 @@ def _reconnect_train_inputs(model: Any) -> None:
         model.train_inputs = (recomputed,)
 
 
-def _with_transforms(model: Any, gp: GaussianProcess, include_outcome: bool = True) -> GaussianProcess:
+def _with_transforms(
+    model: Any, gp: GaussianProcess, options: ReadOptions, include_outcome: bool = True
+) -> GaussianProcess:
     """Put the model's input transform around `gp`, and by default its outcome transform too."""
     transforms = input_transforms(model)
     if transforms:
-        train_inputs = _untransformed_inputs(model, gp.user_inputs)
+        train_inputs = _untransformed_inputs(model, gp.user_inputs, options.num_inputs)
         gp = dataclasses.replace(gp, user_inputs=train_inputs)
     if include_outcome:
         transforms = transforms + outcome_transforms(model)
@@ -106,10 +109,11 @@ def _with_transforms(model: Any, gp: GaussianProcess, include_outcome: bool = Tr
     return gp.wrapped(*transforms, num_inputs=(num_inputs,), outputs=gp.layout.outputs or 1)
 
 
-def _untransformed_inputs(model: Any, transformed: Tensor) -> Tensor:
+def _untransformed_inputs(model: Any, transformed: Tensor, wanted_num_inputs: int | None) -> Tensor:
     """The training inputs `(n, d)` before the input transform.
 
     If predictions take another number of columns than training did, the result has those columns and no rows.
+    A transform that drops columns takes many numbers of them, and `wanted_num_inputs` is then preferred.
     """
     transform = model.input_transform
     original_inputs = private.original_train_inputs(model)
@@ -128,6 +132,8 @@ def _untransformed_inputs(model: Any, transformed: Tensor) -> Tensor:
         return transform(x.new_zeros(2, num_inputs)).shape[-1] == num_transformed
 
     candidates = [x.shape[-1], *range(1, 2 * num_transformed + _MAX_EXTRA_COLUMNS)]
+    if wanted_num_inputs is not None:
+        candidates.insert(0, wanted_num_inputs)
     num_inputs = accepted_num_inputs(gives_model_inputs, candidates)
     if num_inputs is None or num_inputs == x.shape[-1]:
         return x
@@ -144,7 +150,7 @@ def _is_same_in_train_and_eval(transform: Any) -> bool:
 
 
 def _read_gpytorch_model(model: Any, options: ReadOptions) -> GaussianProcess:
-    return _with_transforms(model, _read_inner_gp(model, options))
+    return _with_transforms(model, _read_inner_gp(model, options), options)
 
 
 def _read_kronecker_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
@@ -170,7 +176,7 @@ def _read_approximate(model: Any, options: ReadOptions) -> GaussianProcess:
     inputs_have_output_dim = gp.layout.input_batch_dims > len(gp.layout.batch)
     if model.num_outputs > 1 and inputs_have_output_dim:
         gp = gp.wrapped(NewBatch(), input_batch_dims=gp.layout.input_batch_dims - 1)
-    return _with_transforms(model, gp)
+    return _with_transforms(model, gp, options)
 
 
 def _read_batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
@@ -181,13 +187,13 @@ def _read_batched_outputs(model: Any, options: ReadOptions) -> GaussianProcess:
         gp = gp.wrapped(
             NewBatch(), BatchToOutputs(), batch=batch, input_batch_dims=len(batch), outputs=model.num_outputs
         )
-    return _with_transforms(model, gp)
+    return _with_transforms(model, gp, options)
 
 
 def _read_without_tracing(read: GPReader, model: Any, options: ReadOptions) -> GaussianProcess:
     """Describe a model with a reader that assumes BoTorch's own `forward`, and does not trace it."""
-    require_unchanged(model, posterior_class(model), ("forward", *private.PREDICTION_HOOKS))
-    return _with_transforms(model, read(model, options))
+    require_unchanged(model, known_posterior_class(model), ("forward", *private.PREDICTION_HOOKS))
+    return _with_transforms(model, read(model, options), options)
 
 
 def _read_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
@@ -195,7 +201,7 @@ def _read_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
     if is_instance(model, botorch_names.LCEM):
         for embedding in model.emb_layers:
             _apply_max_norm(embedding)
-    gp = _with_transforms(model, _read_inner_gp(model, options), include_outcome=False)
+    gp = _with_transforms(model, _read_inner_gp(model, options), options, include_outcome=False)
 
     task_column, output_tasks = private.task_layout(model)
     num_inputs = gp.layout.num_inputs[0]
@@ -229,7 +235,7 @@ def _read_ensemble(read: GPReader, model: Any, options: ReadOptions) -> Gaussian
 
 
 def _read_pairwise(model: Any, options: ReadOptions) -> GaussianProcess:
-    require_unchanged(model, posterior_class(model), ("forward", "__call__"))
+    require_unchanged(model, known_posterior_class(model), ("forward", "__call__"))
     if model.datapoints is None or model.utility is None:
         raise ValueError("This PairwiseGP has no comparisons. Give it some, or draw from its kernel with sample_prior.")
     x = model.transform_inputs(model.datapoints)
@@ -272,8 +278,6 @@ def _laplace_approximation(model: Any, prior: TracedPrior, x: Tensor) -> Observa
 
 def _read_list(model: Any, options: ReadOptions, read: ModelReader) -> Composite:
     """Describe the GPs in a list of models. Its deterministic members are put back when the draws are joined."""
-    if "posterior" in private.attributes(model):
-        raise _custom_posterior_error(model)
     members = list(model.models)
     gp_members = [member for member in members if not is_instance(member, botorch_names.DETERMINISTIC)]
     if not gp_members:
@@ -289,13 +293,24 @@ def _read_list(model: Any, options: ReadOptions, read: ModelReader) -> Composite
                 member_draws.append(next(remaining_draws))
         return Stack(member_draws)
 
-    return Composite([read(member, options) for member in gp_members], join)
+    return Composite(_read_members(gp_members, options, read), join)
+
+
+def _read_members(members: list[Any], options: ReadOptions, read: ModelReader) -> list[Description]:
+    """Describe the members of a list, which all get the same inputs."""
+    descriptions = [read(member, options) for member in members]
+    num_inputs = max(gp.layout.num_inputs[0] for description in descriptions for gp in processes(description))
+    for i, description in enumerate(descriptions):
+        # A member whose input transform drops the last columns cannot tell how many there are.
+        if any(num_inputs not in gp.layout.num_inputs for gp in processes(description)):
+            descriptions[i] = read(members[i], options._replace(num_inputs=num_inputs))
+    return descriptions
 
 
 #: The readers, by the name of the class that defines `posterior`, so that no further BoTorch module is imported.
 READERS: dict[str, GPReader] = {
     "botorch.models.gpytorch.GPyTorchModel": _read_gpytorch_model,
-    "botorch.models.approximate_gp.ApproximateGPyTorchModel": _read_approximate,
+    botorch_names.APPROXIMATE: _read_approximate,
     "botorch.models.gpytorch.BatchedMultiOutputGPyTorchModel": _read_batched_outputs,
     "botorch.models.gpytorch.MultiTaskGPyTorchModel": _read_multitask,
     "botorch.models.fully_bayesian.AbstractFullyBayesianSingleTaskGP": partial(_read_ensemble, _read_batched_outputs),

@@ -1,5 +1,6 @@
 """The dotted names of the BoTorch classes that need special care. Knowing them by name avoids a slow import."""
 
+APPROXIMATE = "botorch.models.approximate_gp.ApproximateGPyTorchModel"
 DETERMINISTIC = "botorch.models.deterministic.DeterministicModel"
 HIGHER_ORDER = "botorch.models.higher_order_gp.HigherOrderGP"
 KRONECKER_MULTITASK = "botorch.models.multitask.KroneckerMultiTaskGP"

@@ -25,6 +25,7 @@ from . import botorch_names
 from .check_prior import check_prior, mismatch_error
 from .cut_down import cut_down
 from .description import GaussianProcess
+from .grids import hold_grids, moving_grids
 from .inputs import has_fractions, unit_cube_points
 from .model_state import restore_model_state
 from .prediction import inner_gp, on_device
@@ -34,7 +35,7 @@ from .round_off import epsilon
 #: The model's own posterior needs a Cholesky factor, which costs too much from this many observations on.
 POSTERIOR_SIZE_LIMIT = 1000
 #: From this many observations on, reading and comparing a cut-down copy is faster than comparing the whole model.
-CUT_DOWN_SIZE = 400
+CUT_DOWN_SIZE = 300
 
 # Where the test points lie: two at these fractions of the way between two training points, and one at this fraction
 # of the data's range beyond its upper end.
@@ -98,9 +99,7 @@ def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any]
     # The priors agree. Compare again, now with room for the round-off in the model's own kernel.
     if verdict is Verdict.MISMATCH:
         comparison = _compare(model, gp, posterior=True, kernel_error=kernel_error)
-        cause = (
-            "a likelihood, strategy or method that changes its noise variance, training targets or how it predicts"
-        )
+        cause = "a likelihood, strategy or method that changes its noise variance, training targets or how it predicts"
         _refuse_mismatch(model, comparison, cause)
 
 
@@ -189,8 +188,8 @@ def _can_compare_prior(model: Any) -> bool:
 def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: float = 0.0) -> Comparison:
     """Compare the posteriors, or the priors, at the first set of test points where both sides can predict."""
     test_sets = _test_sets(gp)
-    if any(getattr(module, "grid_is_dynamic", False) for module in model.modules()):
-        test_sets = itertools.islice(test_sets, 1, None)  # A point beyond the data would move the model's grid.
+    if moving_grids(model):
+        test_sets = itertools.islice(test_sets, 1, None)  # A point beyond the data would lie outside the grid.
 
     # A point may lie outside the model's domain, and either side may report that with any kind of error.
     for x in test_sets:
@@ -203,6 +202,7 @@ def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: 
             ours = None
         try:
             with restore_model_state(model) as caught_warnings, on_device(x):
+                hold_grids(model, gp)
                 model_inputs = x if posterior else _expand_to_prior_batch(x, gp)
                 theirs = model_quantiles(model, model_inputs, posterior=posterior)
         except Exception:

@@ -16,6 +16,7 @@ from ..utils import private
 from ..utils.linalg import TINY, eye
 from ..utils.modules import is_botorch_model
 from .description import GaussianProcess
+from .grids import hold_grids
 from .model_state import restore_model_state
 from .prediction import inner_gp, on_device
 from .round_off import differs, epsilon
@@ -45,6 +46,7 @@ def check_prior(model: Any, gp: GaussianProcess) -> float:
     """
     prior: TracedPrior = gp.traced
     with restore_model_state(model):
+        hold_grids(model, gp)
         if is_botorch_model(model):
             _check_input_transform(model, gp)
         x = prior.inputs[..., _evenly_spaced_rows(prior.inputs), :]

@@ -30,14 +30,12 @@ def cut_down(model: nn.Module) -> nn.Module:
     swaps: Swaps = {}
     for gp in exact_gps:
         swaps.update(_fewer_observations(gp, num_kept))
-    for module in model.modules():
-        if _has_free_inducing_points(module):
-            swaps.update(_fewer_inducing_points(module, num_kept))
+    for strategy in _free_strategies(model):
+        swaps.update(_fewer_inducing_points(strategy, num_kept))
 
     small_model = replicate(model, Tensor.clone, swaps, as_buffers=False)
-    for module in small_model.modules():
-        if _has_free_inducing_points(module):
-            private.variational_parameters(module).num_inducing_points = module.inducing_points.shape[-2]
+    for strategy in _free_strategies(small_model):
+        private.variational_parameters(strategy).num_inducing_points = strategy.inducing_points.shape[-2]
     return small_model
 
 
@@ -47,13 +45,10 @@ def _has_data(module: Any) -> bool:
     return module.train_targets.numel() > 0
 
 
-def _has_free_inducing_points(module: nn.Module) -> bool:
-    """Whether `module` is a variational strategy with inducing points that need not form a grid."""
-    return (
-        hasattr(module, "variational_params_initialized")
-        and hasattr(module, "inducing_points")
-        and not hasattr(module, "grid")
-    )
+def _free_strategies(model: nn.Module) -> list[Any]:
+    """The model's variational strategies with inducing points that need not form a grid."""
+    strategies = [module for module in model.modules() if hasattr(module, "variational_params_initialized")]
+    return [module for module in strategies if hasattr(module, "inducing_points") and not hasattr(module, "grid")]
 
 
 def _values_per_point(gp: Any) -> int:

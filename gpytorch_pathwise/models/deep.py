@@ -18,6 +18,7 @@ from ..paths import Paths
 from ..utils import private
 from ..utils.isolation import Isolated
 from ..utils.modules import replicate
+from .deep_check import require_sampled_layers
 from .description import Composite, Description, GaussianProcess, ReadOptions
 from .inputs import accepted_num_inputs
 from .variational import read_variational
@@ -140,7 +141,10 @@ def read_deep(model: Any, options: ReadOptions, read: Callable[[Any, ReadOptions
         network = _network_of_draws(model, layers, layer_draws)
         return DeepPaths(network, layer_draws[0], candidates)
 
-    return Composite([read(layer, options) for layer in layers], join, affine=False)
+    parts = [read(layer, options) for layer in layers]
+    if options.originals is not None:
+        require_sampled_layers(model, layers, candidates)
+    return Composite(parts, join, affine=False)
 
 
 def _declared_input_sizes(model: nn.Module) -> list[int]:

@@ -21,6 +21,7 @@ from .deep import read_deep, read_layer
 from .description import Composite, Description, GaussianProcess, ReadOptions
 from .exact import read_exact, require_unchanged
 from .model_state import stand_in_for
+from .overrides import find_overrides, override_error, require_harmless, warn_of_other_posterior
 from .prediction import exact_settings
 from .tensors import KernelWithData, read_kernel, read_tensors
 from .variational import read_variational
@@ -70,7 +71,13 @@ def register_model(model_class: type) -> Callable[[F], F]:
 
 
 def describe(
-    model: nn.Module, solver: Solver, num_inputs: int | None = None, *, posterior: bool = True, checked: bool = True
+    model: nn.Module,
+    solver: Solver,
+    num_inputs: int | None = None,
+    *,
+    posterior: bool = True,
+    checked: bool = True,
+    was_checked: bool = False,
 ) -> Description:
     """Describe `model`, leaving it as it is. In grad mode the description depends on its parameters.
 
@@ -80,6 +87,7 @@ def describe(
         num_inputs: The number of input columns, where the model has no data to tell it.
         posterior: Whether the observations are wanted.
         checked: Whether to compare the description with what `model` itself predicts.
+        was_checked: Whether an earlier description has passed that check, so that overrides are known to be harmless.
     """
     like = floating_like(model)
     if like.dtype not in (torch.float32, torch.float64):
@@ -92,7 +100,7 @@ def describe(
         originals = None
         if checked:
             originals = {id(new): old for new, old in zip(copy.modules(), model.modules())}
-        description = _describe_copy(copy, ReadOptions(posterior, num_inputs, originals))
+        description = _describe_copy(copy, ReadOptions(posterior, num_inputs, originals, was_checked))
 
     if isinstance(description, GaussianProcess) and num_inputs is not None:
         accepted = description.layout.num_inputs
@@ -147,17 +155,33 @@ def _describe_registered(model: Any, unwrap: Callable[[Any], Any], options: Read
 
 
 def _describe_and_check(model: Any, options: ReadOptions) -> Description:
-    description = _describe_as_presented(model, options)
+    overrides = [] if options.was_checked else find_overrides(model)
+    if overrides and options.originals is None:
+        raise override_error(model, overrides, "no check could be made that this is harmless")
+    try:
+        description = _describe_as_presented(model, options)
+    except (ValueError, UnsupportedError):
+        raise
+    except Exception as error:
+        if not overrides:
+            raise
+        raise override_error(model, overrides, "it cannot be read like its base class") from error
+    if options.originals is None:
+        return description
+
+    original = options.originals.get(id(model), model)
+    if overrides:
+        require_harmless(original, overrides, description)
     if isinstance(description, Composite):
         return description  # each of its parts has been checked
 
     def read(small_model: Any) -> Any:
         return _describe_as_presented(snapshot(small_model).eval(), options._replace(originals=None))
 
-    has_own_prediction = description.traced is not None or is_botorch_model(model)
-    if options.originals is not None and has_own_prediction:
-        original = options.originals.get(id(model), model)
+    if description.traced is not None or is_botorch_model(model):  # a bare kernel has no prediction of its own
         check(original, description, options.posterior, read)
+    if options.posterior:
+        warn_of_other_posterior(original, description)
     return description
 
 
@@ -188,7 +212,6 @@ def _describe_by_class(model: Any, options: ReadOptions) -> Description:
     if isinstance(model, ExactGP):
         return read_exact(model, options)
     if isinstance(model, ApproximateGP):
-        require_unchanged(model, ApproximateGP, ("__call__",))
         return read_variational(model, options)
     raise UnsupportedError(
         f"{type(model).__name__} is not an ExactGP, ApproximateGP, DeepGP or BoTorch GP. Draw from the GPs inside it, "

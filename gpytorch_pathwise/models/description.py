@@ -155,11 +155,13 @@ class ReadOptions(NamedTuple):
         num_inputs: The number of input columns, for a model that has no data to tell it.
         originals: The user's own modules, by the `id` of their copies, to check against. A copy that has no
             entry is checked against itself. None turns the check off.
+        was_checked: Whether an earlier reading has shown the model's overrides to be harmless.
     """
 
     posterior: bool = True
     num_inputs: int | None = None
     originals: Mapping[int, nn.Module] | None = None
+    was_checked: bool = False
 
 
 def processes(description: Description) -> list[GaussianProcess]:

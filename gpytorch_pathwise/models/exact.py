@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch import settings
-from gpytorch.models import ExactGP
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
@@ -14,11 +13,9 @@ from ..features.interleaved import interleaved
 from ..paths.transforms import BatchToOutputs
 from ..solvers import Noise
 from ..solvers.observations import Observations
-from ..utils import private
 from ..utils.checks import postponed_checks, require, require_finite
 from ..utils.linalg import broadcast_shapes, collapse_constant_batch, diagonal, inverse_root
-from ..utils.modules import floating_like, full_name
-from . import botorch_names
+from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
 from .inputs import first_of_batch, join_arguments, made_up_inputs
 from .noise import training_noise, uniform_noise
@@ -52,7 +49,6 @@ def require_unchanged(model: nn.Module, base: type, methods: tuple[str, ...]) ->
 @postponed_checks()
 def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
     """Describe an `ExactGP`, in the coordinates of its `train_inputs`."""
-    require_unchanged(model, _predicting_class(model), private.PREDICTION_HOOKS)
     arguments, train_targets = _training_data(model, options)
     candidates = [*arguments, train_targets, floating_like(model)]
     like = next(tensor for tensor in candidates if tensor is not None and tensor.is_floating_point())
@@ -91,15 +87,6 @@ def read_exact(model: Any, options: ReadOptions) -> GaussianProcess:
         noise=new_noise,
         traced=prior,
     )
-
-
-def _predicting_class(model: Any) -> type:
-    """The class whose way of predicting the model must keep."""
-    for cls in type(model).__mro__:
-        # This class predicts its additive components on request, but by default it predicts like an ExactGP.
-        if full_name(cls) == botorch_names.ORTHOGONAL_ADDITIVE:
-            return cls
-    return ExactGP
 
 
 def _training_data(model: Any, options: ReadOptions) -> tuple[list[Tensor], Tensor | None]:

@@ -9,6 +9,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.models import GP
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor, nn
 
@@ -58,6 +59,7 @@ class TracedForward(Encoder, tag="traced forward"):
         examples: Valid inputs `(*B, n, d)`. Only the first point is kept.
         arguments: The same inputs as `forward` takes them, each `(*B, n, width)`.
         keep_data: Whether the copy keeps the training data, the likelihood, the strategy and the transforms.
+        keep_inner_gps: Whether other GPs inside the model keep their real kernels, so that they can predict.
 
     Attributes:
         splits: The number of columns of each argument of `forward`.
@@ -68,14 +70,16 @@ class TracedForward(Encoder, tag="traced forward"):
 
     examples: Tensor
 
-    def __init__(self, model: nn.Module, examples: Tensor, arguments: list[Tensor], keep_data: bool) -> None:
+    def __init__(
+        self, model: nn.Module, examples: Tensor, arguments: list[Tensor], keep_data: bool, keep_inner_gps: bool = False
+    ) -> None:
         super().__init__()
         self.register_buffer("examples", examples[..., :1, :].detach().clone())
         self.splits = [argument.shape[-1] for argument in arguments]
         self.integral = [not argument.is_floating_point() for argument in arguments]
         self.coupled = False
         self.shares_inputs = False
-        self.model = _recording_copy(model, keep_data)
+        self.model = _recording_copy(model, keep_data, keep_inner_gps)
 
     def arguments(self, x: Tensor) -> list[Tensor]:
         """`x` as `forward` expects it: with the training inputs' batch shape, split, and in fresh memory."""
@@ -140,13 +144,22 @@ class TracedForward(Encoder, tag="traced forward"):
             return x, mean
         return z.unflatten(-2, row_shape), mean
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        for gp in _inner_gps(self.model):  # Their prediction caches would keep the old dtype and device.
+            for module in gp.modules():
+                private.drop_caches(private.attributes(module))
+        return super()._apply(fn, recurse)
 
-def _recording_copy(model: nn.Module, keep_data: bool) -> nn.Module:
+
+def _recording_copy(model: nn.Module, keep_data: bool, keep_inner_gps: bool) -> nn.Module:
     """A copy of `model` with a `RecordingKernel` in place of each kernel."""
     swaps: dict[int, Any] = {}
     for module in model.modules():
         if isinstance(module, Kernel):
             swaps[id(module)] = RecordingKernel(module)
+    if keep_inner_gps:
+        for gp in _inner_gps(model):
+            swaps[id(gp)] = replicate(gp)
     if keep_data:
         return replicate(model, swaps=swaps)
 
@@ -158,6 +171,11 @@ def _recording_copy(model: nn.Module, keep_data: bool) -> nn.Module:
     copy = replicate(model, swaps=swaps)
     private.drop_children(copy, _CHILDREN_OUTSIDE_PRIOR)
     return copy
+
+
+def _inner_gps(model: nn.Module) -> list[nn.Module]:
+    """The other GPs that the model holds, such as one whose prediction is its mean."""
+    return [module for module in model.modules() if isinstance(module, GP) and module is not model]
 
 
 def _join_kernel_inputs(calls: list[KernelCall], dtype: torch.dtype) -> tuple[Tensor, dict[int, list[int]]]:
@@ -203,6 +221,12 @@ def trace_model(model: nn.Module, x: Tensor, arguments: list[Tensor]) -> tuple[T
     with suppress(Exception):
         trace, encoder = _trace_and_simplify(forward, x)
         return forward, trace, encoder
+
+    if _inner_gps(model):
+        forward = TracedForward(model, x, arguments, keep_data=True, keep_inner_gps=True)
+        with suppress(Exception):
+            trace, encoder = _trace_and_simplify(forward, x)
+            return forward, trace, encoder
 
     forward = TracedForward(model, x, arguments, keep_data=True)
     try:

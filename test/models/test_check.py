@@ -87,7 +87,7 @@ def test_a_misread_variational_distribution_is_caught(name, monkeypatch):
 def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypatch):
     (model, _), results = zoo.build(name), []
     monkeypatch.setattr(check, "_compare", changed(check._compare, lambda found: results.append(found) or found))
-    pw.sample_posterior(model, num_features=2)
+    assert not any(pw.PathSampler(model).reader.read().wrong_slopes)
     if OLDEST and name.startswith("from_batch_mvn"):  # the model gives no posterior there, so its parts are compared
         assert results.pop(0).verdict is check.Verdict.INCONCLUSIVE
     assert results and all(found.verdict is check.Verdict.MATCH for found in results)
@@ -99,7 +99,7 @@ def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypa
         pw.sample_posterior(model, num_features=2)
     assert all(found.verdict is check.Verdict.MATCH for found in results)
     torch.set_default_dtype(torch.float32)
-    pw.sample_posterior(zoo.build(name)[0], num_features=2)
+    assert not any(pw.PathSampler(zoo.build(name)[0]).reader.read().wrong_slopes)
 
 
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")

@@ -22,9 +22,9 @@ from torch import nn
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
 from gpytorch_pathwise.features.expansion import _RULES
-from gpytorch_pathwise.models.botorch_models import READERS, posterior_class
+from gpytorch_pathwise.models.botorch_models import known_posterior_class
 from gpytorch_pathwise.models.strategies import STRATEGY_KINDS
-from gpytorch_pathwise.utils.modules import find_rule, full_name
+from gpytorch_pathwise.utils.modules import find_rule
 
 PAGE = (Path(__file__).parents[2] / "docs" / "support.md").read_text()
 
@@ -55,7 +55,8 @@ def test_every_shipped_model_and_strategy_is_in_the_right_table():
     for cls in shipped(botorch.models, Model):
         mixin = cls is Model or cls.__module__ == "botorch.models.gpytorch" or cls.__name__.startswith("Abstract")
         if not inspect.isabstract(cls) and not mixin:
-            known = full_name(posterior_class(object.__new__(cls))) in READERS or issubclass(cls, ModelList)
+            base = known_posterior_class(object.__new__(cls))
+            known = (base is not None and cls.posterior is base.posterior) or issubclass(cls, ModelList)
             tables = listed("Models") | listed("Kernels that need landmarks") if known else listed("Refused")
             assert cls.__name__ in tables
     for cls in shipped(variational, variational._VariationalStrategy):
