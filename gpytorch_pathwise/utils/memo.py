@@ -1,5 +1,6 @@
 """Reuse a result for as long as the values that it came from stay the same."""
 
+import logging
 import types
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from . import private
-from .modules import ATOMS, Shared, closure_values, is_library_code
+from .modules import ATOMS, Shared, closure_values, default_values, eager_attributes, held_tensors, is_library_code
+from .reduction import reduce_object
 
 R = TypeVar("R")
 
@@ -19,11 +21,12 @@ _IGNORED_ATTRIBUTES = {*private.attributes(nn.Module()), *private.NOT_COPIED}
 _TABLES_AND_HOOKS = {*private.TABLES, *private.FORWARD_HOOKS}
 _IGNORED_ATTRIBUTES -= _TABLES_AND_HOOKS
 
-# How many nested objects to look into. A model's settings lie no deeper, but its logger's and trainer's state may.
-_MAX_DEPTH = 3
-_NOT_COUNTED_IN_DEPTH = (nn.Module, dict, list, tuple)
+# How many nested objects to look into. A model's settings lie no deeper, but its trainer's state may.
+_MAX_DEPTH = 5
+_NOT_COUNTED_IN_DEPTH = (nn.Module, dict, list, tuple, partial, types.MethodType)
+_NOT_SEARCHED = (type, types.ModuleType, logging.Logger, Shared)
 
-_LEAF_TYPES = (Tensor, np.generic, bytes, complex)
+_LEAF_TYPES = (Tensor, np.generic, np.dtype, bytes, complex)
 _CODE_TYPES = (type, types.FunctionType, types.BuiltinFunctionType)
 
 
@@ -32,16 +35,16 @@ def held_values(root: Any) -> Iterator[Any]:
 
     Classes and functions are yielded too, and so is the type of each object that is searched.
     """
-    seen = set()
+    seen = {}  # by their `id`, which no other object can take while they are kept
     stack = [(root, 0)]
     while stack:
         value, depth = stack.pop()
         if type(value) in ATOMS or isinstance(value, _LEAF_TYPES):
             yield value
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray) and value.dtype != object:
             yield value.shape, value.tobytes()
         elif id(value) not in seen:
-            seen.add(id(value))
+            seen[id(value)] = value
             if isinstance(value, Memo):
                 continue
             yield value if isinstance(value, _CODE_TYPES) else type(value)
@@ -62,21 +65,32 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):
-        return closure_values(value)
-    if isinstance(value, (type, types.ModuleType, Shared)) or is_library_code(type(value)):
+        return _function_contents(value)
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, _NOT_SEARCHED) or is_library_code(type(value)):
         return []
-    return _attribute_values(value)
+    return _object_contents(value)
+
+
+def _function_contents(function: types.FunctionType) -> list[Any]:
+    uncompiled = private.uncompiled_function(function)
+    if uncompiled is not function:
+        return [uncompiled]
+    return closure_values(function) + default_values(function)
 
 
 def _module_contents(module: nn.Module) -> list[Any]:
     """The attributes of the user's classes that `module` inherits from, and then those of `module` itself."""
+    if isinstance(module, torch.jit.ScriptModule):  # its tables are not Python's
+        return held_tensors(module)
     contents = []
     module_class: type = type(module)
     for cls in _user_classes(module_class):
         for name, value in private.attributes(cls).items():
             if not name.startswith(("__", "_abc")):
                 contents.append(value)
-    for name, value in private.attributes(module).copy().items():
+    for name, value in eager_attributes(module).copy().items():
         if name in _IGNORED_ATTRIBUTES:
             continue
         if name not in _TABLES_AND_HOOKS or value:  # most of those are empty
@@ -89,12 +103,12 @@ def _user_classes(cls: type) -> list[type]:
     return [base for base in cls.__mro__ if base is not object and not is_library_code(base)]
 
 
-def _attribute_values(instance: Any) -> list[Any]:
-    """The values of an object's attributes, whether it keeps them in a dictionary or in slots."""
-    attributes = getattr(instance, "__dict__", {})
-    slot_names = getattr(type(instance), "__slots__", ())
-    slot_values = [getattr(instance, name, None) for name in slot_names]
-    return [*attributes.values(), *slot_values]
+def _object_contents(instance: Any) -> list[Any]:
+    """The parts from which a copy of an object is made, wherever it keeps them, or else its attributes."""
+    parts = reduce_object(instance)
+    if parts is None:
+        return list(getattr(instance, "__dict__", {}).values())
+    return [parts.arguments, parts.state, parts.items, parts.pairs]
 
 
 class Fingerprint:

@@ -1,6 +1,7 @@
 """Copy modules without touching the original, and find the rule for a module's class."""
 
 import copy
+import sys
 import types
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from . import private
+from .reduction import fill_object, reduce_object
 
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
@@ -97,6 +99,7 @@ class _Replicator:
         self.as_buffers = as_buffers
         self.mixins = mixins
         self.copies = dict(swaps)  # by the `id` of their originals, like the memo of `deepcopy`
+        self.temporaries: list[Any] = []  # kept alive, so that no other object takes the `id` of one
 
     def copy(self, value: Any) -> Any:
         """The counterpart of any `value` in the copy."""
@@ -125,21 +128,43 @@ class _Replicator:
     def _copy_object(self, original: Any) -> Any:
         if isinstance(original, Shared):
             return original
+        cls = type(original)
+        # A class with a finaliser owns a resource, which a copy that was put together from parts would release.
+        copies_itself = hasattr(cls, "__deepcopy__") or hasattr(cls, "__del__") or is_library_code(cls)
         try:
-            return copy.deepcopy(original, self.copies)
-        except (TypeError, RuntimeError):  # such as a logger or an open file, on which no prediction depends
+            if copies_itself:
+                return copy.deepcopy(original, self.copies)
+            return self._copy_by_parts(original)
+        except Exception:  # such as an open file, on which no prediction depends
+            self.copies[id(original)] = original
             return original
 
-    def _copy_function(self, original: Any) -> Any:
-        """A function with the same code, which closes over the copies of what the user's function closes over."""
-        if not original.__closure__ or is_library_code(original):
+    def _copy_by_parts(self, original: Any) -> Any:
+        """Unlike `deepcopy`, this reaches the closures inside an object, and shares only parts that have no copy."""
+        parts = reduce_object(original)
+        if parts is None:
             return original
-        cells = tuple(types.CellType() for _ in original.__closure__)
-        duplicate = types.FunctionType(
-            original.__code__, original.__globals__, original.__name__, original.__defaults__, cells
-        )
-        duplicate.__kwdefaults__ = original.__kwdefaults__
-        self.copies[id(original)] = duplicate  # before the cells are filled, since they may lead back here
+        self.temporaries.append(parts)
+        duplicate = parts.make(*self.copy(parts.arguments))
+        self.copies[id(original)] = duplicate  # before the other parts are copied, since they may lead back here
+        fill_object(duplicate, self.copy(parts.state), self.copy(parts.items), self.copy(parts.pairs))
+        return duplicate
+
+    def _copy_function(self, original: Any) -> Any:
+        """A function with the same code, whose closure and default arguments are copies of the user's."""
+        uncompiled = private.uncompiled_function(original)
+        if uncompiled is not original:
+            return self.copy(uncompiled)
+        if not _holds_values(original):
+            return original
+        cells = tuple(types.CellType() for _ in original.__closure__ or ())
+        duplicate = types.FunctionType(original.__code__, original.__globals__, original.__name__, None, cells)
+        duplicate.__module__ = original.__module__
+        self.copies[id(original)] = duplicate  # before the rest is filled in, since that may lead back here
+        duplicate.__defaults__ = self.copy(original.__defaults__)
+        duplicate.__kwdefaults__ = self.copy(original.__kwdefaults__)
+        if hasattr(original, "__wrapped__"):
+            duplicate.__wrapped__ = self.copy(original.__wrapped__)  # type: ignore[attr-defined]
         for cell, value in zip(cells, closure_values(original)):
             cell.cell_contents = self.copy(value)
         return duplicate
@@ -174,6 +199,21 @@ class _Replicator:
         return subclass(cls, mixins, tuple(hidden_buffers))
 
 
+def _holds_values(function: Any) -> bool:
+    """Whether a function may hold a part of the user's model. A library's does only if it wraps a callable."""
+    if is_library_code(function):
+        return hasattr(function, "__wrapped__") and not _is_global(function)
+    if function.__closure__:
+        return True
+    # A global function stays itself, so that it can be pickled.
+    return not _is_global(function) and not all(type(value) in ATOMS for value in default_values(function))
+
+
+def _is_global(function: Any) -> bool:
+    """Whether `function` can be imported by its name."""
+    return getattr(sys.modules.get(function.__module__), function.__qualname__, None) is function
+
+
 def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
     """The attributes of `module` without its caches, and the names of those that have yet to be copied.
 
@@ -181,7 +221,7 @@ def _shallow_state(module: nn.Module) -> tuple[dict[str, Any], list[str]]:
     """
     state = {}
     names_to_copy = []
-    for name, value in private.attributes(module).copy().items():  # Another thread may be adding a cache.
+    for name, value in eager_attributes(module).copy().items():  # Another thread may be adding a cache.
         if name in private.NOT_COPIED:
             state.update(private.reset_attribute(name, value))
         elif type(value) in _CONTAINERS_OF_MODULE and not value:
@@ -235,6 +275,20 @@ def closure_values(function: Any) -> list[Any]:
     empty_cell = types.CellType()
     cells = function.__closure__ or ()
     return [cell.cell_contents if cell != empty_cell else None for cell in cells]
+
+
+def default_values(function: Any) -> list[Any]:
+    """The defaults of a function's arguments, by which a lambda often binds a value."""
+    positional = function.__defaults__ or ()
+    by_keyword = function.__kwdefaults__ or {}
+    return [*positional, *by_keyword.values()]
+
+
+def eager_attributes(module: nn.Module) -> dict[str, Any]:
+    """The attributes of `module`. A wrapper from `torch.compile` gets those by which it calls the module inside."""
+    if private.is_compiled_module(module):
+        return private.uncompiled_attributes(module)
+    return private.attributes(module)
 
 
 def is_library_code(value: Any) -> bool:

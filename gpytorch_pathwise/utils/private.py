@@ -199,6 +199,28 @@ def attributes(value: Any) -> dict[str, Any]:
     return vars(value)
 
 
+def is_compiled_module(module: nn.Module) -> bool:
+    """Whether `module` is the wrapper that `torch.compile` puts around another."""
+    return "dynamo_ctx" in attributes(module)
+
+
+def uncompiled_attributes(wrapper: nn.Module) -> dict[str, Any]:
+    """The attributes of such a wrapper, without the compiled code, which is bound to the module inside."""
+    dropped = ("_forward", "_torchdynamo_orig_callable", "_torchdynamo_wrapper_id", "get_compiler_config")
+    kept = {name: value for name, value in attributes(wrapper).items() if name not in dropped}
+    kept["forward"] = wrapper._modules["_orig_mod"].__call__  # type: ignore[union-attr]
+    return kept
+
+
+def uncompiled_function(function: Any) -> Any:
+    """The callable that `torch.compile` made `function` from, or else `function` itself."""
+    # A decorator around a compiled function inherits its attributes, but not its code.
+    is_dynamos = function.__globals__.get("__name__", "").startswith("torch._dynamo.")
+    if not is_dynamos:
+        return function
+    return getattr(function, "_torchdynamo_orig_callable", function)
+
+
 def buffer_property(name: str) -> property:
     """A property that reads the buffer `name`, where a class attribute of that name would otherwise hide it."""
     return property(lambda module: module._buffers[name])

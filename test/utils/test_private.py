@@ -47,6 +47,17 @@ def test_module_tables():
     assert list(module.state_dict()) == ["hidden"]
 
 
+def test_compiled_code_is_seen_through():
+    def function(x):
+        return x
+
+    assert private.uncompiled_function(torch.compile(function, backend="eager")) is function
+    inner = torch.nn.Linear(1, 1)
+    wrapper = torch.compile(inner, backend="eager")
+    assert private.is_compiled_module(wrapper) and not private.is_compiled_module(inner)
+    assert private.uncompiled_attributes(wrapper)["forward"].__self__ is inner
+
+
 def test_the_listed_caches_and_hooks_exist():
     owners = (
         gpytorch.kernels.InducingPointKernel,

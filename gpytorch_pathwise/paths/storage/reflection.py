@@ -37,8 +37,7 @@ def class_tag(module: object) -> str | None:
 def empty_module(cls: type[nn.Module]) -> Any:
     """An instance of `cls` in eval mode, with no buffers, children or attributes yet."""
     module = object.__new__(cls)
-    nn.Module.__init__(module)
-    module.training = False
+    private.attributes(module).update(private.attributes(nn.Module()), training=False)
     return module
 
 
