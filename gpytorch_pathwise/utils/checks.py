@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from . import private
+from .arrays import as_array
 from .linalg import join
 
 Shape = int | Sequence[int]
@@ -61,15 +62,19 @@ def as_choice(value: Any, name: str, choices: Sequence[Any]) -> Any:
 def as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     """Return a tensor, array or nested list as a tensor with the dtype of `like`.
 
-    Arrays, lists and CPU scalars are moved to the device of `like`. Any other tensor must be there already.
+    Arrays, lists and CPU scalars are moved to the device of `like`. Any other tensor must be there already. Sparse
+    ones become dense, and masked or missing entries become NaN.
     """
     if not isinstance(value, Tensor):
         try:
-            # The copy also removes negative strides and read-only memory, which torch rejects.
-            array = np.array(value, order="C")
+            array = np.array(value) if torch.compiler.is_compiling() else as_array(value)
             value = torch.from_numpy(array).to(like.device)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+    elif value.layout != torch.strided:
+        value = value.to_dense()
+    elif type(value) is torch.masked.MaskedTensor:
+        value = torch.where(value.get_mask(), value.get_data(), math.nan)
 
     if value.device != like.device:
         is_cpu_scalar = value.is_cpu and value.dim() == 0  # torch itself treats this as a number
