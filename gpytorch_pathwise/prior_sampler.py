@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .bases.finite_rank import FiniteRank
+from .bases.rounding import warn_if_rounded
 from .bases.stored import with_own_memory
 from .errors import MissingFeaturesError, warn
 from .features.expansion import FeatureOptions, KernelInputs, module_features
@@ -270,6 +271,7 @@ def _as_landmarks(landmarks: Any, gp: GaussianProcess) -> Tensor:
         num_inputs = gp.layout.num_inputs[0]
         raise ValueError(f"landmarks must have shape (m, {num_inputs}) with m > 0, but has shape {tuple(x.shape)}.")
     require_finite(x, "landmarks")
+    warn_if_rounded(landmarks, "landmarks", x, lambda: [gp.data.kernel], gp.kernel_inputs)
     return x
 
 

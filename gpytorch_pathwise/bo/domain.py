@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ..paths import Paths
+from ..paths.casts import warn_if_inputs_move
 from ..utils.checks import as_tensor, require, require_finite
 from ..utils.random import Randomness
 from .arguments import as_column
@@ -214,8 +215,8 @@ class Domain:
         return self.repair_or_replace(neighbours, origins, rng, locked_columns)
 
 
-def _as_bounds(bounds: Any, paths: Paths) -> Tensor:
-    bounds = as_tensor(bounds, "bounds", paths.like).detach()
+def _as_bounds(given: Any, paths: Paths) -> Tensor:
+    bounds = as_tensor(given, "bounds", paths.like).detach()
     if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.num_inputs:
         raise ValueError(
             f"bounds must have shape (2, {paths.num_inputs[0]}), a row of lower and a row of upper bounds, but has "
@@ -224,6 +225,7 @@ def _as_bounds(bounds: Any, paths: Paths) -> Tensor:
     require_finite(bounds, "bounds")
     is_ordered = bounds[0] <= bounds[1]
     require(is_ordered, lambda index: f"bounds are reversed in column {index[0]}. Put the lower ones first.")
+    warn_if_inputs_move(paths, given, (), "bounds")
     return bounds
 
 

@@ -7,6 +7,7 @@ from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RQKernel
 from torch import Tensor, nn
 
 from ..bases.finite_rank import FiniteRank
+from ..bases.rounding import warn_if_rounded
 from ..errors import MissingFeaturesError, UnsupportedError
 from ..utils import private
 from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_finite
@@ -101,6 +102,7 @@ class FeatureMap(nn.Module):
 
     def _evaluate(self, X: Any) -> Tensor:
         x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
+        warn_if_rounded(X, "X", x, self.summand_features)
         with FullPrecision(x):
             blocks = [summand.features(x) for summand in self.summand_features()]
             return join(blocks, -1)
@@ -226,6 +228,7 @@ def _as_landmarks(landmarks: Any, kernel: Kernel) -> Tensor:
     if points.dim() != 2 or not points.numel():
         raise ValueError(f"landmarks must have shape (m, d) with m > 0, but has shape {tuple(points.shape)}.")
     require_finite(points, "landmarks")
+    warn_if_rounded(landmarks, "landmarks", points, lambda: [expand_kernel(kernel, KernelInputs.of(points)).covariance])
     return points
 
 

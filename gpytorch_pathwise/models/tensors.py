@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from ..bases.rounding import may_be_rounded, warn_if_rounded
 from ..features.expansion import KernelExpansion, KernelInputs, expand_kernel
 from ..paths.transforms import Encoder
 from ..solvers import Noise
@@ -55,6 +56,9 @@ class KernelWithData(nn.Module):
         if scale_tril is not None:
             scale_tril = _tensor_to_follow(scale_tril, "scale_tril", like)
         self.register_buffer("scale_tril", scale_tril)
+        if may_be_rounded(X, like):
+            x = _inputs(self)
+            warn_if_rounded(X, x_name, x, lambda: [expand_kernel(kernel, KernelInputs.of(x)).covariance])
 
 
 def _tensor_to_follow(value: Any, name: str, like: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..bases.rounding import CoarsePoint
 from ..bases.stored import StoredModule, with_own_memory
 from ..errors import UnsupportedError
 from ..utils.checks import as_choice, as_inputs, require_finite
 from ..utils.modules import outside_inference_mode, replicate
 from ..utils.precision import FullPrecision
-from . import arguments, storage
+from . import arguments, casts, storage
 
 _REQUIRED: Any = object()  # the default of an argument that must be given, but follows an optional one
 
@@ -88,6 +89,10 @@ class Paths(StoredModule):
         sample_shape = self.sample_shape
         draw_dims = len(sample_shape) if paired else 0
         x = as_inputs(X, more, self.like, self.num_inputs, draw_dims)
+        if x is not X and x.dtype == torch.float32:
+            widened = casts.widened_if_needed(self, X, more, draw_dims)
+            if widened is not None:
+                return widened.forward(X, *more, paired=paired)
         if paired:
             x = arguments.one_row_of_draws(x, sample_shape)
         with FullPrecision(x):
@@ -177,6 +182,9 @@ class Paths(StoredModule):
             True
         """
         first, *more = X if isinstance(X, tuple) else (X,)
+        widened = casts.widened_if_needed(self, first, tuple(more))
+        if widened is not None:
+            return widened.condition(X, y, noise, generator=generator, nan_policy=nan_policy)
         x = self.as_inputs(first, tuple(more))
         require_finite(x, "X")
         as_choice(nan_policy, "nan_policy", ("raise", "omit"))
@@ -241,6 +249,12 @@ class Paths(StoredModule):
         """Whether a cast of the buffers to float32 would spoil the draws."""
         return any(child.needs_float64() for child in self.child_paths())
 
+    def decorrelation(self, coarse: CoarsePoint) -> float:
+        """One minus the least prior correlation between an input and its neighbour in float32."""
+        num_inputs = coarse.point.shape[-1]
+        amounts = [child.decorrelation(coarse) for child in self.child_paths() if num_inputs in child.num_inputs]
+        return max(amounts, default=0.0)
+
     def data_inputs(self, num_inputs: int) -> Tensor:
         """Inputs `(n, num_inputs)` near which the draws have been fitted to data. There may be none."""
         return self.like.new_zeros(0, num_inputs)
@@ -251,7 +265,9 @@ class Paths(StoredModule):
 
     def as_inputs(self, X: Any, more: tuple[Any, ...] = (), name: str = "X") -> Tensor:
         """The user's argument `name` as checked inputs `(..., N, d)`, in the dtype of the draws."""
-        return as_inputs(X, more, self.like, self.num_inputs, 0, name)
+        x = as_inputs(X, more, self.like, self.num_inputs, 0, name)
+        casts.warn_if_inputs_move(self, X, more, name)
+        return x
 
     # Attributes that are not stored. Every public instance attribute would be.
 

@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from ..bases.base import Basis, Term, weighted_sum
 from ..bases.fourier import Fourier
 from ..bases.local import LocalBasis
+from ..bases.rounding import CoarsePoint, decorrelation
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.linalg import UNOBSERVED, broadcast_shapes, contiguous, pad
 from ..utils.memory import require_memory
 from .base import Paths
+from .casts import float32_moves_points
 from .folding import fold, pad_batch
 from .posterior_covariance import NewObservations, PosteriorCovariance
 from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
@@ -279,7 +281,23 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         labels = self.covariance.centres[..., self._label_columns(Fourier)]
         if bool((labels.float() != labels).any()):
             return True
-        return not self.covariance.float32_suffices()
+        return float32_moves_points(self) or not self.covariance.float32_suffices()
+
+    def decorrelation(self, coarse: CoarsePoint) -> float:
+        if self.covariance is None:
+            return 0.0
+        step = coarse.step.clone()
+        step[..., self.categorical_columns(step.shape[-1])] = 0  # a category has no neighbours
+        return decorrelation(self.covariance.kernel, CoarsePoint(coarse.point, step), self.like, self._kernel_inputs)
+
+    def _kernel_inputs(self, x: Tensor) -> Tensor:
+        """From a user's inputs `(N, d)` to the kernel's, `(*B, N, d')`."""
+        for transform in self.transforms:
+            x = transform.inputs(x)
+        gp_batch = self.gp_shape[:-1]
+        x, _ = fold(pad_batch(x.unsqueeze(0), len(gp_batch), True), gp_batch)
+        z, _ = self.encoder.forward(x)
+        return z.squeeze(-3)
 
     def data_inputs(self, num_inputs: int) -> Tensor:
         return with_num_inputs(self.train_inputs, num_inputs, self.transforms)
