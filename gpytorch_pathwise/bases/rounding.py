@@ -58,7 +58,8 @@ def coarsest_point(x: Tensor, only_if_rounded: bool = True) -> CoarsePoint | Non
     """
     if not x.numel():
         return None
-    x = x.detach().flatten(0, -2).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+    x = x.detach().flatten(0, -2)
+    x = x.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
     sizes = x.abs()
     ranges = x.amax(0) - x.amin(0)
     is_clustered = (ranges > 0) & (sizes > _ORDINARY_SIZE_IN_RANGES * ranges)

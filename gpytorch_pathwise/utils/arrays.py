@@ -51,7 +51,7 @@ def _as_number(entry: Any) -> float:
     if isinstance(entry, _TIME_TYPES):
         raise TypeError(_TIME_REMEDY)
     if isinstance(entry, _NUMBER_TYPES):
-        return float(entry)  # type: ignore[arg-type]
+        return float(entry)
     is_missing = entry is None or type(entry).__name__ == "NAType"  # pandas need not be installed
     if not is_missing:
         raise TypeError(f"it holds a {type(entry).__name__}. Convert its entries to numbers.")

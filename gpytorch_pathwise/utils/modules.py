@@ -147,7 +147,8 @@ class _Replicator:
         self.temporaries.append(parts)
         duplicate = parts.make(*self.copy(parts.arguments))
         self.copies[id(original)] = duplicate  # before the other parts are copied, since they may lead back here
-        fill_object(duplicate, self.copy(parts.state), self.copy(parts.items), self.copy(parts.pairs))
+        state = self.copy(parts.state)
+        fill_object(duplicate, state, self.copy(parts.items), self.copy(parts.pairs))
         return duplicate
 
     def _copy_function(self, original: Any) -> Any:

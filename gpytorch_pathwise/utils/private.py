@@ -208,7 +208,7 @@ def uncompiled_attributes(wrapper: nn.Module) -> dict[str, Any]:
     """The attributes of such a wrapper, without the compiled code, which is bound to the module inside."""
     dropped = ("_forward", "_torchdynamo_orig_callable", "_torchdynamo_wrapper_id", "get_compiler_config")
     kept = {name: value for name, value in attributes(wrapper).items() if name not in dropped}
-    kept["forward"] = wrapper._modules["_orig_mod"].__call__  # type: ignore[union-attr]
+    kept["forward"] = tables(wrapper).children["_orig_mod"].__call__
     return kept
 
 
