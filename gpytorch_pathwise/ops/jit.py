@@ -1,15 +1,19 @@
 """Compile the CPU loops when that starts to pay, and run them on torch's own threads."""
 
 import ctypes
+import hashlib
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import torch
 
+from ..errors import warn
 from ..utils import private
 
 # Loading the loops takes about a second, and compiling them takes a few. So the plain backend first does this much
@@ -17,6 +21,8 @@ from ..utils import private
 _WORK_BEFORE_LOADING = 2**25
 # The fixed cost of one call to the plain backend, in basis values.
 _CALL_OVERHEAD = 2**16
+
+_DIGEST_LENGTH = 16
 
 # The C type of `loops.process_rows`, which takes the address of a table and returns nothing.
 _LOOPS_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -35,6 +41,7 @@ class _CompiledLoops(NamedTuple):
 
 
 _loops: dict[torch.dtype, _CompiledLoops] = {}
+_ready_dtypes: set[torch.dtype] = set()  # Those whose loops have passed their trial.
 _work_done = 0
 _loading_failed = False
 _is_forked = False
@@ -63,30 +70,30 @@ def load_if_worthwhile(dtype: torch.dtype, work: int = _WORK_BEFORE_LOADING) -> 
         Whether the loops for `dtype` can be run.
     """
     global _work_done, _loading_failed
-    if dtype in _loops:
+    if dtype in _ready_dtypes:
         return True
     _work_done += work + _CALL_OVERHEAD
     if _loading_failed or _work_done < _WORK_BEFORE_LOADING:
         return False
     with _lock:
-        if dtype not in _loops and not _loading_failed:
+        if dtype not in _ready_dtypes and not _loading_failed:
             try:
-                cfunc = _compile(dtype)
-                _loops[dtype] = _CompiledLoops(cfunc, _LOOPS_PROTOTYPE(cfunc.address))
+                _load(dtype)
+                _ready_dtypes.add(dtype)
             except Exception as error:  # A missing or mismatched Numba raises many unrelated types.
                 _loading_failed = True
-                warnings.warn(
+                warn(
                     "The fast CPU loops could not be built, so draws run uncompiled: the same values, several times "
                     f"slower. Try `pip install --upgrade numba`. Cause: {type(error).__name__}: {error}",
                     RuntimeWarning,
-                    stacklevel=2,
                 )
     return not _loading_failed
 
 
-def _compile(dtype: torch.dtype) -> Any:
-    """Compile the loops for `dtype`, or read them from Numba's cache on disk."""
+def _load(dtype: torch.dtype) -> None:
+    """Read the loops for `dtype` from Numba's cache on disk, or compile them. Raise unless they give right values."""
     import numba
+    from numba.core.caching import FunctionCache
 
     from . import loops
 
@@ -94,10 +101,39 @@ def _compile(dtype: torch.dtype) -> Any:
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     signature = loops.signature(torch.finfo(dtype).bits)
-    try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(loops.process_rows)
-    except Exception:  # No folder for the cache can be written, or the cache's files are damaged.
-        return numba.cfunc(signature, error_model="numpy")(loops.process_rows)
+
+    with suppress(Exception):  # No folder for the cache can be written, or the cache's files are damaged.
+        function = _with_own_cache_entry(loops.process_rows, dtype)
+        if _try_loops(numba.cfunc(signature, cache=True, error_model="numpy")(function), dtype):
+            return
+        FunctionCache(function).flush()  # The next process then writes the entry anew.
+    if not _try_loops(numba.cfunc(signature, error_model="numpy")(loops.process_rows), dtype):
+        raise RuntimeError("their results differ from those of plain torch")
+
+
+def _with_own_cache_entry(function: Any, dtype: torch.dtype) -> Any:
+    """A copy of `function`, named after everything on which its machine code depends.
+
+    Numba names the files of its cache after the function, and writes an index before the code. If only the index gets
+    written, as on a full disk, it points at whatever code an earlier function of that name left behind.
+    """
+    import numba
+    from numba.core.registry import cpu_target
+
+    source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((source, processor, numba.__version__)).encode()).hexdigest()
+    duplicate = FunctionType(function.__code__, function.__globals__)
+    duplicate.__qualname__ = f"{function.__name__}_float{torch.finfo(dtype).bits}_{digest[:_DIGEST_LENGTH]}"
+    return duplicate
+
+
+def _try_loops(cfunc: Any, dtype: torch.dtype) -> bool:
+    """Make `run` use `cfunc` for `dtype`, and say whether it gives right values."""
+    from .trial import loops_agree_with_plain  # It runs the loops through this file.
+
+    _loops[dtype] = _CompiledLoops(cfunc, _LOOPS_PROTOTYPE(cfunc.address))
+    return loops_agree_with_plain(dtype)
 
 
 def run(dtype: torch.dtype, table_address: int, num_threads: int) -> None:
