@@ -90,15 +90,24 @@ def draw_matheron_paths(
         >>> paths(X).shape
         torch.Size([4, 10])
     """
+    options = posterior_options(prior_sampler, update_strategy)
+    return as_matheron_paths(model, sample_posterior(model, sample_shape, **options))
+
+
+def posterior_options(prior_sampler: Callable[..., Any], update_strategy: Callable[..., Any]) -> dict[str, Any]:
+    """The options of `sample_posterior` that stand for these two of BoTorch's. Any that has none is refused."""
     prior_options = _options_of(prior_sampler)
     if update_strategy is not gaussian_update:
         raise UnsupportedError(
             "update_strategy must be gaussian_update. For another rule, subclass pw.updates.Update and pass it to "
             "pw.sample_posterior."
         )
-    options = _supported_options(prior_options, caller="prior_sampler")
-    paths = sample_posterior(model, sample_shape, **options)
-    return _convert_members(model, paths, _as_matheron_path)
+    return _supported_options(prior_options, caller="prior_sampler")
+
+
+def as_matheron_paths(model: Any, paths: Paths, wrap: Callable[[Paths], BroadcastPath] = BroadcastPath) -> Any:
+    """Posterior draws of a model or a list as BoTorch's paths, made of parts from `wrap`. This consumes `paths`."""
+    return _convert_members(model, paths, partial(_as_matheron_path, wrap=wrap))
 
 
 class MatheronPathModel(deterministic.MatheronPathModel):
@@ -137,7 +146,7 @@ class MatheronPathModel(deterministic.MatheronPathModel):
         generator = None if seed is None else torch.Generator("cpu").manual_seed(seed)
         paths = sample_posterior(model, self.sample_shape, generator=generator)
         # The inherited methods read these two.
-        self._path = _convert_members(model, paths, _as_matheron_path)
+        self._path = as_matheron_paths(model, paths)
         self._is_ensemble = is_ensemble(model) or len(self.sample_shape) > 0
         self._path.set_ensemble_as_batch(ensemble_as_batch)
 
@@ -213,7 +222,7 @@ def _as_prior_path(model: Any, paths: Paths) -> BroadcastPath:
     return BroadcastPath(paths, output_transform)
 
 
-def _as_matheron_path(model: Any, paths: Paths) -> MatheronPath:
+def _as_matheron_path(model: Any, paths: Paths, wrap: Callable[[Paths], BroadcastPath]) -> MatheronPath:
     """Posterior draws as BoTorch's sum of a prior path and an update path. This consumes `paths`."""
     output_transform = _split_off_outcome_transform(model, paths)
     prior = replicate(paths)
@@ -224,7 +233,7 @@ def _as_matheron_path(model: Any, paths: Paths) -> MatheronPath:
         update = _reduce_to_update(paths)
     else:
         update = paths.update
-    return MatheronPath(BroadcastPath(prior), BroadcastPath(update), output_transform=output_transform)
+    return MatheronPath(wrap(prior), wrap(update), output_transform=output_transform)
 
 
 def _reduce_to_update(paths: GaussianPaths) -> Paths:
