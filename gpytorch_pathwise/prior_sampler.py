@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from .bases.finite_rank import FiniteRank
 from .bases.rounding import warn_if_rounded
 from .bases.stored import with_own_memory
 from .errors import MissingFeaturesError, warn
+from .features.check import check_features, check_kernel, check_same_kernel
 from .features.expansion import FeatureOptions, KernelInputs, module_features
 from .features.landmarks import landmark_features
 from .features.location_scale import LocationScale
-from .features.maps import FeatureMap
+from .features.maps import FeatureMap, FourierFeatures
 from .features.prior import draw_features
 from .models.description import GaussianProcess
 from .models.reader import ModelReader, Reading
@@ -79,6 +81,7 @@ class PriorSampler(nn.Module):
         # An exact prior has no features, but the weight-space update of one still needs some.
         self.needs_features = for_weight_space or not self.is_exact
         self._on_landmarks: dict[int, Memo[FiniteRank]] = {}  # by the index of the GP
+        self._map_check: Memo[None] = Memo()
         self._check_combination()
 
     def sample(self, reader: ModelReader, sample_shape: torch.Size, generator: torch.Generator | None) -> Paths:
@@ -125,7 +128,13 @@ class PriorSampler(nn.Module):
     # The first step: features
 
     def require_features(self, reading: Reading) -> None:
-        """Refuse a model whose prior cannot be drawn with these options."""
+        """Refuse a model whose prior cannot be drawn with these options, and warn if it would be drawn wrongly."""
+        self._require_feature_maps(reading)
+        with torch.inference_mode(False), torch.no_grad(), FullPrecision(reading.like):
+            for gp in reading.gps:
+                self._check_features(gp)
+
+    def _require_feature_maps(self, reading: Reading) -> None:
         num_gps = len(reading.gps)
         if self.feature_map is not None and num_gps > 1:
             raise ValueError(f"prior is one feature map, but the model holds {num_gps} GPs. Draw from each.")
@@ -142,7 +151,10 @@ class PriorSampler(nn.Module):
 
     def draw_features(self, reading: Reading, num_draws: int, generator: torch.Generator | None) -> Features:
         """A fresh basis for `num_draws` draws."""
-        self.require_features(reading)
+        if torch.is_grad_enabled():  # each step of a training loop has a reading of its own, and is not checked again
+            self._require_feature_maps(reading)
+        else:
+            self.require_features(reading)
         rng = _randomness(generator, reading)
         features: Features = []
         with FullPrecision(reading.like):
@@ -214,6 +226,17 @@ class PriorSampler(nn.Module):
 
     # Checks
 
+    def _check_features(self, gp: GaussianProcess) -> None:
+        """Check that the features reproduce the kernel, once for each reading."""
+        expansion = gp.expansion
+        has_data = len(gp.user_inputs) > 0
+        check_kernel(expansion, is_compared_with_model=gp.traced is not None)
+        if isinstance(self.feature_map, FeatureMap):  # any other module departs from the kernel as its author likes
+            check_map = partial(_check_map, self.feature_map, gp, has_data)
+            self._map_check.get([self.feature_map, expansion.covariance], check_map)
+        elif self.needs_features and self.feature_map is None and self.landmarks is None:
+            check_features(expansion, self._num_features_for(gp), has_data)
+
     def _require_memory(self, entries_per_gp: int, gp: GaussianProcess, num_draws: int) -> None:
         what = f"A sample_shape of {num_draws:,} draws with num_features={self._num_features_for(gp):,}"
         remedy = "Lower either, or draw in batches from one PathSampler."
@@ -273,6 +296,17 @@ def _as_landmarks(landmarks: Any, gp: GaussianProcess) -> Tensor:
     require_finite(x, "landmarks")
     warn_if_rounded(landmarks, "landmarks", x, lambda: [gp.data.kernel], gp.kernel_inputs)
     return x
+
+
+def _check_map(feature_map: FeatureMap, gp: GaussianProcess, has_data: bool) -> None:
+    """Warn if a map of `pw.features` belongs to another kernel, or does not reproduce its own."""
+    points = gp.typical_kernel_inputs.flatten(0, -2)
+    if feature_map.num_inputs != points.shape[-1]:
+        return  # drawing refuses it
+    expansion = feature_map.expansion_at(points)
+    check_same_kernel(expansion, gp.expansion, points)
+    if isinstance(feature_map, FourierFeatures):
+        check_features(expansion, feature_map.num_features, has_data)
 
 
 def _features_of_map(feature_map: nn.Module, gp: GaussianProcess) -> list[FiniteRank]:

@@ -144,7 +144,7 @@ class CalledKernel(Covariance, tag="called kernel"):
         return self.kernel.forward(x1, x2)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return to_dense(self.call_kernel(x1, x2))
+        return to_dense(self.call_kernel(x1, x2)).to(x1.dtype)  # a user's kernel may compute in another dtype
 
 
 class WithOperator(Covariance, tag="with operator"):

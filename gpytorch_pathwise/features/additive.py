@@ -147,7 +147,7 @@ def interactions(parts: list[KernelExpansion], weights: Tensor) -> KernelExpansi
             return KernelExpansion(covariance, missing=reason)
         terms.append(scaled(term, weight))
     total = added(terms)
-    return KernelExpansion(covariance, total.summands, total.missing)
+    return KernelExpansion(covariance, total.summands, total.missing, parts=tuple(parts))
 
 
 def _is_columnwise(kernel: kernels.Kernel) -> bool:

@@ -49,7 +49,7 @@ def scaled(expansion: KernelExpansion, scale: Tensor) -> KernelExpansion:
         total_scale = _multiply_scales([summand.scale, scale])
         summands.append(dataclasses.replace(summand, scale=total_scale))
     covariance = Scaled(expansion.covariance, scale)
-    return KernelExpansion(covariance, tuple(summands), expansion.missing)
+    return KernelExpansion(covariance, tuple(summands), expansion.missing, parts=(expansion,))
 
 
 def added(expansions: list[KernelExpansion]) -> KernelExpansion:
@@ -58,7 +58,7 @@ def added(expansions: list[KernelExpansion]) -> KernelExpansion:
     for expansion in expansions:
         summands.extend(expansion.summands)
     covariance = Sum([expansion.covariance for expansion in expansions])
-    return KernelExpansion(covariance, tuple(summands), first_missing(expansions))
+    return KernelExpansion(covariance, tuple(summands), first_missing(expansions), parts=tuple(expansions))
 
 
 def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
@@ -76,7 +76,7 @@ def multiplied(expansions: list[KernelExpansion]) -> KernelExpansion:
         reason = f"A ProductKernel that multiplies out to {num_summands} terms has no feature map"
         return KernelExpansion(covariance, missing=reason)
     summands = tuple(_multiply_summands(choice) for choice in itertools.product(*sums))
-    return KernelExpansion(covariance, summands, first_missing(expansions))
+    return KernelExpansion(covariance, summands, first_missing(expansions), parts=tuple(expansions))
 
 
 def task_root(task_covariance: Tensor, is_traced: bool = False) -> Tensor:
@@ -91,7 +91,7 @@ def with_tasks(expansion: KernelExpansion, tasks: Tensor, is_traced: bool = Fals
     """The expansion of the Kronecker product of a kernel with the covariance `tasks`, `(*B, T, T)`."""
     root = task_root(tasks, is_traced=is_traced)
     summands = tuple(dataclasses.replace(summand, task_root=root) for summand in expansion.summands)
-    return KernelExpansion(Kronecker(expansion.covariance, tasks), summands, expansion.missing)
+    return KernelExpansion(Kronecker(expansion.covariance, tasks), summands, expansion.missing, parts=(expansion,))
 
 
 @rule(kernels.ScaleKernel)

@@ -68,9 +68,11 @@ def _polynomial(kernel: kernels.PolynomialKernel, inputs: KernelInputs) -> Kerne
         return without_features(kernel, inputs, reason)
 
     one = _index_of_one(inputs)
-    terms = list(itertools.combinations_with_replacement([*inputs.dims, one], degree))
+    # A term lists positions among the kernel's columns, since `active_dims` may repeat a column.
+    terms = list(itertools.combinations_with_replacement(range(inputs.num_columns + 1), degree))
     coefficients = inputs.points.new_tensor([_multinomial_coefficient(term) for term in terms])
-    factors = inputs.columns.new_tensor(terms)  # (F, degree)
+    columns = inputs.columns.new_tensor([*inputs.dims, one])
+    factors = columns[columns.new_tensor(terms)]  # (F, degree)
     offset = kernel.offset.reshape(*kernel.batch_shape, 1)
     offset_powers = (factors == one).sum(-1).to(offset)
     deviations = coefficients.sqrt() * offset ** (offset_powers / 2)
@@ -95,10 +97,16 @@ def _index(kernel: kernels.IndexKernel, inputs: KernelInputs) -> KernelExpansion
     if inputs.num_columns != 1:
         reason = f"on {inputs.num_columns} columns has no feature map (set active_dims to one)"
         return without_features(kernel, inputs, reason)
-    root = task_root(to_dense(kernel.covar_matrix), is_traced=inputs.is_traced)
-    num_tasks = root.shape[-1]
-    basis = ModuleBasis([Formula(_indicators, count=num_tasks)], inputs.columns, num_tasks)
-    return KernelExpansion.finite(basis, DenseRoot(root))
+    features = index_features(to_dense(kernel.covar_matrix), inputs)
+    return KernelExpansion.single(features, features)
+
+
+def index_features(table: Tensor, inputs: KernelInputs) -> FiniteRank:
+    """The exact features of the kernel `k(i, j) = table[i, j]`, whose one column holds indices."""
+    root = task_root(table, is_traced=inputs.is_traced)
+    count = root.shape[-1]
+    basis = ModuleBasis([Formula(_indicators, count=count)], inputs.columns, count)
+    return FiniteRank(basis, DenseRoot(root))
 
 
 def line_spectrum_features(inputs: KernelInputs, frequencies: Tensor, variances: Tensor) -> FiniteRank:

@@ -1,10 +1,10 @@
 """What the package needs to know about a kernel, and the registry of rules that find it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -17,8 +17,9 @@ from ..bases.roots import DiagonalRoot, Root
 from ..errors import UnsupportedError
 from ..utils import private
 from ..utils.linalg import TINY
-from ..utils.modules import find_rule, replicate
+from ..utils.modules import find_rule, nearest_rule, replicate
 from ..utils.random import Randomness
+from .overrides import agrees_with_parent, as_parent
 from .spectra import Spectrum
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -173,6 +174,13 @@ class Summand:
         return any(spectrum.exact is None for spectrum in spectra)
 
 
+class KernelSource(NamedTuple):
+    """The kernel object whose `forward` was expanded, and what that is applied to."""
+
+    kernel: Kernel
+    inputs: KernelInputs
+
+
 @dataclass(frozen=True)
 class KernelExpansion:
     """A kernel's covariance, and the same kernel as a sum of products of factors that have features.
@@ -181,11 +189,17 @@ class KernelExpansion:
         covariance: Evaluates the kernel.
         summands: The terms of the sum.
         missing: Why the kernel has no such sum, or None if it has one.
+        parts: The expansions that this one combines.
+        source: The kernel that was expanded, unless this is a combination that no one kernel stands for.
+        checks_done: The checks of `check.py` that need not be repeated.
     """
 
     covariance: Covariance
     summands: tuple[Summand, ...] = ()
     missing: str | None = None
+    parts: tuple["KernelExpansion", ...] = ()
+    source: KernelSource | None = None
+    checks_done: set[Hashable] = dataclasses.field(default_factory=set, init=False)
 
     @classmethod
     def single(cls, covariance: Covariance, *factors: Factor) -> "KernelExpansion":
@@ -231,9 +245,29 @@ def expand_kernel(kernel: Kernel, inputs: KernelInputs, use_active_dims: bool = 
     if use_active_dims and kernel.active_dims is not None:
         inputs = _select_active_dims(kernel, inputs)
     expand = find_rule(kernel, _RULES)
-    if expand is None:
-        return without_features(kernel, inputs, "has no registered feature map")
-    return expand(kernel, inputs)
+    expansion = _expand_without_rule(kernel, inputs) if expand is None else expand(kernel, inputs)
+    return dataclasses.replace(expansion, source=KernelSource(kernel, inputs))
+
+
+def _expand_without_rule(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
+    """The expansion of an unknown kernel, or of one that overrides a method of a class that has a rule."""
+    reason = "has no registered feature map"
+    nearest = nearest_rule(type(kernel), _RULES)
+    if nearest is None or inputs.is_traced:
+        return without_features(kernel, inputs, reason)
+    parent, expand = nearest
+    if not agrees_with_parent(kernel, parent, inputs.selected_points()):
+        return without_features(kernel, inputs, f"{reason}, and its values are not those of {parent.__name__}")
+    try:
+        return expand(as_parent(kernel, parent), inputs)
+    except UnsupportedError:  # the kernel can still be drawn on landmarks
+        return without_features(kernel, inputs, reason)
+
+
+def has_registered_features(kernel: Kernel) -> bool:
+    """Whether the features of `kernel` come from a function that was given to `register_features`."""
+    nearest = nearest_rule(type(kernel), _RULES)
+    return nearest is not None and getattr(nearest[1], "func", None) is _expand_with_module
 
 
 def per_column(parameter: Tensor, kernel: Kernel, inputs: KernelInputs) -> Tensor:
@@ -326,6 +360,7 @@ def register_features(kernel_class: type) -> Callable[[Function], Function]:
     outputs. `phi(x1) @ phi(x2).mT` must equal `kernel.forward(x1, x2)`, exactly or on average over `generator`.
     `F` need not be `num_features`. The kernel is a private copy, which the module may keep.
 
+    Drawing checks this at a few points, for which it calls the function a few more times, and warns of a mismatch.
     `active_dims`, scales, sums and products then work without further code.
 
     Args:

@@ -22,6 +22,9 @@ _FLOAT32_CUTOFF = 1e-6
 
 _NUM_DECAY_NODES = 48
 _DECAY_REACH = 10  # the nodes reach this many times as far as the data
+# Beyond those, a few nodes at growing distances carry the kernel's heavy tail.
+_NUM_FAR_NODES = 7
+_FAR_NODE_RATIO = 6
 _NUM_BIAS_NODES = 10  # for each fidelity
 
 
@@ -84,7 +87,10 @@ def _decay_nodes(inputs: KernelInputs, lengthscale: Tensor) -> Tensor:
     last_node = _DECAY_REACH * inputs.selected_points().max().clamp_min(1)
     angles = torch.linspace(0, math.pi / 2, _NUM_DECAY_NODES, dtype=points.dtype, device=points.device)
     fractions = (1 - angles.cos()).unsqueeze(-1)  # from 0 to 1, and denser near 0
-    log_nodes = torch.log1p(2 * last_node / lengthscale) * fractions
+    log_last_node = torch.log1p(2 * last_node / lengthscale)
+    far_steps = torch.arange(1, _NUM_FAR_NODES + 1, dtype=points.dtype, device=points.device).unsqueeze(-1)
+    log_far_nodes = log_last_node + math.log(_FAR_NODE_RATIO) * far_steps
+    log_nodes = torch.cat([log_last_node * fractions, log_far_nodes], -2)
     return log_nodes.expm1() * lengthscale / 2
 
 

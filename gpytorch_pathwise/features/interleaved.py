@@ -87,4 +87,4 @@ def interleaved(expansion: KernelExpansion, outputs: int) -> KernelExpansion:
         draw = partial(_interleaved_features, summand, outputs)
         summands.append(Summand(factors=(draw,)))
     covariance = Interleaved(expansion.covariance, outputs)
-    return KernelExpansion(covariance, tuple(summands), expansion.missing)
+    return KernelExpansion(covariance, tuple(summands), expansion.missing, parts=(expansion,))

@@ -18,6 +18,8 @@ _NOT_POSITIVE_SEMI_DEFINITE = (
     "Check that it is valid for inputs of this width."
 )
 _WORKSPACE_MATRICES = 8  # the memory that the eigendecomposition in float64 takes, in Gram matrices
+# Relative to the largest eigenvalue. A kernel may compute in float32 although its inputs are in float64.
+_FLOAT32_ROUND_OFF = 1e-5
 
 # Relative gaps below which a kept eigenvalue counts as equal to another kept one, and to a dropped one.
 _MIN_GAP_TO_KEPT = 1e-2
@@ -62,8 +64,9 @@ def _eigenpairs(gram: Tensor, cutoff: float) -> _Eigenpairs:
     values, vectors = torch.linalg.eigh(gram.detach())
     vectors = _with_fixed_signs(vectors)
     largest = values[..., -1:]
-    is_negative = values < -(cutoff**0.5) * largest
-    is_significant = values > cutoff * largest
+    is_negative = values < -max(cutoff**0.5, _FLOAT32_ROUND_OFF) * largest
+    # The most negative eigenvalue shows how large the round-off in the matrix really is.
+    is_significant = values > (cutoff * largest).maximum(-values[..., :1])
     inverse_roots = torch.where(is_significant, values.rsqrt(), 0.0)
     weights = vectors * inverse_roots.unsqueeze(-2)
     numerical_rank = is_significant.sum(-1).max().clamp_min(1)

@@ -1,5 +1,6 @@
 """The exact prior, drawn point by point as its values are asked for."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from ..utils.memory import require_memory
 _WORKSPACE_MATRICES = 4  # the memory that extending the factor takes, in kernel matrices of all the points
 # The nugget is `eps ** 0.75` of the prior variance. Every later extension would amplify a pivot at round-off.
 _NUGGET_EXPONENT = 0.75
+_DRAWS_PER_STREAM = 64  # draws with consecutive seeds take their normals from one generator
 
 
 def _first_occurrences(x: Tensor, all_points: Tensor) -> Tensor:
@@ -35,6 +37,12 @@ def _first_occurrences(x: Tensor, all_points: Tensor) -> Tensor:
     return is_equal.to(torch.uint8).argmax(-1)
 
 
+def _stream_seed(stream: int, num_used: int) -> int:
+    """A seed that is unrelated to that of any other pair of arguments."""
+    (seed,) = np.random.SeedSequence([stream, num_used]).generate_state(1)
+    return int(seed)
+
+
 class LocationScale(StoredModule, tag="location scale"):
     """The draws `L @ normals` at the points seen so far, where `L L'` is the kernel matrix of those points.
 
@@ -45,18 +53,19 @@ class LocationScale(StoredModule, tag="location scale"):
     points: Tensor  # (P, *B, n, d)
     factor: Tensor  # (P, *B, n * T, n * T)
     normals: Tensor  # (S, *B, n * T, 1)
-    seed: Tensor
+    seed: Tensor  # (S,), or one seed for all the draws in a state of 0.2.0 or earlier
 
     def __init__(self, kernel: Covariance, like: Tensor, batch: torch.Size, draws: int, seed: int) -> None:
         super().__init__(
             points=like.new_zeros(1, *batch, 0, like.shape[-1]),
             factor=like.new_zeros(1, *batch, 0, 0),
             normals=like.new_zeros(draws, *batch, 0, 1),
-            seed=torch.tensor(seed, device=like.device),
+            seed=seed + torch.arange(draws, device=like.device),
         )
         self.kernel = kernel
 
     def keep_draws(self, index: Tensor) -> None:
+        self.seed = self.seed[index] if self.seed.dim() else self.seed + index
         self.normals = self.normals[index]
         if len(self.points) > 1:
             self.points = self.points[index]
@@ -98,12 +107,29 @@ class LocationScale(StoredModule, tag="location scale"):
         require_memory(entries, x, f"prior='exact' at {size:,} points", "Use prior='features'.")
 
         factor = self._extended_factor(x)
-        generator = torch.Generator(x.device).manual_seed(int(self.seed) + old_size)
-        shape = (*self.normals.shape[:-2], size - old_size, 1)
-        new_normals = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
+        new_normals = self._next_normals(size - old_size)
         self.factor = factor
         self.points = all_points
         self.normals = torch.cat([self.normals, new_normals], -2)
+
+    def _next_normals(self, count: int) -> Tensor:
+        """`count` further normals for each draw. They depend on the draw's own seed, so a slice gets the same ones."""
+        num_draws, *batch, old_size, _ = self.normals.shape
+
+        def randn(seed: int, draws: int) -> Tensor:
+            generator = torch.Generator(self.normals.device).manual_seed(seed)
+            shape = (draws, *batch, count, 1)
+            return torch.randn(shape, generator=generator, dtype=self.normals.dtype, device=self.normals.device)
+
+        if self.seed.dim() == 0 or num_draws == 0:
+            return randn(int(self.seed.sum()) + old_size, num_draws)
+        streams, positions = (self.seed // _DRAWS_PER_STREAM).unique(return_inverse=True)
+        normals = self.normals.new_empty(num_draws, *batch, count, 1)
+        for position, stream in enumerate(streams.tolist()):
+            draws = (positions == position).nonzero().squeeze(-1)
+            block = randn(_stream_seed(stream, old_size), _DRAWS_PER_STREAM)
+            normals[draws] = block[self.seed[draws] % _DRAWS_PER_STREAM]
+        return normals
 
     def _extended_factor(self, x: Tensor) -> Tensor:
         """The Cholesky factor `[[L, 0], [lower_left, lower_right]]` for the points seen so far and `x`."""

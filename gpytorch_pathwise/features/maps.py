@@ -11,9 +11,9 @@ from ..bases.rounding import warn_if_rounded
 from ..errors import MissingFeaturesError, UnsupportedError
 from ..utils import private
 from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_finite
-from ..utils.linalg import join
+from ..utils.linalg import broadcast_shapes, join
 from ..utils.memo import Memo
-from ..utils.modules import floating_like, held_tensors, outside_inference_mode, snapshot
+from ..utils.modules import floating_like, held_tensors, outside_inference_mode, replicate, snapshot
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from .expansion import FeatureOptions, GraphConstants, KernelExpansion, KernelInputs, expand_kernel
@@ -55,6 +55,18 @@ class FeatureMap(nn.Module):
         # While a graph is traced, the whole map is a copy already.
         kernel = snapshot(self.kernel) if graph_constants is None else self.kernel
         return expand_kernel(kernel.eval(), KernelInputs.of(points, graph_constants))
+
+    def expansion_at(self, points: Tensor) -> KernelExpansion:
+        """Expand a copy of the kernel for the inputs `points`, so that it can be compared with a model's kernel.
+
+        Args:
+            points: Typical inputs `(..., n, d)`. The copy gets their dtype and device.
+
+        Returns:
+            The expansion of the copy.
+        """
+        kernel = replicate(self.kernel, lambda tensor: tensor.detach().clone()).to(points)
+        return expand_kernel(kernel.eval(), KernelInputs.of(points))
 
     def _finish_init(self) -> None:
         """Build the features once, so that the constructor refuses an unsuitable kernel."""
@@ -105,7 +117,10 @@ class FeatureMap(nn.Module):
         warn_if_rounded(X, "X", x, self.summand_features)
         with FullPrecision(x):
             blocks = [summand.features(x) for summand in self.summand_features()]
-            return join(blocks, -1)
+            features = join(blocks, -1)
+        # Members of a batch with equal parameters share their features.
+        batch_shape = broadcast_shapes(features.shape[:-2], self.kernel.batch_shape)
+        return features.expand(*batch_shape, -1, -1).contiguous() if batch_shape != features.shape[:-2] else features
 
     def _trace(self, X: Any) -> Tensor:
         """`forward` under `torch.compile` or `torch.export`."""

@@ -12,8 +12,9 @@ from ..bases.base import Basis
 from ..bases.finite_rank import FiniteRank
 from ..bases.roots import DiagonalRoot
 from ..utils.checks import require
-from ..utils.memory import slices, tile_entries
+from ..utils.memory import require_memory, slices, tile_entries
 from ..utils.random import Randomness
+from .exact import index_features
 from .expansion import FeatureOptions, KernelExpansion, KernelInputs, called_kernel, rule, without_features
 
 _FIXED_POINT_SCALE = 2**24  # the hashes' parameters are held as integers times this, which no cast can round
@@ -22,6 +23,7 @@ _MAX_SCORE = 2**29  # so that a score with its sign bit fits an int32
 _EMPTY_KEY = -(2**31) + 2  # below the key of any entry
 _PRIME_MODULUS = 2**31 - 1
 _STEP_MULTIPLIER = 7919  # a prime that spreads consecutive steps apart
+_WORKSPACE_TABLES = 3  # the memory that factorising a table of similarities takes
 _TILE_FACTOR = 16  # tiles are this many times longer than usual, since the points of a tile share one table of keys
 
 
@@ -175,6 +177,15 @@ def _expand_by_min_hash(kernel: Kernel, inputs: KernelInputs, bits_only: bool) -
     return KernelExpansion.single(called_kernel(kernel, inputs), draw)
 
 
+def _expand_table(kernel: Kernel, table: Tensor, inputs: KernelInputs) -> KernelExpansion:
+    if inputs.num_columns != 1:
+        return without_features(kernel, inputs, "with a tanimoto_similarity_matrix takes one column of indices")
+    what = f"A tanimoto_similarity_matrix of {len(table):,} molecules"
+    require_memory(_WORKSPACE_TABLES * table.numel(), inputs.points, what, "Give the kernel fingerprints instead.")
+    features = index_features(table.to(inputs.points), inputs)
+    return KernelExpansion.single(called_kernel(kernel, inputs), features)
+
+
 @rule("gpytorch_pathwise.kernels.tanimoto.TanimotoKernel")
 def _min_max(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     """`k(x, y) = sum_i min(x_i, y_i) / sum_i max(x_i, y_i)`. The features are the signs of min-hashes."""
@@ -187,6 +198,9 @@ def _min_max(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
 )
 def _inner_product_tanimoto(kernel: Kernel, inputs: KernelInputs) -> KernelExpansion:
     """`k(x, y) = x' y / (|x|^2 + |y|^2 - x' y)`. Only on bits is this the min-max kernel, with its min-hashes."""
+    table = getattr(kernel, "tanimoto_similarity_matrix", None)
+    if table is not None:  # BoFire's inputs are then indices into this table of the kernel's values
+        return _expand_table(kernel, table, inputs)
     x = inputs.selected_points()
     is_bit = (x == 0) | (x == 1)
     if not bool(is_bit.all()):

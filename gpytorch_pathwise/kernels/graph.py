@@ -76,6 +76,10 @@ class GraphMaternKernel(SpectralKernel):
         eigenvalues, eigenvectors = lowest_eigenpairs(laplacian, scipy.sparse.identity(num_nodes), count)
         eigenfunctions = Formula(_node_values, table=torch.from_numpy(eigenvectors))
         self._set_eigenpairs(eigenvalues, eigenfunctions, dimension=0, volume=float(num_nodes))
+        self.num_omitted = num_nodes - len(eigenvalues)
+        if self.num_omitted:
+            omitted_trace = laplacian.diagonal().sum() - eigenvalues.sum()
+            self.mean_omitted_eigenvalue = float(omitted_trace) / self.num_omitted
         self._match_dtype_and_device(adjacency)
 
 

@@ -72,6 +72,7 @@ class MeshMaternKernel(SpectralKernel):
 
         volume = None if mesh.is_flat else float(mesh.face_volumes.sum())
         self._set_eigenpairs(eigenvalues, eigenfunctions, dimension=mesh.dimension, volume=volume)
+        self.num_omitted = len(eigenvectors) - len(eigenvalues)
         self._match_dtype_and_device(vertices)
 
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor, nn
 
@@ -31,6 +32,11 @@ class SpectralKernel(DomainKernel):
     """
 
     eigenvalues: Tensor
+    #: The argument that sets the number of eigenpairs.
+    size_argument = "num_eigenpairs"
+    #: For a domain with finitely many eigenpairs, how many are left out and, on a graph, their mean eigenvalue.
+    num_omitted: int | None = None
+    mean_omitted_eigenvalue: float | None = None
 
     def _set_eigenpairs(
         self, eigenvalues: np.ndarray, eigenfunctions: nn.Module, *, dimension: int, volume: float | None
@@ -41,12 +47,12 @@ class SpectralKernel(DomainKernel):
         self.dimension = dimension
         self.volume = volume
 
-    def _log_spectral_density(self) -> Tensor:
-        """The logarithm of the Euclidean Matern kernel's spectral density at the eigenvalues, `(*batch_shape, K)`."""
+    def _log_spectral_density(self, eigenvalues: Tensor) -> Tensor:
+        """The logarithm of the Euclidean Matern kernel's spectral density at `eigenvalues`, `(*batch_shape, K)`."""
         nu = self.nu
         half_dimension = self.dimension / 2
         squared_lengthscale = self.lengthscale.squeeze(-1).double().square()
-        scaled_eigenvalues = squared_lengthscale * self.eigenvalues
+        scaled_eigenvalues = squared_lengthscale * eigenvalues
         if nu == math.inf:
             log_constant = half_dimension * (2 * math.pi * squared_lengthscale).log()
             return log_constant - scaled_eigenvalues / 2
@@ -62,11 +68,35 @@ class SpectralKernel(DomainKernel):
         Returns:
             `S` at the eigenvalues, `(*batch_shape, K)`, in float64.
         """
-        log_variances = self._log_spectral_density()
+        log_variances = self._log_spectral_density(self.eigenvalues)
         if self.volume is not None:
             log_variances = log_variances.log_softmax(-1) + math.log(self.volume)
         largest = log_variances.detach().amax(-1, keepdim=True)
         return log_variances.maximum(largest - _LOG_VARIANCE_RANGE).exp()
+
+    @torch.no_grad()
+    def omitted_variance(self) -> float:
+        """Estimate the fraction of the Matern kernel's variance that lies beyond the eigenpairs that are kept.
+
+        Returns:
+            The largest such fraction in the batch.
+        """
+        if self.num_omitted == 0:
+            return 0.0
+        if self.num_omitted is not None and self.mean_omitted_eigenvalue is not None:
+            # The density is convex, so its value at the mean eigenvalue gives a lower bound.
+            mean_eigenvalue = self.eigenvalues.new_full((1,), self.mean_omitted_eigenvalue)
+            log_omitted = self._log_spectral_density(mean_eigenvalue) + math.log(self.num_omitted)
+            log_kept = self._log_spectral_density(self.eigenvalues).logsumexp(-1, keepdim=True)
+            return float((log_omitted - log_kept).sigmoid().max())
+        if self.dimension == 0:  # a graph from an older pickle
+            return 0.0
+
+        # By Weyl's law, high eigenvalues are spread like the squared frequencies of Euclidean space.
+        cutoff = float(self.lengthscale.min().square() * self.eigenvalues[-1]) / 2
+        if self.nu == math.inf:
+            return float(scipy.special.gammaincc(self.dimension / 2, cutoff))
+        return float(scipy.special.betainc(self.nu, self.dimension / 2, self.nu / (self.nu + cutoff)))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         """Evaluate the kernel.

@@ -38,6 +38,8 @@ class SphereMaternKernel(SpectralKernel):
         True
     """
 
+    size_argument = "max_degree"
+
     def __init__(self, nu: float = 2.5, *, max_degree: int = 31, **options: Any) -> None:
         super().__init__(3, nu, options)
         max_degree = as_count(max_degree, "max_degree", least=0)

@@ -314,6 +314,15 @@ def is_botorch_model(value: object) -> bool:
     return is_instance(value, "botorch.models.model.Model")
 
 
+def nearest_rule(cls: type, rules: Mapping[Any, R]) -> tuple[type, R] | None:
+    """The nearest base of `cls` that is in `rules`, with its rule, whatever `cls` overrides."""
+    for base in cls.__mro__:
+        rule = rules.get(base) or rules.get(full_name(base))
+        if rule is not None:
+            return base, rule
+    return None
+
+
 def find_rule(instance: object, rules: Mapping[Any, R]) -> R | None:
     """The rule for the nearest class of `instance` in `rules`, whose keys are classes or their `full_name`.
 

@@ -1,0 +1,301 @@
+"""Check that features reproduce their kernel.
+
+Each kernel at the leaves of an expansion is checked by itself, so that a large term cannot hide a wrong small one.
+The check draws features of its own from a fixed seed, so its verdict does not depend on the user's draw.
+
+The covariance of random features is averaged over independent bases until it lies within `_TOLERANCE` of the kernel.
+There is an alarm only if the average of all 32 bases is off by `_TOLERANCE` plus 8 standard errors. A basis has at
+least 1,024 features, whatever the draw has, so its covariance is close to normal. Student's t with 31 degrees of
+freedom exceeds 8 with probability 5e-9, and that is without `_TOLERANCE`. A built-in basis has a standard deviation
+of at most 0.06, for which `_TOLERANCE` is nearly 5 more standard errors.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..bases.covariances import CalledKernel, Covariance
+from ..errors import UnsupportedError, warn
+from ..kernels.spectral import SpectralKernel
+from ..utils import private
+from ..utils.linalg import diagonal
+from ..utils.modules import is_library_code, replicate
+from ..utils.random import Randomness
+from .expansion import FeatureOptions, KernelExpansion, KernelSource, has_registered_features
+from .prior import draw_features
+from .probes import evenly_spaced_rows, probe_sets
+
+# Errors are measured in units of `sqrt(k(x, x) k(y, y))`.
+_TOLERANCE = 0.05
+_MIN_RELATIVE_VARIANCE = 1e-4  # a smaller variance counts as this fraction of the largest
+_NUM_FEATURES = 1024
+_MAX_BASES = 32
+_STANDARD_ERRORS = 8
+
+# Two formulas for one kernel agree within this, plus a multiple of what the last digits of the inputs can change.
+_FORMULA_TOLERANCE = 1e-2
+_SENSITIVITY_MARGIN = 8
+
+# How much a kernel's value may change with the other points of a call. Distances in float32 lose half their digits.
+_PAIR_TOLERANCES = {torch.float64: 1e-3, torch.float32: 2e-2}
+_NUM_PAIR_POINTS = 8
+
+_MAX_OMITTED_VARIANCE = 0.1
+_KERNEL_CHECK = "kernel"  # its entry in `checks_done`, whose other entries are numbers of features
+
+#: The errors by which a kernel or its features refuse points outside their domain.
+_DOMAIN_ERRORS = (ValueError, RuntimeError, IndexError, AssertionError)
+
+#: The `_signature` of each built-in kernel whose random features have passed.
+_PASSED: set[tuple[object, ...]] = set()
+
+
+class _Discrepancy(NamedTuple):
+    """The value of a kernel at a pair of points, and what was found in its place."""
+
+    expected: float
+    found: float
+
+
+_Comparison = Callable[[Tensor], _Discrepancy | None]
+
+
+@torch.no_grad()
+def check_features(expansion: KernelExpansion, num_features: int, has_data: bool) -> None:
+    """Warn of each kernel in `expansion` whose features have another covariance, or lack much of its variance."""
+    if num_features in expansion.checks_done:
+        return
+    for leaf in _leaves(expansion).values():
+        assert leaf.source is not None
+        kernel = leaf.source.kernel
+        if isinstance(kernel, SpectralKernel):
+            _check_truncation(kernel)
+        if leaf.missing or _is_defined_by_features(leaf):
+            continue
+        if has_registered_features(kernel):
+            remedy = "Correct the function given to pw.register_features or, if it truncates, raise num_features."
+            _check_leaf(leaf, max(num_features, _NUM_FEATURES), has_data, remedy)
+            continue
+
+        # Random features are costly to check. The built-in ones are unbiased for all parameters or for none.
+        signature = _signature(leaf.source)
+        if signature in _PASSED:
+            continue
+        remedy = "Pass landmarks=, the points at which the draws must be exact, or use prior='exact'."
+        has_passed = _check_leaf(leaf, _NUM_FEATURES, has_data, remedy)
+        if has_passed and has_data and any(summand.is_random for summand in leaf.summands):
+            _PASSED.add(signature)
+    expansion.checks_done.add(num_features)
+
+
+@torch.no_grad()
+def check_kernel(expansion: KernelExpansion, is_compared_with_model: bool) -> None:
+    """Refuse a kernel that no prior can be drawn for correctly. An expansion is checked only once."""
+    if _KERNEL_CHECK in expansion.checks_done:
+        return
+    _check_pairwise(expansion)
+    if not is_compared_with_model:
+        _check_closed_form(expansion)
+    expansion.checks_done.add(_KERNEL_CHECK)
+
+
+@torch.no_grad()
+def check_same_kernel(of_map: KernelExpansion, of_model: KernelExpansion, points: Tensor) -> None:
+    """Warn if the feature map that was given as `prior` belongs to another kernel than the model's."""
+    lengthscales = [_lengthscale(leaf.source) for leaf in _leaves(of_model).values() if leaf.source is not None]
+    compare = partial(_formula_discrepancy, of_map.covariance, lambda x: of_model.covariance(x, x))
+    discrepancy = _at_probes(compare, points, lengthscales[0] if lengthscales else None)
+    if discrepancy is not None:
+        warn(
+            f"prior holds the features of another kernel: it gives {discrepancy.found:.4g} at a pair of test points, "
+            f"where the model's kernel gives {discrepancy.expected:.4g}. The draws will not have the model's "
+            "covariance. Build the features from the model's whole kernel, with its output scale."
+        )
+
+
+def _check_closed_form(expansion: KernelExpansion) -> None:
+    """Refuse an expansion whose covariance is not that of the user's own kernel object."""
+    source = expansion.source
+    if source is None:
+        return
+    kernel = replicate(source.kernel)  # a call may change a kernel
+
+    def own_covariance(x: Tensor) -> Tensor:
+        x = x.index_select(-1, source.inputs.columns).expand(*kernel.batch_shape, -1, -1)
+        return to_dense(kernel.forward(x, x))
+
+    compare = partial(_formula_discrepancy, expansion.covariance, own_covariance)
+    discrepancy = _at_probes(compare, source.inputs.points, _lengthscale(source))
+    if discrepancy is not None:
+        raise UnsupportedError(
+            f"{type(kernel).__name__} gives {discrepancy.expected:.4g} at a pair of test points, where the formula of "
+            f"its class gives {discrepancy.found:.4g}. The likely cause is a patched class, or a release of its "
+            "library that changed it. Put the kernel in a subclass of gpytorch.kernels.Kernel, and pass landmarks=."
+        )
+
+
+def _check_pairwise(expansion: KernelExpansion) -> None:
+    """Refuse a user's kernel whose value at two points depends on the other points in the call, or on their order."""
+    for leaf in _leaves(expansion).values():
+        assert leaf.source is not None
+        kernel, inputs = leaf.source
+        if is_library_code(type(kernel)) or not isinstance(leaf.covariance, CalledKernel):
+            continue
+        try:
+            discrepancy = _pair_discrepancy(leaf.covariance, evenly_spaced_rows(inputs.points, _NUM_PAIR_POINTS))
+        except _DOMAIN_ERRORS:
+            continue
+        if discrepancy is not None:
+            raise UnsupportedError(
+                f"{type(kernel).__name__} gives {discrepancy.expected:.4g} or {discrepancy.found:.4g} for one pair of "
+                "points, depending on their order or on the other points in the call. No process has such a "
+                "covariance. Correct the kernel's forward, or use another kernel."
+            )
+
+
+def _leaves(expansion: KernelExpansion) -> dict[int, KernelExpansion]:
+    """The expansions of the innermost kernels, by their `id`."""
+    leaves: dict[int, KernelExpansion] = {}
+    for part in expansion.parts:
+        leaves.update(_leaves(part))
+    if not leaves and expansion.source is not None:
+        leaves[id(expansion)] = expansion
+    return leaves
+
+
+def _is_defined_by_features(expansion: KernelExpansion) -> bool:
+    """Whether the covariance is computed from the features themselves, so that the two cannot differ."""
+    return any(factor is expansion.covariance for summand in expansion.summands for factor in summand.factors)
+
+
+def _signature(source: KernelSource) -> tuple[object, ...]:
+    """All that decides on a kernel's formula, apart from its tensors."""
+    kernel, inputs = source
+    settings = [item for item in private.attributes(kernel).items() if isinstance(item[1], (int, float, str))]
+    return type(kernel), type(kernel).forward, tuple(settings), inputs.dims, inputs.points.dtype
+
+
+def _check_truncation(kernel: SpectralKernel) -> None:
+    omitted = kernel.omitted_variance()
+    if omitted > _MAX_OMITTED_VARIANCE:
+        warn(
+            f"At its length scale, {type(kernel).__name__} has too few eigenfunctions: they leave out about "
+            f"{omitted:.0%} of the Matern kernel's variance. The model and its draws are smoother than that length "
+            f"scale implies. Raise {kernel.size_argument}."
+        )
+
+
+def _check_leaf(leaf: KernelExpansion, num_features: int, has_data: bool, remedy: str) -> bool:
+    """Warn, and return False, if the features of one kernel do not reproduce it."""
+    assert leaf.source is not None
+    kernel, inputs = leaf.source
+    points = inputs.points
+    if not has_data and not kernel.has_lengthscale:  # such a kernel may be meant for bits or labels only
+        points = points.round()
+    compare = partial(_feature_discrepancy, leaf, num_features)
+    discrepancy = _at_probes(compare, points, _lengthscale(leaf.source))
+    if discrepancy is not None:
+        warn(
+            f"The features of {type(kernel).__name__} do not reproduce it: they give {discrepancy.found:.4g} at a "
+            f"pair of test points in or near the data, where the kernel gives {discrepancy.expected:.4g}. The draws "
+            f"will not have the model's covariance. {remedy}"
+        )
+    return discrepancy is None
+
+
+def _lengthscale(source: KernelSource) -> Tensor | None:
+    """The length scales of the first kernel of a batch, `(d,)`, with zeros for the columns that it does not read."""
+    kernel, inputs = source
+    lengthscale = kernel.lengthscale
+    if lengthscale is None or lengthscale.dim() == 0 or lengthscale.shape[-1] not in (1, inputs.num_columns):
+        return None
+    first = lengthscale.reshape(-1, lengthscale.shape[-1])[0].expand(inputs.num_columns)
+    return inputs.embed(first.unsqueeze(-1)).squeeze(-1).to(inputs.points)
+
+
+def _at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None) -> _Discrepancy | None:
+    """The result of `compare` on the widest set of probes that lies in the kernel's domain."""
+    for probes in probe_sets(points, lengthscale):
+        try:
+            return compare(probes)
+        except _DOMAIN_ERRORS:
+            continue
+    return None
+
+
+def _units(covariance: Tensor) -> Tensor:
+    """`sqrt(k(x, x) k(y, y))` for each entry of a kernel matrix."""
+    variances = diagonal(covariance).nan_to_num(0, 0, 0).abs()
+    floor = _MIN_RELATIVE_VARIANCE * variances.amax(-1, keepdim=True)
+    deviations = variances.maximum(floor).sqrt()
+    return deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
+
+
+def _worst(found: Tensor, expected: Tensor, tolerance: Tensor) -> _Discrepancy | None:
+    """The entry that exceeds its tolerance most, if any does. Entries where the kernel is not finite do not count."""
+    excess = ((found - expected).abs() - tolerance).nan_to_num(nan=torch.inf)
+    excess = torch.where(expected.isfinite(), excess, 0.0)
+    if not bool((excess > 0).any()):
+        return None
+    worst = excess.argmax()
+    expected_value = expected.expand_as(excess).flatten()[worst]
+    found_value = found.expand_as(excess).flatten()[worst]
+    return _Discrepancy(float(expected_value), float(found_value))
+
+
+def _formula_discrepancy(
+    covariance: Covariance, reference: Callable[[Tensor], Tensor], x: Tensor
+) -> _Discrepancy | None:
+    expected = reference(x)
+    found = covariance(x, x)
+    tolerance = _FORMULA_TOLERANCE * _units(expected)
+    if _worst(found, expected, tolerance) is None:
+        return None
+    # GPyTorch's distances lose digits, so allow for as much as the last digits of `x` can change.
+    steps = torch.arange(len(x), dtype=x.dtype, device=x.device).unsqueeze(-1)
+    perturbed = torch.where(x == x.round(), x, x * (1 + torch.finfo(x.dtype).eps * steps))
+    sensitivity = (reference(perturbed) - expected).nan_to_num(0, 0, 0).abs().max()
+    return _worst(found, expected, tolerance + _SENSITIVITY_MARGIN * sensitivity)
+
+
+def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
+    """Compare the kernel matrix of `x` with its transpose, and with that of half the points in reverse order."""
+    matrix = covariance(x, x)
+    num_points = len(x) // 2
+    size = num_points * covariance.outputs
+    reversed_half = x[:num_points].flip(0)
+    by_point = covariance(reversed_half, reversed_half).unflatten(-1, (num_points, -1)).unflatten(-3, (num_points, -1))
+    block = by_point.flip(-4, -2).flatten(-2).flatten(-3, -2)
+
+    tolerance = _PAIR_TOLERANCES[x.dtype] * _units(matrix)
+    asymmetry = _worst(matrix.mT, matrix, tolerance)
+    return asymmetry or _worst(block, matrix[..., :size, :size], tolerance[..., :size, :size])
+
+
+def _feature_discrepancy(leaf: KernelExpansion, num_features: int, x: Tensor) -> _Discrepancy | None:
+    expected = leaf.covariance(x, x)
+    tolerance = _TOLERANCE * _units(expected)
+    rng = Randomness(torch.Generator("cpu").manual_seed(0), x)
+    options = FeatureOptions(num_features, num_bases=1, origin=x[:1], rng=rng)
+
+    samples = []
+    for _ in range(_MAX_BASES):
+        samples.append(_covariance_of_features(leaf, options, x))
+        mean = torch.stack(samples).mean(0)
+        if _worst(mean, expected, tolerance) is None:
+            return None
+    standard_errors = torch.stack(samples).std(0) / _MAX_BASES**0.5
+    return _worst(mean, expected, tolerance + _STANDARD_ERRORS * standard_errors)
+
+
+def _covariance_of_features(leaf: KernelExpansion, options: FeatureOptions, x: Tensor) -> Tensor:
+    """The covariance at `x` of one fresh basis."""
+    total = x.new_zeros(())
+    for summand in draw_features(leaf, options):
+        features = summand.features(x)
+        total = total + features @ features.mT
+    return total
