@@ -31,6 +31,8 @@ class Basis(StoredModule):
 
     #: Whether each draw has functions of its own. The points that `forward` gets then come in one block per draw.
     per_draw = False
+    #: Whether the functions are random, and each of them alone has the kernel as its covariance.
+    is_exchangeable = False
 
     @property
     def size(self) -> int:

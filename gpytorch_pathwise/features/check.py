@@ -42,7 +42,7 @@ _SENSITIVITY_MARGIN = 8
 
 # How much a kernel's value may change with the other points of a call. Distances in float32 lose half their digits.
 _PAIR_TOLERANCES = {torch.float64: 1e-3, torch.float32: 2e-2}
-_NUM_PAIR_POINTS = 8
+_NUM_PAIR_POINTS = 10
 
 _MAX_OMITTED_VARIANCE = 0.1
 _KERNEL_CHECK = "kernel"  # its entry in `checks_done`, whose other entries are numbers of features
@@ -263,17 +263,18 @@ def _formula_discrepancy(
 
 
 def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
-    """Compare the kernel matrix of `x` with its transpose, and with that of half the points in reverse order."""
+    """Compare the kernel matrix of `x` with its transpose, and with the matrices of two points at a time."""
     matrix = covariance(x, x)
-    num_points = len(x) // 2
-    size = num_points * covariance.outputs
-    reversed_half = x[:num_points].flip(0)
-    by_point = covariance(reversed_half, reversed_half).unflatten(-1, (num_points, -1)).unflatten(-3, (num_points, -1))
-    block = by_point.flip(-4, -2).flatten(-2).flatten(-3, -2)
-
     tolerance = _PAIR_TOLERANCES[x.dtype] * _units(matrix)
+    size = 2 * covariance.outputs
+
+    def diagonal_blocks(values: Tensor) -> Tensor:
+        starts = range(0, values.shape[-1], size)
+        return torch.stack([values[..., i : i + size, i : i + size] for i in starts], -3)
+
+    by_pair = torch.stack([covariance(pair, pair) for pair in x.split(2)], -3)
     asymmetry = _worst(matrix.mT, matrix, tolerance)
-    return asymmetry or _worst(block, matrix[..., :size, :size], tolerance[..., :size, :size])
+    return asymmetry or _worst(by_pair, diagonal_blocks(matrix), diagonal_blocks(tolerance))
 
 
 def _feature_discrepancy(leaf: KernelExpansion, num_features: int, x: Tensor) -> _Discrepancy | None:

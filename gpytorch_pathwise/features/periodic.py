@@ -1,6 +1,8 @@
 """The periodic kernel, whose spectrum in each column consists of the harmonics of one frequency."""
 
+import dataclasses
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,17 @@ from ..bases import closed_forms
 from ..bases.covariances import CalledKernel
 from ..bases.finite_rank import FiniteRank
 from ..bases.formula import Formula
+from ..bases.fourier import Fourier
+from ..bases.roots import DiagonalRoot
 from ..utils import private
 from ..utils.random import Randomness
+from .combinations import choose_combinations
 from .exact import line_spectrum_features
-from .expansion import KernelExpansion, KernelInputs, per_column, rule
+from .expansion import FeatureOptions, KernelExpansion, KernelInputs, per_column, rule
 from .padding import PaddedRoot
+from .prior import draw_tails
 from .special import differentiable_on_host
-from .spectra import Frequencies, Spectrum, choose, random_signs
+from .spectra import Frequencies, Spectrum, choose, convolve, random_signs
 
 # The harmonics' masses fall like a normal density of variance `a`. So `9 sqrt(a) + 14` of them leave out
 # only round-off.
@@ -80,24 +86,50 @@ def _harmonics(concentration: Tensor, is_traced: bool) -> _Harmonics:
     return _Harmonics(numbers, log_masses, is_kept)
 
 
-def _column_spectrum(inputs: KernelInputs, period: Tensor, lengthscale: Tensor) -> Spectrum:
-    """The spectrum of the kernel on one column. `period` and `lengthscale` are `(*B, 1)`."""
-    concentration = 1 / lengthscale
-    harmonics, log_masses, is_kept = _harmonics(concentration, is_traced=inputs.is_traced)
-    fundamental = 2 * math.pi / period
+def _column_spectrum(inputs: KernelInputs, fundamental: Tensor, column: _Harmonics) -> Spectrum:
+    """The spectrum of the kernel on one column, whose lowest frequency is `fundamental`, `(*B, 1)`."""
+    harmonics, log_masses, is_kept = column
 
     def sample(tails: Tensor, rng: Randomness) -> Frequencies:
         chosen, ratios = choose(log_masses, tails)
         vectors = chosen * random_signs(tails, rng) * fundamental.unsqueeze(-1)
         return Frequencies(inputs.embed(vectors.unsqueeze(-2)), ratios)
 
-    frequencies = fundamental * harmonics.to(concentration)
-    variances = log_masses.clamp_min(_MIN_LOG_VARIANCE).exp().to(concentration)
+    frequencies = fundamental * harmonics.to(fundamental)
+    variances = log_masses.clamp_min(_MIN_LOG_VARIANCE).exp().to(fundamental)
     features = line_spectrum_features(inputs, frequencies.unsqueeze(-2), variances)
     if is_kept is not None:
         root = PaddedRoot(features.root, is_kept.repeat(2))  # for the cosines, and for the sines
         features = FiniteRank(features.basis, root)
     return Spectrum(sample, exact=features)
+
+
+def _with_signs(column: _Harmonics) -> _Harmonics:
+    """The harmonics `0, 1, -1, 2, -2, ...`, each with its own mass."""
+    positive = column.numbers[1:]
+    signed = torch.stack([positive, -positive], -1).flatten()
+    log_halves = (column.log_masses[..., 1:] - math.log(2)).repeat_interleave(2, -1)
+    numbers = torch.cat([column.numbers[:1], signed])
+    return _Harmonics(numbers, torch.cat([column.log_masses[..., :1], log_halves], -1))
+
+
+def _lattice_features(
+    inputs: KernelInputs, fundamentals: Tensor, columns: list[_Harmonics], spectrum: Spectrum, options: FeatureOptions
+) -> FiniteRank:
+    """Features on several columns: the heaviest combinations of harmonics, and as many random ones for the rest."""
+    # A frequency and its negative give the same features, so the first column needs no signs.
+    columns = [columns[0], *map(_with_signs, columns[1:])]
+    num_frequencies = (options.num_features + 1) // 2
+    num_heaviest = num_frequencies // 2
+    tails = draw_tails(spectrum, num_frequencies - num_heaviest, options)
+    log_masses = [column.log_masses for column in columns]
+    indices, deviations = choose_combinations(log_masses, num_heaviest, tails, options.rng)
+
+    numbers = torch.stack([column.numbers[index] for column, index in zip(columns, indices)], -2)  # (*B, P, d, M)
+    frequencies = inputs.embed(numbers * fundamentals.unsqueeze(-1)).to(options.rng.dtype)
+    deviations = deviations.to(options.rng.dtype)
+    root = DiagonalRoot(torch.cat([deviations, deviations], -1), per_draw=True)
+    return FiniteRank(Fourier(frequencies, options.origin), root)
 
 
 @rule(kernels.PeriodicKernel)
@@ -110,9 +142,12 @@ def expand_periodic(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpan
     """
     period = per_column(kernel.period_length, kernel, inputs)
     lengthscale = per_column(kernel.lengthscale, kernel, inputs)
-    spectra = []
-    for i in range(inputs.num_columns):
-        column = inputs.select([i])
-        spectra.append(_column_spectrum(column, period[..., i], lengthscale[..., i]))
+    fundamentals = 2 * math.pi / period
+    columns = [_harmonics(1 / entry, is_traced=inputs.is_traced) for entry in lengthscale.unbind(-1)]
+    spectra = [_column_spectrum(inputs.select([i]), fundamentals[..., i], column) for i, column in enumerate(columns)]
+    spectrum = convolve(spectra)
+    if len(columns) > 1:
+        draw = partial(_lattice_features, inputs, fundamentals, columns, spectrum)
+        spectrum = dataclasses.replace(spectrum, draw=draw)
     closed_form = Formula(closed_forms.periodic, period=period, lengthscale=lengthscale)
-    return KernelExpansion.single(CalledKernel(closed_form, inputs.columns), *spectra)
+    return KernelExpansion.single(CalledKernel(closed_form, inputs.columns), spectrum)

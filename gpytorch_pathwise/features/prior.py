@@ -12,6 +12,7 @@ from ..bases.fourier import Fourier
 from ..bases.roots import DenseRoot, DiagonalRoot, KroneckerRoot, Root
 from .adaptive import measured_fractions, tails_by_fraction
 from .expansion import FeatureOptions, KernelExpansion, Summand
+from .products import thinned
 from .spectra import Spectrum, WeightedTails, convolve, stratified_tails
 
 # Up to this many random summands get `num_features` each. More summands share the total of this many.
@@ -19,7 +20,7 @@ _MAX_FULL_SUMMANDS = 8
 _MIN_FEATURES_PER_SUMMAND = 32
 
 
-def _draw_tails(spectrum: Spectrum, count: int, options: FeatureOptions) -> WeightedTails:
+def draw_tails(spectrum: Spectrum, count: int, options: FeatureOptions) -> WeightedTails:
     """Draw the tail masses of `count` frequencies for each basis."""
     if options.fractions is not None:
         return tails_by_fraction(options.num_bases, count, options.fractions, options.rng)
@@ -34,7 +35,7 @@ def fourier_features(spectrum: Spectrum, options: FeatureOptions) -> FiniteRank:
     """Draw sine-cosine pairs at random frequencies. Their covariance is unbiased for the kernel."""
     dtype = options.rng.dtype
     num_frequencies = (options.num_features + 1) // 2
-    tails, variances = _draw_tails(spectrum, num_frequencies, options)
+    tails, variances = draw_tails(spectrum, num_frequencies, options)
     drawn = spectrum.sample(tails, options.rng)
     frequencies = drawn.with_label_digits()
     deviations = (variances * drawn.ratios).sqrt().to(dtype)
@@ -60,10 +61,12 @@ def _factor_features(summand: Summand, options: FeatureOptions) -> list[FiniteRa
     spectra = summand.spectra
     if spectra:
         spectrum = convolve(spectra)
-        if spectrum.exact is None:
-            features.append(fourier_features(spectrum, options))
-        else:
+        if spectrum.exact is not None:
             features.append(spectrum.exact)
+        elif spectrum.draw is not None and options.stratified:
+            features.append(spectrum.draw(options))
+        else:
+            features.append(fourier_features(spectrum, options))
     for draw in summand.feature_samplers:
         features.append(draw(options))
     features.extend(summand.exact_factors)
@@ -72,7 +75,7 @@ def _factor_features(summand: Summand, options: FeatureOptions) -> list[FiniteRa
 
 def summand_features(summand: Summand, options: FeatureOptions) -> FiniteRank:
     """Draw the features of a product of kernels, which are all the products of its factors' features."""
-    factors = _factor_features(summand, options)
+    factors = thinned(_factor_features(summand, options), options)
     basis = factors[0].basis
     outputs = factors[0].outputs
     for factor in factors[1:]:

@@ -10,7 +10,7 @@ a frequency, and `stratified_tails` spends most of the frequencies on small `u`.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -71,11 +71,13 @@ class Spectrum:
         sample: Maps tail masses `(P, M)` to frequencies. Uniform tail masses give draws from the measure itself.
         power: How strongly `stratified_tails` should favour the tail, or None if the measure has no tail.
         exact: Exact features, which serve when no other stationary kernel multiplies this one.
+        draw: Maps `FeatureOptions` to random features that are better than those from `sample`, in the same case.
     """
 
     sample: Callable[[Tensor, Randomness], Frequencies]
     power: float | None = LIGHT_TAIL_POWER
     exact: FiniteRank | None = None
+    draw: Callable[[Any], FiniteRank] | None = None
 
 
 class WeightedTails(NamedTuple):

@@ -63,6 +63,7 @@ class MinHash(Basis, tag="min hash"):
         priorities: What is added to all the keys of a column.
     """
 
+    is_exchangeable = True
     columns: Tensor
     widths: Tensor
     offsets: Tensor
