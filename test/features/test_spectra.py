@@ -65,7 +65,7 @@ def test_a_wrong_spectrum_fails_that_test(name, fault, monkeypatch):
                 return drawn._replace(vectors=1.1 * drawn.vectors)
             return drawn._replace(ratios=drawn.ratios * (tails > 0.02) / 0.98)
 
-        return dataclasses.replace(convolve(spectra), sample=sample)
+        return dataclasses.replace(convolve(spectra), sample=sample, draw=None)
 
     monkeypatch.setattr(prior, "convolve", spoiled)
     assert not is_calibrated(*errors(name))
