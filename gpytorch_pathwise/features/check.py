@@ -175,7 +175,8 @@ def _is_defined_by_features(expansion: KernelExpansion) -> bool:
 def _signature(source: KernelSource) -> tuple[object, ...]:
     """All that decides on a kernel's formula, apart from its tensors."""
     kernel, inputs = source
-    settings = [item for item in private.attributes(kernel).items() if isinstance(item[1], (int, float, str))]
+    attributes = private.attributes(kernel)
+    settings = [(name, value) for name, value in attributes.items() if isinstance(value, (int, float, str))]
     return type(kernel), type(kernel).forward, tuple(settings), inputs.dims, inputs.points.dtype
 
 
@@ -257,7 +258,8 @@ def _formula_discrepancy(
         return None
     # GPyTorch's distances lose digits, so allow for as much as the last digits of `x` can change.
     steps = torch.arange(len(x), dtype=x.dtype, device=x.device).unsqueeze(-1)
-    perturbed = torch.where(x == x.round(), x, x * (1 + torch.finfo(x.dtype).eps * steps))
+    factors = 1 + torch.finfo(x.dtype).eps * steps
+    perturbed = torch.where(x == x.round(), x, x * factors)
     sensitivity = (reference(perturbed) - expected).nan_to_num(0, 0, 0).abs().max()
     return _worst(found, expected, tolerance + _SENSITIVITY_MARGIN * sensitivity)
 

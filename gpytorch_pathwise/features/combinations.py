@@ -31,14 +31,17 @@ class Combinations(NamedTuple):
 
 def _total(values: list[Tensor], indices: list[Tensor]) -> Tensor:
     """`sum_i values[i][indices[i]]`, for values `(*B, K_i)` and indices `(*B, P, M)`."""
-    picked = [table.gather(-1, index.flatten(-2)).view(index.shape) for table, index in zip(values, indices)]
+    picked = []
+    for table, index in zip(values, indices):
+        picked.append(table.gather(-1, index.flatten(-2)).view(index.shape))
     return functools.reduce(torch.add, picked)
 
 
 def _heaviest(scores: list[Tensor], count: int) -> tuple[list[Tensor], Tensor]:
     """The indices and the totals, each `(*B, 1, count)`, of the combinations with the highest total scores."""
     batch_shape = scores[0].shape[:-1]
-    totals = torch.nn.functional.pad(scores[0].new_zeros(*batch_shape, 1), (0, count - 1), value=_SCORE_OF_NOTHING)
+    empty_product = scores[0].new_zeros(*batch_shape, 1)
+    totals = torch.nn.functional.pad(empty_product, (0, count - 1), value=_SCORE_OF_NOTHING)
     indices: list[Tensor] = []
     for factor_scores in scores:
         size = factor_scores.shape[-1]
@@ -64,7 +67,8 @@ def choose_combinations(
     # A term counts as listed only if it beats the first that has no place, so ties do not matter.
     threshold = ranked_totals[..., -1:].clamp_min(_SCORE_OF_NOTHING / 2)
     listed_indices = [index[..., :-1] for index in ranked_indices]
-    listed_deviations = (_total(log_masses, listed_indices) / 2).exp() * (ranked_totals[..., :-1] > threshold)
+    is_listed = ranked_totals[..., :-1] > threshold
+    listed_deviations = (_total(log_masses, listed_indices) / 2).exp() * is_listed
 
     factor_tails = split_tails(tails.tails, len(log_masses), rng)
     choices = [choose(values, factor) for values, factor in zip(log_masses, factor_tails)]

@@ -120,7 +120,9 @@ class FeatureMap(nn.Module):
             features = join(blocks, -1)
         # Members of a batch with equal parameters share their features.
         batch_shape = broadcast_shapes(features.shape[:-2], self.kernel.batch_shape)
-        return features.expand(*batch_shape, -1, -1).contiguous() if batch_shape != features.shape[:-2] else features
+        if batch_shape == features.shape[:-2]:
+            return features
+        return features.expand(*batch_shape, -1, -1).contiguous()
 
     def _trace(self, X: Any) -> Tensor:
         """`forward` under `torch.compile` or `torch.export`."""

@@ -144,7 +144,9 @@ def expand_periodic(kernel: kernels.Kernel, inputs: KernelInputs) -> KernelExpan
     lengthscale = per_column(kernel.lengthscale, kernel, inputs)
     fundamentals = 2 * math.pi / period
     columns = [_harmonics(1 / entry, is_traced=inputs.is_traced) for entry in lengthscale.unbind(-1)]
-    spectra = [_column_spectrum(inputs.select([i]), fundamentals[..., i], column) for i, column in enumerate(columns)]
+    spectra = []
+    for i, column in enumerate(columns):
+        spectra.append(_column_spectrum(inputs.select([i]), fundamentals[..., i], column))
     spectrum = convolve(spectra)
     if len(columns) > 1:
         draw = partial(_lattice_features, inputs, fundamentals, columns, spectrum)

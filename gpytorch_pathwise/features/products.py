@@ -76,7 +76,8 @@ def _product_of_grids(grids: list[FiniteRank], options: FeatureOptions) -> Finit
         weights = eigen_weights(covariance, torch.finfo(like.dtype).eps, strict=False)
         modes = (covariance @ weights).flip(-1)  # (*B, nodes, K), the heaviest first
         masses = modes.detach().square().flatten(0, -2).mean(0).clamp_min(TINY)
-        functions = Formula(_combined_functions, basis=grid.basis, weights=(modes / masses.sqrt()).to(like.dtype))
+        unit_modes = (modes / masses.sqrt()).to(like.dtype)
+        functions = Formula(_combined_functions, basis=grid.basis, weights=unit_modes)
         bases.append(ModuleBasis([functions], None, len(masses)))
         log_masses.append(masses.log())
 
