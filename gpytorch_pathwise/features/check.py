@@ -87,7 +87,8 @@ def check_features(expansion: KernelExpansion, num_features: int, has_data: bool
             continue
         remedy = "Pass landmarks=, the points at which the draws must be exact, or use prior='exact'."
         has_passed = _check_leaf(leaf, _NUM_FEATURES, has_data, remedy)
-        if has_passed and has_data and any(summand.is_random for summand in leaf.summands):
+        had_good_probes = has_data or kernel.has_lengthscale
+        if has_passed and had_good_probes and any(summand.is_random for summand in leaf.summands):
             _PASSED.add(signature)
     expansion.checks_done.add(num_features)
 
