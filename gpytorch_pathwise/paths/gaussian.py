@@ -146,9 +146,14 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def _merged_terms(self) -> list[Callable[[Tensor], Tensor]]:
         """All terms. Where the update of a finite-rank kernel has the prior's basis, that is evaluated once."""
         merged: list[Callable[[Tensor], Tensor]] = []
-        updates = [(update.basis, update.weights) for update in self.update_terms]
+        updates = []  # the basis and the weights of each plain term of the update
+        for update in self.update_terms:
+            if isinstance(update, Term):
+                updates.append((update.basis, update.weights))
+            else:
+                merged.append(update.forward)
         for prior in self.prior_terms:
-            if not isinstance(prior, Term):  # an exact prior
+            if not isinstance(prior, Term):  # such as an exact prior
                 merged.append(prior.forward)
                 continue
             basis = prior.basis
