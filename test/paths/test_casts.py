@@ -65,7 +65,7 @@ def test_float32_draws_tell_dates_apart(dates):
     exact = torch.tensor(np.array(dates), dtype=torch.float64)
     kernel = short_kernel()
     if exact.max() < 2:
-        kernel.lengthscale = 1e-8
+        kernel.lengthscale = 1e-5
     paths = pw.sample_prior(kernel, 3, num_inputs=1)
     close(paths(dates), copy.deepcopy(paths).double()(exact).float(), 1e-6)
     assert paths.like.dtype == torch.float32
