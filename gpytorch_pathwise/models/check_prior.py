@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..errors import UnsupportedError
@@ -116,7 +117,8 @@ def _check_kernel(model: Any, prior: TracedPrior, x: Tensor, z: Tensor) -> float
         )
 
     # GPyTorch's distances lose most between equal points, so measure the round-off with every point repeated.
-    with suppress(torch.linalg.LinAlgError):  # A `forward` with a dense covariance may refuse a singular one.
+    # A `forward` with a dense covariance, or with a linear summand, may refuse a singular one.
+    with suppress(torch.linalg.LinAlgError, NotPSDError):
         repeated_x = torch.cat([x, x], -2)
         repeated_z = torch.cat([z, z], -2)
         difference = _max_difference(kernel(repeated_z, repeated_z), _forward_covariance(model, prior, repeated_x))

@@ -22,7 +22,8 @@ from ..utils.memory import require_memory
 from .base import Paths
 from .casts import float32_moves_points
 from .folding import fold, pad_batch
-from .posterior_covariance import NewObservations, PosteriorCovariance
+from .new_observations import NewObservations
+from .posterior_covariance import PosteriorCovariance
 from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
 
 _LARGE_TENSOR = 2**20  # entries, from which on a sum is worth doing in place
@@ -196,7 +197,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         if x.shape[-1] == self.train_inputs.shape[-1]:
             self.train_inputs = torch.cat([self.train_inputs, x.detach().flatten(0, -2)])
 
-        covariance, new_terms = self.covariance.condition(self._new_observations(x, y, noise), generator)
+        covariance, new_terms, _ = self.covariance.condition(self._new_observations(x, y, noise), generator)
 
         # The new terms have weights on all centres, of which the old ones come first.
         old_terms: list[Any] = list(self.update_terms)
@@ -237,7 +238,8 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             variances = self.noise.expand(*noise_batch, *values.shape[-2:]).flatten(-2)
         if missing is not None:
             variances = torch.where(self._mask_as_rows(missing, x), UNOBSERVED, variances)
-        return NewObservations(z.squeeze(-3), self.as_columns(inner.y), columns, variances, mixing)
+        eps = torch.finfo(columns.dtype).eps
+        return NewObservations(z.squeeze(-3), self.as_columns(inner.y), columns, variances, mixing, eps)
 
     def _one_set_of_points(self, inner: InnerValues) -> Tensor:
         """The inputs as `(*B, 1, N, d)`. Batch dimensions beyond those of the GPs are refused."""

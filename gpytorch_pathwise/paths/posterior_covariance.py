@@ -2,73 +2,46 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..bases.base import Term
 from ..bases.stored import StoredModule
-from ..errors import warn
-from ..solvers import Cholesky, Factorization, Noise, Solver
+from ..bases.trend import Trend, copy_in_float64, find_trend
+from ..solvers import Cholesky, Factorization, Noise, Solver, kriging
 from ..solvers.automatic import Automatic
-from ..solvers.matheron import matheron_weights
+from ..solvers.bordered import add_rows, grows_stably, update_targets
 from ..solvers.observations import Observations
 from ..solvers.operator import KernelOperator
+from ..solvers.residuals import checked_draws, find_miss, residuals_of, terms_of
 from ..utils.linalg import TINY, UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
 from ..utils.modules import held_tensors, replicate
-from ..utils.random import GivenNormals, Randomness
-from .transforms import BatchToOutputs
+from ..utils.random import Randomness
+from .new_observations import NewObservations, solve_for_new_rows
+from .update_result import UpdateResult, retry_in_float64
 
 _NUM_PROBES = 8  # centres at which round-off is estimated
 _LEAST_NOISE = 1e-7  # as a share of the prior variance: float32 resolves no smaller one
 _ROUND_OFF_SHARE = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
 
-
-class UpdateResult(NamedTuple):
-    """The `terms` that an update adds to draws, and the `covariance` that the draws then have."""
-
-    covariance: "PosteriorCovariance"
-    terms: list[Term]
-
-
-class NewObservations(NamedTuple):
-    """Data on which draws are to be conditioned, in the kernel's coordinates.
-
-    Attributes:
-        inputs: `(*B, N, d)`.
-        targets: `(*B, N * T, 1 or S)`.
-        values: `(*B, N * T, S)`, the present values of the draws at `inputs`.
-        variances: `(*B, N * T)`, the noise of the targets.
-        mixing: How each target mixes the GPs of the batch, if it does.
-    """
-
-    inputs: Tensor
-    targets: Tensor
-    values: Tensor
-    variances: Tensor
-    mixing: BatchToOutputs | None
-
-    def to(self, dtype: torch.dtype) -> "NewObservations":
-        """The same observations in `dtype`."""
-        tensors = (self.inputs, self.targets, self.values, self.variances)
-        inputs, targets, values, variances = [tensor.to(dtype) for tensor in tensors]
-        return NewObservations(inputs, targets, values, variances, self.mixing)
+_RIDGE_OF_INVERSE_FACTOR = 1e-9  # of the prior variance: `extension` loses more digits than a factor does
+_NEARLY_SINGULAR = 1e-7  # with less noise than this share of the prior variance, only a Cholesky factor can be extended
 
 
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
 
-    The centres are the inputs of all observations: first the factorised ones, then those that `condition` has added
-    since. Let `M = K + noise` over the factorised centres. Let `L = scale_tril` be a root of the covariance of q(u) for
-    a sparse model; for an exact GP it has no columns. Then
+    The centres are the inputs of all observations. Let `M = K + noise` over the factorised centres, which come first
+    and are usually all. Let `L = scale_tril` be a root of the covariance of a sparse model's inducing variables, with
+    zeros in the other rows; for an exact GP it has no columns. Then
 
         A = M^-1 - M^-1 L L' M^-1 + E E'.
 
-    The columns of `E = extension` continue the inverse Cholesky factor of `M` over the added centres.
+    Observations that mix several GPs of the batch do not fit into `M`. The columns of `E = extension` continue the
+    inverse Cholesky factor of `M` over their centres.
 
     Args:
         data: The model's own observations.
@@ -140,6 +113,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         return self._factor.get([self._factorized_centres(), self.noise, *held_tensors(self.kernel)], factorize)
 
     def _keep_if_direct(self, system: Factorization) -> None:
+        self._factor = None
         if system.direct:
             self._remembered(lambda: system)
 
@@ -194,51 +168,111 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         """The covariance given `new`, and the terms to add to the draws. The terms cover all centres, old and new."""
 
         def compute_in(dtype: torch.dtype, rng: Randomness) -> UpdateResult:
-            covariance = replicate(self)
+            kernel = self.kernel if dtype == self.centres.dtype else copy_in_float64(self.kernel)
+            covariance = replicate(self, swaps={id(self.kernel): kernel})
             if dtype != self.centres.dtype:
                 covariance.to(dtype)
-            terms = covariance.add_observations(new.to(dtype), rng)
-            return UpdateResult(covariance, terms)
+            return covariance.add_observations(new.to(dtype), rng)
 
-        return retry_in_float64(compute_in, Randomness(generator, self.centres, self.solver.share), new.variances)
+        rng = Randomness(generator, self.centres, self.solver.share)
+        prefers_float64 = rng.dtype == torch.float32 and self._needs_ridge(new)
+        return retry_in_float64(compute_in, rng, new.variances, prefers_float64=prefers_float64)
 
-    def add_observations(self, new: NewObservations, rng: Randomness) -> list[Term]:
+    @torch.no_grad()
+    def _needs_ridge(self, new: NewObservations) -> bool:
+        """Whether the new noise is so small beside the kernel that the solve is at the limit of its dtype."""
+        ridge = new.relative_ridge(self.centres.dtype) * self.kernel.variances(new.inputs)
+        if new.mixing is not None:
+            return bool(new.variances.amin() < ridge.amax())
+        return bool((new.variances < ridge).any())
+
+    def add_observations(self, new: NewObservations, rng: Randomness) -> UpdateResult:
         """`condition`, in place and in the dtype of `rng`."""
         centres = join([self.centres, new.inputs], -2)
-        is_exact_gp = new.mixing is None and not self.scale_tril.shape[-1] and not self.extension.shape[-1]
-        has_data = self.centres.shape[-2] > 0
-        # The `solve` of either system maps the residuals of the new rows to weights on all centres.
-        if is_exact_gp and has_data and self._factor is None:
-            system = self._refactorize(centres, new.variances)
+        noise_draws = Noise.independent(new.variances).root_matmul(rng.randn(*new.values.shape))
+        residuals = new.targets - new.values - noise_draws
+        if new.mixing is None and not self.extension.shape[-1]:
+            weights, result = self._add_to_factorized(centres, new, residuals)
         else:
-            system = self._extend_factor(centres, new.variances, new.mixing)
-        weights = matheron_weights(system, new.targets, new.values, rng)
+            weights, result = self._add_to_extension(centres, new, residuals)
 
         num_added = weights.shape[-2] - self.weight_sizes.shape[-1]
         self.weight_sizes = pad(self.weight_sizes, (0, num_added)) + self.sizes_of(weights)
-        return system.accelerate(self.kernel.canonical_terms(centres, weights))
+        return result
 
-    def _refactorize(self, centres: Tensor, variances: Tensor) -> Factorization:
-        """Factorise `M` anew, over all `centres`. The residuals of the old rows are zero."""
-        num_old_blocks = self.noise.shape[-3]
+    def _add_to_factorized(
+        self, centres: Tensor, new: NewObservations, residuals: Tensor
+    ) -> tuple[Tensor, UpdateResult]:
+        """Make the new rows part of `M`. Returns the weights on all centres too."""
+        num_old_points = self.centres.shape[-2]
         num_old_rows = self._num_factorized_rows
-        added_noise = Noise.independent(variances, self.noise.shape[-1])
-        noise = Noise(join([self.noise, added_noise.blocks], -3, event_dims=3))
-        whole_system = self.solver.factorize(KernelOperator(centres, self.kernel), noise)
+        is_sparse = self.scale_tril.shape[-1] > 0
+        noise = Noise(self.noise).followed_by(new.variances)
+        trend = None if is_sparse else find_trend(self.kernel, centres, noise.variances)
+        kernel = self.kernel if trend is None else trend.rest
+
+        with torch.no_grad():
+            prior_variances = kernel.variances(centres)
+            ridge = new.relative_ridge(centres.dtype) * prior_variances
+            # The margin keeps a row that has its ridge from being raised again, by round-off.
+            jitter = torch.where(noise.variances < ridge / 2, ridge, 0.0)
+        raised_noise = noise.plus(jitter)
+
+        old_system = self._system_to_extend(trend, jitter[..., :num_old_rows], prior_variances[..., :num_old_rows])
+        scale_tril = self.scale_tril
+        old_rhs = None
+        if old_system is None:
+            solver = self.solver if num_old_rows else Cholesky()
+            system = kriging.factorize(solver, self.kernel, centres, raised_noise, trend)
+        else:
+            columns = kernel.matrix(centres, new.inputs)
+            bordered = add_rows(old_system, columns, raised_noise.variances[..., num_old_rows:])
+            system = bordered if trend is None else kriging.KrigingFactorization(bordered, trend, centres)
+            if is_sparse:
+                gain, scale_tril = update_targets(old_system, bordered, columns, scale_tril)
+                old_rhs = gain @ residuals
+        solution = solve_for_new_rows(system, old_rhs, residuals, num_old_rows)
+
+        # Rows that were factorised before have been checked before.
+        first_point = 0 if old_system is None else num_old_points
+        rows = slice(first_point * self.kernel.outputs, None)
+        errors = residuals_of(solution, system, self.kernel, centres, noise, first_point).abs()
+        round_off = new.eps * checked_draws(new.values).abs()
+        errors = errors + _pad_rows(round_off, above=errors.shape[-2] - round_off.shape[-2])
+        signal = prior_variances if trend is None else trend.signal.variances(centres)
+        miss = find_miss(errors, noise.variances[..., rows], signal[..., rows])
 
         self.centres = centres
-        self.noise = whole_system.noise.blocks
+        self.noise = system.noise.blocks
+        self.scale_tril = _pad_rows(scale_tril, below=self._num_factorized_rows - scale_tril.shape[-2])
         self.extension = centres.new_zeros(self._num_factorized_rows, 0)
-        self.scale_tril = centres.new_zeros(self._num_factorized_rows, 0)
-        self._keep_if_direct(whole_system)
+        self._keep_if_direct(system)
+        terms = terms_of(solution, system, self.kernel, centres)
+        return solution.weights, UpdateResult(self, system.accelerate(terms), miss)
 
-        def solve(residuals: Tensor) -> Tensor:
-            return whole_system.solve(_pad_rows(residuals, above=num_old_rows))
+    def _system_to_extend(self, trend: Trend | None, jitter: Tensor, prior_variances: Tensor) -> Factorization | None:
+        """A direct factorisation of the present `M` plus `jitter`, less `trend`. None if all rows are to be solved."""
+        is_sparse = self.scale_tril.shape[-1] > 0
+        if not self._num_factorized_rows or (self._factor is None and not is_sparse):
+            return None
+        noise = Noise(self.noise).plus(jitter)
 
-        return Factorization(Noise(self.noise[..., num_old_blocks:, :, :]), solve, inner=whole_system)
+        def factorize() -> Factorization:
+            return kriging.factorize(Cholesky(), self.kernel, self.centres, noise, trend)
 
-    def _extend_factor(self, centres: Tensor, variances: Tensor, mixing: BatchToOutputs | None) -> Factorization:
-        """Add a column to `extension` for each new observation, in O(n^2) for each."""
+        if bool(jitter.any()):
+            return kriging.without_trend(factorize())
+        system = self._remembered(factorize)
+        rest = kriging.without_trend(system)
+        has_same_split = (system.trend is None) == (trend is None)
+        is_stable = grows_stably(rest) or bool((noise.variances > _NEARLY_SINGULAR * prior_variances).all())
+        return rest if has_same_split and is_stable else kriging.without_trend(factorize())
+
+    def _add_to_extension(
+        self, centres: Tensor, new: NewObservations, residuals: Tensor
+    ) -> tuple[Tensor, UpdateResult]:
+        """Add a column to `extension` for each new observation. Returns the weights on all centres too."""
+        mixing = new.mixing
 
         def sum_over_mixed(tensor: Tensor) -> Tensor:
             return tensor if mixing is None else tensor.sum(mixing.dim - 2, keepdim=True)
@@ -265,17 +299,22 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         schur_complement = sum_over_mixed(cross.mT @ cross_weights)
         schur_complement = (schur_complement + schur_complement.mT) / 2
         prior_covariance = sum_over_mixed(design.mT @ cross[..., -num_added:, :])
-        noise = Noise.independent(variances)
-        factor, jitter = jittered_cholesky(noise.add_to(schur_complement), diagonal(prior_covariance) + variances)
+        prior_variances = diagonal(prior_covariance).detach()
+        ridge = max(_RIDGE_OF_INVERSE_FACTOR, new.relative_ridge(centres.dtype)) * prior_variances
+        matrix = Noise.independent(new.variances.maximum(ridge)).add_to(schur_complement)
+        factor, _ = jittered_cholesky(matrix, prior_variances + new.variances)
         columns = torch.linalg.solve_triangular(factor.mT, cross_weights, upper=True, left=False)
+        whitened = torch.linalg.solve_triangular(factor, residuals, upper=False)
+        weights = columns @ whitened
+
+        multipliers = torch.linalg.solve_triangular(factor.mT, checked_draws(whitened), upper=True)
+        moves = sum_over_mixed(cross.mT @ checked_draws(weights))
+        errors = checked_draws(residuals) - moves - new.variances.unsqueeze(-1) * multipliers
+        miss = find_miss(errors, new.variances, prior_variances)
 
         self.centres = centres
         self.extension = join([extension, columns], -1)
-
-        def solve(residuals: Tensor) -> Tensor:
-            return columns @ torch.linalg.solve_triangular(factor, residuals, upper=False)
-
-        return Factorization(noise.plus(jitter), solve)
+        return weights, UpdateResult(self, self.kernel.canonical_terms(centres, weights), miss)
 
     def _explained_by_factorized_centres(self, cross: Tensor) -> Tensor:
         """`(M^-1 - M^-1 L L' M^-1) @ cross`, on the rows of the factorised centres."""
@@ -291,33 +330,3 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
 def _pad_rows(matrix: Tensor, above: int = 0, below: int = 0) -> Tensor:
     return pad(matrix, (0, 0, above, below))
-
-
-def retry_in_float64(
-    compute_in: Callable[[torch.dtype, Randomness], UpdateResult], rng: Randomness, added_noise: Tensor | None = None
-) -> UpdateResult:
-    """Compute an update in the dtype of `rng`.
-
-    If float32 proves too coarse, repeat it in float64, on the same normals.
-
-    `added_noise` is as for `PosteriorCovariance.float32_suffices`.
-    """
-    if rng.dtype != torch.float32:
-        return compute_in(rng.dtype, rng)
-    normals: list[Tensor] = []
-    rng.record = normals
-    result = compute_in(rng.dtype, rng)
-    rng.record = None
-    if result.covariance.float32_suffices(added_noise):
-        return result
-    try:
-        like = result.covariance.centres.new_empty(0, dtype=torch.float64)
-        same_normals = GivenNormals(lambda shape: normals.pop(0))
-        return compute_in(torch.float64, Randomness(same_normals, like))
-    except (RuntimeError, TypeError, MemoryError) as error:  # a user's kernel, or the device, may lack float64
-        warn(
-            "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "
-            f"float64, or more noise. The update alone could not be moved to float64: {error}",
-            NumericalWarning,
-        )
-        return result

@@ -57,6 +57,8 @@ class _IterativeThenDirect(Factorization):
     factor is cheaper. From then on the factor solves it.
     """
 
+    is_accurate = True  # the iteration checks itself, and the noise is too large for round-off to spoil a factor
+
     def __init__(self, kernel: LinearOperator, noise: Noise) -> None:
         super().__init__(noise)
         self._kernel = kernel

@@ -6,6 +6,8 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..bases.base import Term
+from ..bases.trend import Trend
+from ..utils.linalg import pad
 from ..utils.modules import Shared
 from .noise import Noise
 
@@ -32,6 +34,10 @@ class Factorization(Shared):
 
     # These defaults serve subclasses that set `direct` themselves, or do not call the constructor.
     direct = False
+    #: Whether solutions are known to solve `K + self.noise` on every row, so that they need no further check.
+    is_accurate = False
+    #: The part of the kernel that is solved for in weight space, if any.
+    trend: Trend | None = None
     _solve: Callable[[Tensor], Tensor] | None = None
     _inner: "Factorization | None" = None
 
@@ -61,6 +67,23 @@ class Factorization(Shared):
         if self._solve is None:
             raise NotImplementedError(f"{type(self).__name__} must be given solve, or define it.")
         return self._solve(rhs)
+
+    def solve_last_rows(self, rhs: Tensor, num_rows: int) -> Tensor:
+        """Solve for right-hand sides that are zero on all but the last rows, as those of new observations are.
+
+        Args:
+            rhs: The last rows of the right-hand sides, `(..., m, C)`.
+            num_rows: The size `n` of the system.
+
+        Returns:
+            The solution, `(..., n, C)`.
+        """
+        return self.solve(pad(rhs, (0, 0, num_rows - rhs.shape[-2], 0)))
+
+    def mark_accurate(self) -> None:
+        """Note that a solution has passed the check. If the solve is direct, that holds for later ones too."""
+        if self.direct:
+            self.is_accurate = True
 
     def accelerate(self, terms: list[Term]) -> list[Term]:
         """Put the terms of an update into the form that is quickest to evaluate.

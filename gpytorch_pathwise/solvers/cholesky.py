@@ -1,19 +1,21 @@
 """The direct solver."""
 
 import warnings
-from functools import partial
 
+import torch
 from linear_operator.operators import LinearOperator, TriangularLinearOperator
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..utils.linalg import broadcast_shapes, jittered_cholesky
+from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky, try_cholesky
 from ..utils.memory import require_memory
 from .base import Factorization, Solver
 from .noise import Noise
 from .operator import KernelOperator
 
 _VISIBLE_JITTER = 1e-7  # relative to the variance; less jitter than this cannot be seen in the draws
+# Noise of this many roots of the machine epsilon, relative to the variance, keeps round-off far below itself.
+_AMPLE_NOISE = 100
 
 
 class Cholesky(Solver):
@@ -57,19 +59,49 @@ class Cholesky(Solver):
         if not isinstance(kernel, KernelOperator):
             matrix = matrix.clone()  # another operator may return its own storage, which `add_to` would overwrite
         matrix = noise.add_to(matrix)
+        system = _factorize_without_jitter(matrix, noise)
+        if system is not None:
+            return system
         factor, jitter = jittered_cholesky(matrix, report=warn_of_jitter)
-        solve = partial(_solve_with_factor, factor)
-        return Factorization(noise.plus(jitter), solve, direct=True)
+        return CholeskyFactorization(noise.plus(jitter), factor)
 
     def __repr__(self) -> str:
         return "Cholesky()"
 
 
-def _solve_with_factor(factor: Tensor, rhs: Tensor) -> Tensor:
-    # `torch.cholesky_solve` copies the factor, which costs more than solving for a few columns.
-    lower = TriangularLinearOperator(factor)
-    upper = TriangularLinearOperator(factor.mT, upper=True)
-    return upper.solve(lower.solve(rhs))
+def _factorize_without_jitter(matrix: Tensor, noise: Noise) -> Factorization | None:
+    """The factorisation of `matrix`, which includes `noise`, or None if that takes jitter."""
+    if not matrix.numel():
+        return None
+    factor, failed = try_cholesky(matrix)
+    ample_noise = _AMPLE_NOISE * torch.finfo(matrix.dtype).eps ** 0.5 * diagonal(matrix)
+    is_ample = noise.variances >= ample_noise
+    has_failed, has_ample_noise = torch.stack([failed.any(), is_ample.all()]).tolist()  # one read for both
+    if has_failed:
+        return None
+    system = CholeskyFactorization(noise, factor)
+    system.is_accurate = has_ample_noise and noise.block_size == 1  # correlated noise may be singular
+    return system
+
+
+class CholeskyFactorization(Factorization):
+    """`K + noise = L L'`, for the lower triangular `factor` `L`."""
+
+    def __init__(self, noise: Noise, factor: Tensor) -> None:
+        super().__init__(noise, direct=True)
+        self._factor = factor
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        # `torch.cholesky_solve` copies the factor, which costs more than solving for a few columns.
+        return self.solve_upper(self.solve_lower(rhs))
+
+    def solve_lower(self, rhs: Tensor) -> Tensor:
+        """`L^-1 rhs`."""
+        return TriangularLinearOperator(self._factor).solve(rhs)
+
+    def solve_upper(self, rhs: Tensor) -> Tensor:
+        """`L'^-1 rhs`."""
+        return TriangularLinearOperator(self._factor.mT, upper=True).solve(rhs)
 
 
 def cholesky_entries(kernel: LinearOperator, noise: Noise) -> int:

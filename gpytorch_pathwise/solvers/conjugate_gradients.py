@@ -44,6 +44,7 @@ class ConjugateGradients(Solver):
     Args:
         tolerance: The largest root-mean-square residual of any draw, in standard deviations of the noise.
             A draw is exact for data that are moved by this much. The tolerance is checked on the true residual.
+            No single observation is moved by more than ten times as much.
         max_iterations: After this many iterations, a solve raises `ConvergenceError`.
         preconditioner: `"vecchia"` (pivoted Cholesky, then a sparse factor if much variance is left),
             `"pivoted_cholesky"` or None.
@@ -160,8 +161,9 @@ class ConjugateGradients(Solver):
         with torch.no_grad():
             prior_variances = kernel.diagonal().expand(*batch_shape, -1)
             jitter = (noise_floor(prior_variances) - noise.variances).clamp_min(0)
-        warn_of_jitter(jitter, prior_variances)
-        noise = noise.plus(jitter)  # this keeps the gradients of the noise
+        if bool(jitter.any()):
+            warn_of_jitter(jitter, prior_variances)
+            noise = noise.plus(jitter)  # this keeps the gradients of the noise
 
         with torch.no_grad():
             min_variance = torch.finfo(prior_variances.dtype).tiny ** 0.5  # residuals are divided by the noise

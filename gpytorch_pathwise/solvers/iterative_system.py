@@ -26,6 +26,7 @@ TREE_TOLERANCE_SHARE = 0.1
 
 _ITERATION_TOLERANCE_SHARE = 0.95  # the iteration's own residual drifts from the true one, so it aims a little lower
 _MIN_RESTART_PROGRESS = 0.9  # a run that leaves more than this share of the error has been stopped by round-off
+_LARGEST_ROW = 10  # the residual that a single row may have, in tolerances
 _GRADIENT_SCALE = 100  # a gradient has no units, so it is solved to `tolerance / 100` relative to its size
 _INVERSE_COPIES = 10  # about how many `n` by `n` matrices the solve for the whole inverse holds
 
@@ -51,7 +52,7 @@ class IterativeSystem(Factorization):
     """`K + noise`, with all that conjugate gradients need for it.
 
     The *error* of a solution is the largest root-mean-square residual of its columns, in standard deviations of the
-    noise. The tolerance bounds this error.
+    noise, or a tenth of the largest single residual if that is more. The tolerance bounds this error.
 
     Args:
         products: Products with `K`.
@@ -63,6 +64,8 @@ class IterativeSystem(Factorization):
         progress: Whether to show a bar, as for `progress_bar`.
         max_tree_rhs_bytes: With a tree, larger right-hand sides are solved in groups of columns.
     """
+
+    is_accurate = True  # every solve checks its true residual
 
     def __init__(
         self,
@@ -254,8 +257,9 @@ class IterativeSystem(Factorization):
     def _error(self, residual: Tensor) -> float:
         """The error of the solution with this residual, including what the error of a tree may hide."""
         standardised = residual / self._noise_stds.to(residual.dtype)
-        mean_squares = standardised.square_().mean(-2)
-        error = float(self._processes.broadcast(mean_squares.amax().sqrt()))
+        squares = standardised.square_()
+        squared_error = torch.maximum(squares.mean(-2).amax(), squares.amax() / _LARGEST_ROW**2)
+        error = float(self._processes.broadcast(squared_error.sqrt()))
         if self._tree is None:
             return error
         return error + TREE_TOLERANCE_SHARE * self._control.tolerance

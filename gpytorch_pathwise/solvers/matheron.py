@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..utils.random import Randomness
 from .base import Factorization
+from .residuals import Solution, record
 
 
 def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tensor, rng: Randomness) -> Tensor:
@@ -24,4 +25,6 @@ def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tenso
     noise_draws = system.noise.root_matmul(rng.randn(*prior_values.shape))
     residuals = targets - prior_values - noise_draws
     del noise_draws  # as large as the data times the draws, and the solve needs the room
-    return system.solve(residuals)
+    weights = system.solve(residuals)
+    record(Solution(residuals, weights))
+    return weights

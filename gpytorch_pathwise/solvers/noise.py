@@ -4,7 +4,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..utils.linalg import UNOBSERVED, broadcast_shapes, diagonal, jittered_cholesky
+from ..utils.linalg import UNOBSERVED, broadcast_shapes, diagonal, jittered_cholesky, join
 
 # Relative to the prior variance, the noise below which round-off hides the residual of a solve.
 _NOISE_FLOOR_FLOAT64 = 1e-10
@@ -76,6 +76,18 @@ class Noise:
         """
         added = Noise.independent(variances, self.block_size)
         return Noise(self.blocks + added.blocks)
+
+    def followed_by(self, variances: Tensor) -> "Noise":
+        """Add rows with uncorrelated noise.
+
+        Args:
+            variances: The variance of each new row, `(..., m)`. The block size must divide `m`.
+
+        Returns:
+            The noise of the `n + m` rows, as a new object.
+        """
+        added = Noise.independent(variances, self.block_size)
+        return Noise(join([self.blocks, added.blocks], -3, event_dims=3))
 
     def leaving_out(self, missing: Tensor) -> "Noise":
         """Give some rows so much noise that they carry no information.

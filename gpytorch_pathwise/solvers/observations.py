@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..bases.covariances import Covariance
+from ..bases.trend import Trend, copy_in_float64, find_trend
 from ..utils.linalg import jittered_cholesky, symmetric_root
-from ..utils.modules import replicate
 from ..utils.random import Randomness
+from . import kriging
 from .automatic import Automatic
 from .base import Factorization, Solver
 from .noise import Noise
-from .operator import KernelOperator
 
 
 @dataclass(frozen=True)
@@ -93,10 +93,16 @@ class Observations:
         """`K + noise`, which the solver factorises at first use."""
         system = self._system
         if system is None:
-            kernel_matrix = KernelOperator(self.train_inputs, self.kernel)
-            system = self.solver.factorize(kernel_matrix, self.noise)
+            system = kriging.factorize(self.solver, self.kernel, self.train_inputs, self.noise, self.trend)
             object.__setattr__(self, "_system", system)  # the dataclass is frozen
         return system
+
+    @cached_property
+    def trend(self) -> Trend | None:
+        """The kernel's vague low-rank part, which `system` solves for in weight space, if it has one."""
+        if self.scale_tril.shape[-1]:  # q(u) has been computed with the whole kernel matrix
+            return None
+        return find_trend(self.kernel, self.train_inputs, self.noise.variances)
 
     @property
     def is_factorized(self) -> bool:
@@ -113,7 +119,7 @@ class Observations:
         """The same observations, for a solve that float32 is too coarse for."""
         return dataclasses.replace(
             self,
-            kernel=replicate(self.kernel).double(),
+            kernel=copy_in_float64(self.kernel),
             train_inputs=self.train_inputs.double(),
             targets=self.targets.double(),
             noise=Noise(self.solved_noise.blocks.double()),

@@ -84,7 +84,9 @@ def factorize_without_repeats(
 
     merged_noise = Noise(groups.mean_variances.unsqueeze(-1))
     merged = factorize(merged_kernel, merged_noise)
-    return Factorization(noise, partial(groups.solve, merged.solve), inner=merged)
+    system = Factorization(noise, partial(groups.solve, merged.solve), inner=merged)
+    system.is_accurate = merged.is_accurate
+    return system
 
 
 def _allows_merging(kernel: KernelOperator, noise: Noise) -> bool:

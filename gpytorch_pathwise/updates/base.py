@@ -15,15 +15,17 @@ from ..models.reader import ModelReader, Reading
 from ..models.tensors import KernelWithData
 from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
-from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult, retry_in_float64
+from ..paths.update_result import UpdateResult, retry_in_float64
 from ..solvers import Solver
 from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
+from ..solvers.residuals import recorded_solutions, solution_with
 from ..utils.modules import outside_inference_mode
 from ..utils.precision import FullPrecision
 from ..utils.random import Randomness
 from . import provenance
-from .priors import paths_of_any_prior, paths_of_own_prior, values_at_data
+from .outcome import PriorValues, checked_result, prior_values_in_float64
+from .priors import paths_of_any_prior, paths_of_own_prior, share_bases, values_at_data
 
 # The update that is being called, and the one whose `rsample` has asked that call for gradients.
 _being_called: ContextVar["Update | None"] = ContextVar("the update that is being called", default=None)
@@ -143,30 +145,34 @@ class Update(nn.Module):
         has_data = gp.data.targets.shape[-2] > 0
         if not has_data or not paths.sample_shape.numel():
             return
-        prior_values = values_at_data(paths, gp)
+        trend = gp.data.trend
+        if trend is not None:  # its huge prior draw is to cancel in the weights, before it is evaluated
+            share_bases(paths, trend.bases)
+        prior_values = PriorValues.of(values_at_data(paths, gp))
 
         def compute_in(dtype: torch.dtype, rng: Randomness) -> UpdateResult:
-            data = gp.data if dtype == prior_values.dtype else gp.data.in_float64
-            return self._compute_update(data, paths, prior_values.to(dtype), rng)
+            if dtype == prior_values.values.dtype:
+                return self._compute_update(gp.data, paths, prior_values, rng)
+            wide_values = prior_values_in_float64(paths, gp, prior_values)
+            return self._compute_update(gp.data.in_float64, paths, wide_values, rng)
 
-        covariance, terms = retry_in_float64(compute_in, rng)
-        paths.set_update(covariance, terms)
+        result = retry_in_float64(compute_in, rng, prefers_float64=trend is not None)
+        paths.set_update(result.covariance, result.terms)
 
     def _compute_update(
-        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
+        self, data: Observations, prior: GaussianPaths, at_data: PriorValues, rng: Randomness
     ) -> UpdateResult:
         """The terms `k(., X) @ weights`, and the covariance of the draws that have them."""
-        weights = self.weights(data, prior_values, rng)
+        prior_values = at_data.values
+        with recorded_solutions() as solutions:
+            weights = self.weights(data, prior_values, rng)
         if not isinstance(weights, Tensor) or weights.shape[-2:] != prior_values.shape[-2:]:
             raise ValueError(
                 f"{type(self).__name__}.weights must return a tensor shaped like prior_values, "
                 f"{tuple(prior_values.shape)}, but gives {tuple(getattr(weights, 'shape', ()))}."
             )
-        weights = weights.expand_as(prior_values)
-        terms = data.kernel.canonical_terms(data.train_inputs, weights)  # their sum is k(., X) @ weights
-        if data.is_factorized:
-            terms = data.system.accelerate(terms)
-        return UpdateResult(PosteriorCovariance(data, weights), terms)
+        solution = solution_with(weights, solutions)
+        return checked_result(data, weights.expand_as(prior_values), solution, at_data.round_off)
 
     @classmethod
     def from_tensors(cls, kernel: Kernel, X: Any, y: Any, noise: Any, *, solver: Solver | None = None) -> Self:

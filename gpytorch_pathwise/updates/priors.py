@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..bases.base import Term, sum_as_columns
+from ..bases.base import Basis, Term, sum_as_columns
 from ..errors import UnsupportedError, warn
 from ..models.description import GaussianProcess
 from ..paths import Paths, storage
@@ -77,6 +77,20 @@ def paths_of_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianP
         else:
             priors.append(_paths_around_function(member, gp))
     return priors
+
+
+def share_bases(prior: GaussianPaths, bases: list[Basis]) -> None:
+    """Where a term of `prior` has a basis equal to one of `bases`, give it that one, as `_terms_for_posterior` does."""
+    if any(isinstance(term, Term) and term.basis in bases for term in prior.prior_terms):
+        return
+    unused = list(bases)
+    for position, term in enumerate(prior.prior_terms):
+        if not isinstance(term, Term):
+            continue
+        equal = next((basis for basis in unused if are_equal([basis], [term.basis])), None)
+        if equal is not None:
+            unused.remove(equal)
+            prior.prior_terms[position] = Term(equal, term.weights)
 
 
 def values_at_data(prior: GaussianPaths, gp: GaussianProcess) -> Tensor:

@@ -10,7 +10,8 @@ from ..bases.covariances import Sum
 from ..errors import UnsupportedError
 from ..models.reader import ModelReader
 from ..paths.gaussian import GaussianPaths
-from ..paths.posterior_covariance import PosteriorCovariance, UpdateResult
+from ..paths.posterior_covariance import PosteriorCovariance
+from ..paths.update_result import UpdateResult
 from ..solvers import Factorization, Noise, Solver
 from ..solvers.matheron import matheron_weights
 from ..solvers.observations import Observations
@@ -19,6 +20,7 @@ from ..utils.memory import require_memory
 from ..utils.modules import replicate
 from ..utils.random import Randomness
 from .base import Update
+from .outcome import PriorValues
 
 _MATRICES_HELD = 3  # at the peak, each as large as the design matrix or a Gram matrix of features
 
@@ -54,8 +56,9 @@ class WeightSpaceUpdate(Update):
         super().__init__(model, num_inputs=num_inputs)
 
     def _compute_update(
-        self, data: Observations, prior: GaussianPaths, prior_values: Tensor, rng: Randomness
+        self, data: Observations, prior: GaussianPaths, at_data: PriorValues, rng: Randomness
     ) -> UpdateResult:
+        prior_values = at_data.values
         if prior.features is None:
             raise UnsupportedError(
                 "The weight-space update needs the features of the prior. Draw it with sample_prior from the same "

@@ -160,6 +160,20 @@ def _floor_variances(variances: Tensor, eps: float) -> Tensor:
     return variances.maximum(floor)
 
 
+def try_cholesky(matrix: Tensor, scale: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The lower factor, and a mask `(...)` of the matrices with a pivot that is round-off. The host reads nothing.
+
+    The arguments are those of `jittered_cholesky`.
+    """
+    eps = torch.finfo(matrix.dtype).eps
+    if scale is None:
+        scale = _floor_variances(diagonal(matrix).detach().abs(), eps)
+    factor, info = _cholesky_ex(matrix)
+    squared_pivots = diagonal(factor).detach().square()
+    is_sound = squared_pivots >= _SMALLEST_PIVOT * eps * scale
+    return factor, (info > 0) | ~is_sound.all(-1)
+
+
 def jittered_cholesky(
     matrix: Tensor,
     scale: Tensor | None = None,
@@ -195,10 +209,7 @@ def jittered_cholesky(
 
     level = first_level  # the relative jitter to add if the next attempt fails
     while True:
-        factor, info = _cholesky_ex(matrix)
-        squared_pivots = diagonal(factor).detach().square()
-        is_sound = squared_pivots >= _SMALLEST_PIVOT * eps * scale
-        failed = (info > 0) | ~is_sound.all(-1)
+        factor, failed = try_cholesky(matrix, scale)
         if not bool(failed.any()):
             break
         if level > limit:
