@@ -27,7 +27,7 @@ from .utils.checks import as_choice, as_count, as_tensor, require_finite
 from .utils.linalg import join
 from .utils.memo import Memo
 from .utils.memory import require_memory
-from .utils.precision import FullPrecision
+from .utils.precision import full_precision
 from .utils.random import Randomness, copy_of_stream
 
 FEWEST_DEFAULT_FEATURES = 1024
@@ -130,7 +130,7 @@ class PriorSampler(nn.Module):
     def require_features(self, reading: Reading) -> None:
         """Refuse a model whose prior cannot be drawn with these options, and warn if it would be drawn wrongly."""
         self._require_feature_maps(reading)
-        with torch.inference_mode(False), torch.no_grad(), FullPrecision(reading.like):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(reading.like):
             for gp in reading.gps:
                 self._check_features(gp)
 
@@ -157,7 +157,7 @@ class PriorSampler(nn.Module):
             self.require_features(reading)
         rng = _randomness(generator, reading)
         features: Features = []
-        with FullPrecision(reading.like):
+        with full_precision(reading.like):
             for index, gp in enumerate(reading.gps):
                 if not self.needs_features:
                     features.append([])
@@ -200,7 +200,7 @@ class PriorSampler(nn.Module):
     ) -> Paths:
         """Prior draws of the model: standard normal weights on `features`."""
         rng = _randomness(generator, reading)
-        with FullPrecision(reading.like):
+        with full_precision(reading.like):
             draws = [self._draw_gp(gp, summands, sample_shape, rng) for gp, summands in zip(reading.gps, features)]
             prior = with_own_memory(reading.assemble(draws))
         prior.provenance = Provenance(reading, differentiable=torch.is_grad_enabled())

@@ -12,7 +12,7 @@ from ..utils import private
 from ..utils.linalg import select_columns
 from ..utils.memory import MAX_SAVED_TILES, tile_entries
 from ..utils.modules import held_tensors, replicate
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .formula import Formula, formula
 from .stored import StoredModule
 
@@ -119,7 +119,7 @@ def _combine_with_checkpoints(basis: Basis, tiles: Sequence[Tensor], weights: Te
     basis = replicate(basis)
 
     def combine_tile(tile: Tensor, weights: Tensor) -> Tensor:
-        with FullPrecision(tile):  # the recomputation runs outside the caller's context
+        with full_precision(tile):  # the recomputation runs outside the caller's context
             return basis.combine_tile(tile, weights)
 
     values = []

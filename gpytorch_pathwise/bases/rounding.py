@@ -15,7 +15,7 @@ from ..errors import warn
 from ..utils import private
 from ..utils.checks import as_tensor
 from ..utils.linalg import TINY, diagonal
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .covariances import Kronecker, Product, Scaled, Sum, WithOperator
 
 #: The decorrelation up to which float32 serves. For a smooth kernel, rounding is then within 0.1% of a length scale.
@@ -96,7 +96,7 @@ def decorrelation(
     point = coarse.point.to(like.dtype)
     neighbour = (coarse.point + coarse.step).to(like.dtype)
     try:
-        with FullPrecision(like):
+        with full_precision(like):
             pair = torch.cat([encode(point), encode(neighbour)], -2)
             matrices = [part.forward(pair, pair) for part in _summands_and_factors(kernel)]
     except (ValueError, IndexError, RuntimeError):  # the points are not valid, which is for the evaluation to report

@@ -10,7 +10,7 @@ from ..paths import Paths
 from ..paths.gaussian import GaussianPaths
 from ..paths.transforms import NewBatch
 from ..utils.modules import replicate
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 
 
 class BroadcastPath(SamplePath):
@@ -85,7 +85,7 @@ class BroadcastPath(SamplePath):
         else:
             x = x.reshape(input_shape)
 
-        with FullPrecision(x):
+        with full_precision(x):
             values = paths.evaluate_flat(x, paired)
         values = paths.cast_values(values, x)
         values = values.reshape(*draw_sizes, *values.shape[1:])

@@ -14,7 +14,7 @@ from ..utils.checks import as_choice, as_count, as_inputs, as_tensor, require_fi
 from ..utils.linalg import broadcast_shapes, join
 from ..utils.memo import Memo
 from ..utils.modules import floating_like, held_tensors, outside_inference_mode, replicate, snapshot
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from ..utils.random import Randomness
 from .expansion import FeatureOptions, GraphConstants, KernelExpansion, KernelInputs, expand_kernel
 from .graphs import (
@@ -93,7 +93,7 @@ class FeatureMap(nn.Module):
         Returns:
             The features of each summand of the kernel.
         """
-        with outside_inference_mode(), FullPrecision(floating_like(self)):
+        with outside_inference_mode(), full_precision(floating_like(self)):
             needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held_tensors(self))
             if needs_gradient or private.transforms_active():  # a transform's tensors must not outlive it
                 return self._build()
@@ -115,7 +115,7 @@ class FeatureMap(nn.Module):
     def _evaluate(self, X: Any) -> Tensor:
         x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
         warn_if_rounded(X, "X", x, self.summand_features)
-        with FullPrecision(x):
+        with full_precision(x):
             blocks = [summand.features(x) for summand in self.summand_features()]
             features = join(blocks, -1)
         # Members of a batch with equal parameters share their features.
@@ -151,7 +151,7 @@ class FeatureMap(nn.Module):
             The features `(..., N * T, F)`. If they are padded, a mask `(F,)` of the columns to keep follows.
         """
         x = as_inputs(X, (), floating_like(self), (self.num_inputs,))
-        with FullPrecision(x):
+        with full_precision(x):
             summands = self._build(self._handle.constants(self))
             features = join([dense_features(summand, x) for summand in summands], -1)
         if not any(map(has_padding, summands)):

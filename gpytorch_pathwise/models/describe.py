@@ -15,7 +15,7 @@ from ..paths.combined import PathList
 from ..paths.transforms import DropOutputs, MapInputs, MapOutputs
 from ..solvers import Solver
 from ..utils.modules import floating_like, is_botorch_model, replicate, snapshot
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .check import check
 from .deep import read_deep, read_layer
 from .description import Composite, Description, GaussianProcess, ReadOptions
@@ -93,7 +93,7 @@ def describe(
     if like.dtype not in (torch.float32, torch.float64):
         raise UnsupportedError(f"The model must be in float32 or float64, but is in {like.dtype}. Call .float().")
 
-    with exact_settings(), FullPrecision(like):
+    with exact_settings(), full_precision(like):
         if checked:  # Both sides of the check then come from one moment, even if another thread is training the model.
             model = stand_in_for(model)
         copy = snapshot(model)

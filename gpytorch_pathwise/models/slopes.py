@@ -16,7 +16,7 @@ from ..errors import warn
 from ..paths.transforms import MapInputs, Transform, with_num_inputs
 from ..utils import private
 from ..utils.modules import is_library_code
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .description import Composite, Description, GaussianProcess, processes
 from .inputs import evenly_spaced, has_fractions, unit_cube_points
 from .prediction import exact_settings
@@ -95,7 +95,7 @@ def _part_with_wrong_slopes(gp: GaussianProcess) -> str | None:
         known_points = unit_cube_points(num_inputs, like=gp.like)
     for moves_whole_numbers in (True, False):
         # The user's code may reject a moved label with any error.
-        with exact_settings(), FullPrecision(gp.like), torch.enable_grad(), suppress(Exception):
+        with exact_settings(), full_precision(gp.like), torch.enable_grad(), suppress(Exception):
             stencil = _stencil(known_points, moves_whole_numbers)
             return _first_wrong_part(gp, stencil, calls_user_kernel)
     return None

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from . import backends
 from .profiles import Profile
 
@@ -41,7 +41,7 @@ def _sum_operator(
     x: Tensor, vectors: Tensor, per_input: Tensor, weights: Tensor, envelope: str, coefficients: list[float], power: int
 ) -> Tensor:
     profile = _profile_from_fields(envelope, coefficients, power)
-    with FullPrecision(x):
+    with full_precision(x):
         return backends.values(x, vectors, per_input, weights, profile).contiguous()
 
 
@@ -51,7 +51,7 @@ def _gradient_operator(
 ) -> Tensor:
     x, vectors, per_input, weights = inputs
     profile = _profile_from_fields(envelope, coefficients, power)
-    with FullPrecision(grad):
+    with full_precision(grad):
         return backends.gradient(x, vectors, per_input, weights, profile, grad).contiguous()
 
 

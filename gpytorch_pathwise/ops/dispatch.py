@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..utils import private
 from ..utils.memory import MAX_SAVED_TILES
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from . import backends, cpu, custom_ops, jit, plain
 from .profiles import Profile
 
@@ -153,7 +153,7 @@ class _WeightedSum(torch.autograd.Function):
             grad_x = (grad.mT * ctx.point_gradients).sum_to_size(x.shape)
             return grad_x, None, None, None, None
 
-        with FullPrecision(grad):
+        with full_precision(grad):
             if needs_plain or private.transforms_active():
                 gradients = plain.gradients(inputs, ctx.profile, grad, needs_grad)
                 return *gradients, None

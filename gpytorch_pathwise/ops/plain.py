@@ -22,7 +22,7 @@ from torch import Tensor
 from ..utils import private
 from ..utils.linalg import broadcast_shapes
 from ..utils.memory import slices, tile_entries
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .profiles import FAR_AWAY, Profile
 
 # A product of float64 inputs needs no conversion, so it replaces differences for all but the fewest inputs.
@@ -174,7 +174,7 @@ class _WideDistances(torch.autograd.Function):
         origin = centres.detach().mean(-1, keepdim=True)
         a = replace_infinities(x) - origin.mT
         b = centres - origin
-        with FullPrecision(grad):
+        with full_precision(grad):
             # The sum of grad * (a - b) over the centres, (..., N, d).
             point_sums = torch.addcmul(grad @ -b.mT, a, grad.sum(-1, keepdim=True))
             # The sum of grad * (b - a) over the points, (..., d, M).

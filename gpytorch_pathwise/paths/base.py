@@ -13,7 +13,7 @@ from ..bases.stored import StoredModule, with_own_memory
 from ..errors import UnsupportedError
 from ..utils.checks import as_choice, as_inputs, require_finite
 from ..utils.modules import outside_inference_mode, replicate
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from . import arguments, casts, storage
 
 _REQUIRED: Any = object()  # the default of an argument that must be given, but follows an optional one
@@ -95,7 +95,7 @@ class Paths(StoredModule):
                 return widened.forward(X, *more, paired=paired)
         if paired:
             x = arguments.one_row_of_draws(x, sample_shape)
-        with FullPrecision(x):
+        with full_precision(x):
             values = self.evaluate_flat(x, paired)
         values = self.cast_values(values, X)
         if self.output_shape:
@@ -192,7 +192,7 @@ class Paths(StoredModule):
         posterior = replicate(self)
         posterior.provenance = None
         if x.shape[-2]:
-            with FullPrecision(x):
+            with full_precision(x):
                 posterior.condition_in_place(x, y, noise, generator)
         return with_own_memory(posterior)
 

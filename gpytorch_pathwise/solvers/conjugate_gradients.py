@@ -11,7 +11,7 @@ from .. import ops
 from ..errors import UnsupportedError
 from ..utils.checks import as_choice, as_count, as_positive
 from ..utils.linalg import broadcast_shapes
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from .base import Factorization, Solver
 from .cholesky import warn_of_jitter
 from .iterative_system import TREE_TOLERANCE_SHARE, IterativeSystem
@@ -126,7 +126,7 @@ class ConjugateGradients(Solver):
         Raises:
             UnsupportedError: If `tree` is True and no tree suits the kernel.
         """
-        with FullPrecision(noise.blocks, torch.float32):  # even a float64 solve may iterate in float32
+        with full_precision(noise.blocks, torch.float32):  # even a float64 solve may iterate in float32
             return factorize_without_repeats(self._build_system, kernel, noise)
 
     def share(self, tensor: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..bases.base import Term
 from ..errors import ConvergenceError
 from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import require_memory
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from ..utils.progress import progress_bar
 from .base import Factorization
 from .iteration import conjugate_gradients_until
@@ -135,7 +135,7 @@ class IterativeSystem(Factorization):
         column_sizes = (grad / self._noise_stds).square().mean(-2, keepdim=True).sqrt()
         units = column_sizes / _GRADIENT_SCALE
         units = torch.where(units > 0, units, 1.0)
-        with FullPrecision(grad):
+        with full_precision(grad):
             return self._solve_any_batch(grad / units) * units
 
     def _solve_any_batch(self, rhs: Tensor) -> Tensor:
@@ -236,7 +236,7 @@ class IterativeSystem(Factorization):
             bar.set_postfix_str(f"residual {error:.2g}, target {tolerance:g}", refresh=False)
             return error <= _ITERATION_TOLERANCE_SHARE * tolerance or math.isnan(error)
 
-        with FullPrecision(rhs, torch.float32):
+        with full_precision(rhs, torch.float32):
             return conjugate_gradients_until(
                 has_converged,
                 rhs.to(dtype).contiguous(),

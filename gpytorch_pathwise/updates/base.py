@@ -21,7 +21,7 @@ from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
 from ..solvers.residuals import recorded_solutions, solution_with
 from ..utils.modules import outside_inference_mode
-from ..utils.precision import FullPrecision
+from ..utils.precision import full_precision
 from ..utils.random import Randomness
 from . import provenance
 from .outcome import PriorValues, checked_result, prior_values_in_float64
@@ -118,7 +118,7 @@ class Update(nn.Module):
             reading = self.reader.read()
 
         rng = Randomness(generator, reading.like, self.reader.solver.share)
-        with FullPrecision(reading.like):
+        with full_precision(reading.like):
             draws = _paths_for_each_gp(prior, reading)
             for gp, paths in zip(reading.gps, draws):
                 self._add_update(paths, gp, rng)

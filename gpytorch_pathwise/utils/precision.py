@@ -22,7 +22,7 @@ _backends: Any = torch.backends
 _aten = torch.ops.aten
 
 
-def FullPrecision(like: Tensor, dtype: torch.dtype | None = None) -> AbstractContextManager[Any]:
+def full_precision(like: Tensor, dtype: torch.dtype | None = None) -> AbstractContextManager[Any]:
     """The context in which draws are made and evaluated. It affects this thread alone.
 
     Products on the device of `like` use every digit of its dtype, or of `dtype`. Where torch's flags would let a

@@ -159,7 +159,8 @@ class Case:
     def multitask(self):
         self.batch, self.outputs, self.X = (), 3, self.points(self.recipe.num_points)
         kernel, mean = self.modules(())
-        kernel, mean = kernels.MultitaskKernel(kernel, 3, rank=1), shake(means.MultitaskMean(mean, 3))
+        kernel = kernels.MultitaskKernel(kernel, 3, rank=1, active_dims=kernel.active_dims)  # it skips its base's own
+        mean = shake(means.MultitaskMean(mean, 3))
         self.new_noise, Y = self.variances(3), self.targets()
         self.y, self.noise = Y.flatten(), self.new_noise.repeat(len(Y))
         likelihood = likelihoods.MultitaskGaussianLikelihood(3, has_global_noise=False)

@@ -104,6 +104,11 @@ class Draws(RuleBasedStateMachine):
             self.paths.load_state_dict(self.paths.state_dict())
         self.was_float32 = case.recipe.dtype == torch.float32
 
+    def can_reach_tolerance(self):
+        """After a cast to float32, conjugate gradients rightly refuse the tolerance that was set for float64."""
+        return self.paths.like.dtype == torch.float64 or getattr(self.solver, "tolerance", 1.0) > 1e-3
+
+    @precondition(can_reach_tolerance)
     @rule(
         rows=st.lists(st.integers(0, NUM_POINTS - 1), min_size=1, max_size=3),
         noise=st.sampled_from(["none", "the model's", "one", "one for each"]),

@@ -271,7 +271,8 @@ def test_large_weights_in_float32(lengthscale, scatter, how):
 def test_a_kernel_that_lacks_float64_gets_a_warning():
     class Single(kernels.RBFKernel):
         def forward(self, x1, x2, **options):
-            return super().forward(x1 @ torch.eye(2, dtype=torch.float32), x2, **options)
+            stretch = 2 * torch.eye(2, dtype=torch.float32)  # or it would get its parent's formula
+            return super().forward(x1 @ stretch, x2 @ stretch, **options)
 
     model = simple(X=torch.rand(300, 2).float(), noise=1e-4, lengthscale=100.0, kernel=Single())
     with pytest.warns(gpytorch.utils.warnings.NumericalWarning, match="float64"):

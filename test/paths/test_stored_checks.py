@@ -20,7 +20,7 @@ def mapped(state, change):
 def test_one_changed_entry_of_any_tensor_is_refused():
     state = zoo.paths_of("conditioned")[0].state_dict()
     keys = [key for key, value in state.items() if value.is_floating_point() and value.numel()]
-    assert "covariance.extension" in keys  # which only `condition` reads
+    assert "covariance.noise" in keys  # which only `condition` reads
     for key in keys:
         changed = state[key].clone()
         changed.view(-1)[-1] += 1e-9

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.utils import precision
-from gpytorch_pathwise.utils.precision import FullPrecision
+from gpytorch_pathwise.utils.precision import full_precision
 
 needs_flags_by_operation = pytest.mark.skipif(
     not hasattr(torch.backends, "fp32_precision"), reason="this torch has no flags for single operations"
@@ -36,7 +36,7 @@ def cpu_with_fewer_digits(monkeypatch):
 def test_reduced_products_are_computed_in_float64_in_this_thread_alone(name, cpu_with_fewer_digits):
     a, b = torch.randn(2, 2, 40, 40).float()
     rounded_once = PRODUCTS[name](a.double(), b.double()).float()
-    with matmul_precision("medium"), FullPrecision(a), ThreadPoolExecutor(1) as pool:
+    with matmul_precision("medium"), full_precision(a), ThreadPoolExecutor(1) as pool:
         assert torch.equal(PRODUCTS[name](a, b), rounded_once)
         assert not torch.equal(pool.submit(PRODUCTS[name], a, b).result(), rounded_once)
         assert torch.get_float32_matmul_precision() == "medium"
@@ -44,7 +44,7 @@ def test_reduced_products_are_computed_in_float64_in_this_thread_alone(name, cpu
 
 def test_products_are_left_alone_at_full_precision(cpu_with_fewer_digits):
     a = torch.randn(40, 40).float()
-    with FullPrecision(a):
+    with full_precision(a):
         product = a @ a
     assert torch.equal(product, a @ a)
 
@@ -66,7 +66,7 @@ def test_reduced_convolutions_are_computed_in_float64(cpu_with_fewer_digits):
     images, filters = torch.randn(2, 3, 4, 9, 9).float()
     torch.backends.mkldnn.conv.fp32_precision = "bf16"
     try:
-        with FullPrecision(images):
+        with full_precision(images):
             found = torch.conv2d(images, filters, padding=2)
     finally:
         torch.backends.mkldnn.conv.fp32_precision = "none"

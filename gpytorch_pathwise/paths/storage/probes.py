@@ -17,7 +17,7 @@ from ...errors import warn
 from ...features.location_scale import LocationScale
 from ...utils import private
 from ...utils.modules import replicate
-from ...utils.precision import FullPrecision
+from ...utils.precision import full_precision
 from .attributes import decode, encode
 from .errors import other_values_error
 from .reflection import class_tag
@@ -93,7 +93,7 @@ def _private_copy(paths: Any) -> Any:
 
 def _values(paths: Any, x: Tensor) -> np.ndarray:
     """A selection of the values at `x`, as a vector."""
-    with FullPrecision(x):
+    with full_precision(x):
         values = paths.evaluate_flat(x.clone(), paired=False).flatten()
     if len(values) > _MAX_VALUES:  # an even stride could meet the same point or output every time
         fractions = np.arange(_MAX_VALUES) * _GOLDEN_RATIO % 1
