@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..utils.linalg import diagonal, jittered_cholesky, join, pad
+from ..utils.linalg import diagonal, eye, jittered_cholesky, join, pad
 from .base import Factorization
 from .cholesky import CholeskyFactorization
 from .noise import Noise
@@ -48,7 +48,11 @@ class BorderedFactorization(Factorization):
         if rhs.shape[-2] > num_border_rows:
             return super().solve_last_rows(rhs, num_rows)
         border_rhs = pad(rhs, (0, 0, num_border_rows - rhs.shape[-2], 0))
-        return self._back_substitute(0.0, torch.linalg.solve_triangular(self.factor, border_rhs, upper=False))
+        whitened = torch.linalg.solve_triangular(self.factor, border_rhs, upper=False)
+        if rhs.shape[-1] <= num_border_rows:
+            return self._back_substitute(0.0, whitened)
+        # Each column costs O(n^2), so for many draws substitute one for each new row, and combine those.
+        return self._back_substitute(0.0, eye(num_border_rows, whitened)) @ whitened
 
     def eliminate(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The forward half of a solve, on the rows of `M` and on those of the border."""
