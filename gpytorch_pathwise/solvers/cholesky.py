@@ -7,6 +7,7 @@ from linear_operator.operators import LinearOperator, TriangularLinearOperator
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..utils import private
 from ..utils.linalg import broadcast_shapes, diagonal, jittered_cholesky, try_cholesky
 from ..utils.memory import require_memory
 from .base import Factorization, Solver
@@ -76,7 +77,8 @@ def _factorize_without_jitter(matrix: Tensor, noise: Noise) -> Factorization | N
     factor, failed = try_cholesky(matrix)
     ample_noise = _AMPLE_NOISE * torch.finfo(matrix.dtype).eps ** 0.5 * diagonal(matrix)
     is_ample = noise.variances >= ample_noise
-    has_failed, has_ample_noise = torch.stack([failed.any(), is_ample.all()]).tolist()  # one read for both
+    flags = torch.stack([failed.any(), is_ample.all()])
+    has_failed, has_ample_noise = private.as_numpy(flags).astype(bool).tolist()  # one host read for both
     if has_failed:
         return None
     system = CholeskyFactorization(noise, factor)

@@ -97,6 +97,8 @@ def test_every_model_is_really_compared_and_raises_no_false_alarm(name, monkeypa
         patch.setattr(cut_down, "_NUM_VALUES", 5)
         del results[:]
         pw.sample_posterior(model, num_features=2)
+    if OLDEST and name.startswith("from_batch_mvn"):  # nor does its cut-down copy
+        assert [results.pop(0).verdict for _ in range(2)] == [check.Verdict.INCONCLUSIVE] * 2
     assert all(found.verdict is check.Verdict.MATCH for found in results)
     torch.set_default_dtype(torch.float32)
     assert not any(pw.PathSampler(zoo.build(name)[0]).reader.read().wrong_slopes)
