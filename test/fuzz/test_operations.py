@@ -190,7 +190,8 @@ class Draws(RuleBasedStateMachine):
         x, direction = self.points.clone().requires_grad_(), torch.randn_like(self.points) * self.case.width
         weights = torch.randn_like(self.paths(self.points))
         slope = (torch.autograd.grad(total(x), x)[0] * direction).sum()
-        step = 1e-7  # short, since the frequencies have heavy tails
+        # Heavy-tailed frequencies need a short step. Eigenfunctions have round-off of 1e-9, which it would magnify.
+        step = 1e-4 if self.prior == "landmarks" else 1e-7
         difference = (total(self.points + step * direction) - total(self.points - step * direction)) / (2 * step)
         torch.testing.assert_close(slope, difference, rtol=1e-3, atol=1e-3 * float(self.prior_sd.max()))
 
