@@ -12,8 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from ..bases.base import Basis, Term, weighted_sum
+from ..bases.covariances import CanonicalBasis
 from ..bases.fourier import Fourier
 from ..bases.local import LocalBasis
+from ..bases.radial import RadialBasis
 from ..bases.rounding import CoarsePoint, decorrelation
 from ..errors import UnsupportedError
 from ..utils import private
@@ -287,6 +289,9 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         # Fourier features of a category depend on every digit of its label.
         labels = self.covariance.centres[..., self._label_columns(Fourier)]
         if bool((labels.float() != labels).any()):
+            return True
+        # Eigenfunctions on landmarks are sums of the kernel with huge weights, which cancel.
+        if any(isinstance(module, CanonicalBasis | RadialBasis) for module in self.prior_terms.modules()):
             return True
         return float32_moves_points(self) or not self.covariance.float32_suffices()
 

@@ -117,3 +117,13 @@ def test_labels_keep_the_digits_that_the_draws_know():
     with warnings.catch_warnings():
         warnings.filterwarnings("error", MOVED.format(".*"))
         assert torch.equal(paths(X), paths(X.float()))
+
+
+@pytest.mark.parametrize("draw", [pw.sample_prior, pw.sample_posterior])
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_cast_does_not_spoil_draws_on_landmarks(draw, scaled):
+    kernel = kernels.ScaleKernel(kernels.RBFKernel()) if scaled else kernels.RBFKernel()
+    T = torch.rand(12, 1).float()
+    paths = draw(simple(3, 1, noise=0.3, lengthscale=0.7, kernel=kernel), 8, landmarks=T)
+    expected = paths(T).float()
+    close(paths.float()(T), expected, 1e-5)
