@@ -1,121 +1,114 @@
-"""Whole optimisation loops with fitted hyperparameters, in batches of 16, against BoTorch's methods.
+"""Whole optimisation loops with fitted hyperparameters: `propose` against qLogNEI and qLogNEHVI.
 
-`single`: regret on Hartmann-6 and on Levy in 20 dimensions. `several`: hypervolume on BraninCurrin and DTLZ2.
-`drop-in`: one unchanged BoTorch loop, with and without `compat.patch_botorch()`.
-Seconds are those of choosing one batch. Fitting, which is the same for all methods, is left out.
+`batches`: the regret after 20 Sobol points and 10 batches of 10, or fewer batches for several objectives.
+`single`: the regret after 20 Sobol points and 30 single points.
+`time`: the seconds for one batch of 10 or of 100, without the fit, which is the same for all methods.
+
+Finished loops are stored in `results/`, and are not run again. Delete a method's file to repeat its loops.
 """
 
-import contextlib
+import statistics
 import warnings
+from functools import partial
+from typing import Any
 
+import methods
 import torch
-from botorch import fit_gpytorch_mll, test_functions
-from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.acquisition.multi_objective import logei
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
-from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
-from botorch.utils.transforms import unnormalize
-from common import header, parser, row, start, timed, with_interval
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from common import header, parser, row, start, timed
+from problems import HELD_OUT, TUNING, Problem, problem_named
+from results import FOLDER, Results
+from torch import Tensor
 
-import gpytorch_pathwise as pw
-
-Q, SEARCH = 16, {"num_restarts": 4, "raw_samples": 128, "options": {"maxiter": 50}}
+NUM_INITIAL_POINTS = 20
+NUM_BATCHES = {1: 10, 2: 6, 3: 4}  # by the number of objectives, with which the peer's cost grows
+METHODS = {"botorch": methods.botorch, "propose": methods.propose, "thompson": methods.thompson}
 
 
-def sampler():
-    return SobolQMCNormalSampler(torch.Size([64]))
+def num_rounds(problem: Problem, q: int) -> int:
+    if q == 1:
+        return 30
+    return NUM_BATCHES[problem.num_objectives]
 
 
-def botorch_thompson(model, X, box, problem):
-    return optimize_acqf(PathwiseThompsonSampling(model), box, Q, **SEARCH)[0]
+def observe(problem: Problem, X: Tensor) -> Tensor:
+    values = problem.function(X)
+    return values + problem.noise * torch.randn_like(values)
 
 
-def patched_thompson(*arguments):
-    with pw.compat.patch_botorch():
-        return botorch_thompson(*arguments)
-
-
-def noisy_improvement(model, X, box, problem):
-    return optimize_acqf(qLogNoisyExpectedImprovement(model, X, sampler=sampler()), box, Q, **SEARCH)[0]
-
-
-def noisy_hypervolume_improvement(model, X, box, problem):
-    function = logei.qLogNoisyExpectedHypervolumeImprovement(
-        model, problem.ref_point, X, sampler(), prune_baseline=True
-    )
-    return optimize_acqf(function, box, Q, sequential=True, **SEARCH)[0]
-
-
-def ours(model, X, box, problem):
-    return pw.thompson_sample(model, box, Q, ref_point=getattr(problem, "ref_point", None))
-
-
-def random(model, X, box, problem):
-    return torch.rand(Q, problem.dim).to(box)
-
-
-def campaign(problem, choose, seed, rounds, device):
-    """The values seen, and the median seconds for a batch. It starts from 16 Sobol points."""
+def campaign(problem: Problem, method: str, q: int, seed: int) -> dict[str, Any]:
+    """The regret after each round. Under one seed, all methods start from the same data."""
     torch.manual_seed(seed)
-    box, seconds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=device).repeat(1, problem.dim), []
-    X = torch.quasirandom.SobolEngine(problem.dim, scramble=True).draw(Q).to(box)
-    for _ in range(rounds):
-        model = SingleTaskGP(X, problem(unnormalize(X, problem.bounds)).view(len(X), -1))
-        if choose is not random:
-            with contextlib.suppress(RuntimeError):  # a failed fit leaves the defaults, for every method alike
-                fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        time, batch = timed(lambda model=model, X=X: choose(model, X, box, problem))
-        X, seconds = torch.cat([X, batch.detach()]), [*seconds, time]
-    return problem(unnormalize(X, problem.bounds)), torch.tensor(seconds).median()
+    X = problem.sobol_points(NUM_INITIAL_POINTS, seed)
+    Y = observe(problem, X)
+    regrets = []
+    for _ in range(num_rounds(problem, q)):
+        model = methods.fitted_model(problem, X, Y)
+        batch = METHODS[method](problem, model, X, q).detach()
+        X = torch.cat([X, batch])
+        Y = torch.cat([Y, observe(problem, batch)])
+        regrets.append(float(f"{problem.regret(X):.4g}"))
+    return {"regrets": regrets}
 
 
-def regret(problem, values):
-    return problem.optimal_value - values.max()
+def median_regret(name: str, method: str, q: int, num_seeds: int) -> float:
+    results = Results(FOLDER / f"campaigns_{method}.jsonl")
+    regrets = []
+    for seed in range(num_seeds):
+        run = partial(campaign, problem_named(name), method, q, seed)
+        regrets.append(results.find_or_run(run, problem=name, q=q, seed=seed)["regrets"][-1])
+    return statistics.median(regrets)
 
 
-def hypervolume(problem, values):
-    return DominatedPartitioning(problem.ref_point, values).compute_hypervolume()
+def regret_study(names: list[str], method_names: list[str], q: int, num_seeds: int) -> None:
+    compares = {"botorch", "propose"} <= set(method_names)
+    header("problem", "half", *method_names, "propose over botorch")
+    ratios = {}
+    for name in names:
+        regrets = {method: median_regret(name, method, q, num_seeds) for method in method_names}
+        if compares:
+            ratios[name] = regrets["propose"] / regrets["botorch"]
+        row(name, "tuning" if name in TUNING else "held out", *regrets.values(), ratios.get(name, ""))
+
+    header("problems", "geometric mean of the ratios", "worst ratio")
+    for title, group in (("tuning", TUNING), ("held out", HELD_OUT), ("all", ratios)):
+        values = [ratio for name, ratio in ratios.items() if name in group]
+        if values:
+            row(title, statistics.geometric_mean(values), max(values))
 
 
-HARTMANN = test_functions.Hartmann(negate=True)
-STUDIES = {
-    "single": (
-        {"Hartmann-6": HARTMANN, "Levy-20": test_functions.Levy(20, negate=True)},
-        {"ours": ours, "BoTorch's Thompson sampling": botorch_thompson, "qLogNEI": noisy_improvement, "random": random},
-        regret,
-    ),
-    "several": (
-        {"BraninCurrin": test_functions.BraninCurrin(negate=True), "DTLZ2": test_functions.DTLZ2(6, negate=True)},
-        {"ours": ours, "qLogNEHVI": noisy_hypervolume_improvement, "random": random},
-        hypervolume,
-    ),
-    "drop-in": ({"Hartmann-6": HARTMANN}, {"unpatched": botorch_thompson, "patched": patched_thompson}, regret),
-}
+def time_study(names: list[str], q: int, num_seeds: int) -> None:
+    """Both methods get the same models, fitted to 20 Sobol points and 4 batches of 10 from `propose`."""
+    header("problem", "botorch, seconds", "propose, seconds", "botorch over propose")
+    for name in names:
+        problem = problem_named(name)
+        peer_seconds = []
+        our_seconds = []
+        for seed in range(num_seeds):
+            torch.manual_seed(seed)
+            X = problem.sobol_points(NUM_INITIAL_POINTS, seed)
+            for _ in range(4):
+                model = methods.fitted_model(problem, X, observe(problem, X))
+                X = torch.cat([X, methods.propose(problem, model, X, 10)])
+            model = methods.fitted_model(problem, X, observe(problem, X))
+            our_seconds.append(timed(partial(methods.propose, problem, model, X, q))[0])
+            peer_seconds.append(timed(partial(methods.botorch, problem, model, X, q))[0])
+        peer = statistics.median(peer_seconds)
+        ours = statistics.median(our_seconds)
+        row(name, peer, ours, peer / ours)
+
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("study", choices=STUDIES)
+    arguments.add_argument("study", choices=["batches", "single", "time"])
+    arguments.add_argument("--problems", nargs="+", choices=[*TUNING, *HELD_OUT], default=[*TUNING, *HELD_OUT])
+    arguments.add_argument("--methods", nargs="+", choices=METHODS, default=["botorch", "propose"])
     arguments.add_argument("--seeds", type=int, default=10)
-    arguments.add_argument("--rounds", type=int, default=4)
+    arguments.add_argument("--q", type=int, default=10, help="the size of the batch that is timed")
     args = start(arguments)
+    if args.device.type != "cpu":
+        arguments.error("the problems are on the CPU. Leave out --device")
     warnings.simplefilter("ignore")  # BoTorch's optimiser often says that it has used its iterations
-    problems, methods, score = STUDIES[args.study]
-    header(
-        "problem", "method", f"{score.__name__} after {Q * (args.rounds + 1)} points: median (95% interval)", "seconds"
-    )
-    for title, problem in problems.items():
-        problem = problem.to(args.device, torch.float64)
-        for name, choose in methods.items():
-            values, times = zip(
-                *(campaign(problem, choose, seed, args.rounds, args.device) for seed in range(args.seeds))
-            )
-            row(
-                title,
-                name,
-                with_interval(torch.stack([score(problem, v) for v in values]).cpu()),
-                float(torch.stack(times).median()),
-            )
+    if args.study == "time":
+        time_study(args.problems, args.q, args.seeds)
+    else:
+        regret_study(args.problems, args.methods, 10 if args.study == "batches" else 1, args.seeds)
