@@ -18,6 +18,7 @@ from ..bases.local import LocalBasis
 from ..bases.radial import RadialBasis
 from ..bases.rounding import CoarsePoint, decorrelation
 from ..errors import UnsupportedError
+from ..features.location_scale import LocationScale
 from ..utils import private
 from ..utils.linalg import UNOBSERVED, broadcast_shapes, contiguous, pad
 from ..utils.memory import require_memory
@@ -284,6 +285,9 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             self.covariance = self.covariance.without_data()
 
     def needs_float64(self) -> bool:
+        # The factor of an exact prior has pivots below the round-off of float32, so it could not be extended.
+        if self.like.dtype == torch.float64 and any(isinstance(term, LocationScale) for term in self.prior_terms):
+            return True
         if self.covariance is None or self.covariance.centres.dtype != torch.float64:
             return False
         # Fourier features of a category depend on every digit of its label.

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 
+import hypothesis
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
@@ -80,6 +81,17 @@ def build_mean(name, batch):
     return (means.ConstantMean if name == "constant" else means.ZeroMean)(batch_shape=batch)
 
 
+def gpytorch_can_evaluate(kernel):
+    """linear_operator fails to multiply a product of linear kernels by a batch of scales. No such model predicts."""
+    try:
+        kernel(torch.eye(NUM_INPUTS)).to_dense()
+    except RuntimeError as error:
+        if "Boolean value of Tensor" not in str(error):
+            raise
+        return False
+    return True
+
+
 def in_float64(module):
     return copy.deepcopy(module).double().requires_grad_(False)
 
@@ -133,6 +145,7 @@ class Case:
     def modules(self, batch):
         kernel = shake(build_kernel(self.recipe.kernel, batch))
         mean = shake(build_mean(self.recipe.mean, batch))
+        hypothesis.assume(gpytorch_can_evaluate(kernel))
         return kernel.to(self.recipe.dtype), mean.to(self.recipe.dtype)
 
     def variances(self, *shape):

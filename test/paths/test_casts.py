@@ -127,3 +127,13 @@ def test_a_cast_does_not_spoil_draws_on_landmarks(draw, scaled):
     paths = draw(simple(3, 1, noise=0.3, lengthscale=0.7, kernel=kernel), 8, landmarks=T)
     expected = paths(T).float()
     close(paths.float()(T), expected, 1e-5)
+
+
+@pytest.mark.parametrize("draw", [pw.sample_prior, pw.sample_posterior])
+def test_an_exact_prior_takes_new_points_after_a_cast(draw):
+    paths = draw(simple(40, 1, noise=0.01, kernel=kernels.PolynomialKernel(2)), 8, prior="exact")
+    T = torch.rand(12, 1)
+    expected = paths(T).float()
+    paths = paths.float()
+    close(paths(T.float()), expected, 1e-4)
+    close(paths.double()(T).float(), expected, 1e-4)
