@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..paths import Paths
-from ..utils.checks import as_choice, require_finite
+from ..utils.checks import as_choice, as_tensor, require_finite
+from .scores import Scorer
 
 
 def require_paths(paths: Any) -> None:
@@ -42,6 +43,19 @@ def require_bounds_or_candidates(bounds: Any, candidates: Any, box_options: Iter
         )
 
 
+def require_enough_candidates(candidates: Any, *, q: int, replacement: bool) -> None:
+    """Refuse too few `candidates` for a batch of `q`, and `replacement` without candidates."""
+    if candidates is None:
+        if replacement:
+            raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
+        return
+    num_needed = 1 if replacement else q
+    if len(candidates) < num_needed:
+        raise ValueError(
+            f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True."
+        )
+
+
 def as_candidates(paths: Paths, candidates: Any) -> Tensor:
     """`candidates` as a tensor `(N, d)` in the dtype of `paths`."""
     x = paths.as_inputs(candidates, name="candidates")
@@ -65,3 +79,26 @@ def as_compact_candidates(paths: Paths, candidates: Any) -> Tensor:
 
 def _is_byte_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype in (np.bool_, np.int8, np.uint8)
+
+
+def baseline_points(paths: Paths, num_inputs: int, X_pending: Any) -> Tensor:
+    """The distinct training inputs and the pending points, `(N, d)`."""
+    train_inputs = paths.data_inputs(num_inputs).unique(dim=0)
+    if X_pending is None:
+        return train_inputs
+    pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
+    require_finite(pending, "X_pending")
+    return torch.cat([train_inputs, pending])
+
+
+def as_reference(ref_point: Any, scorer: Scorer, x: Tensor) -> Tensor:
+    """`ref_point` as a tensor `(M,)` with the sign of the scores. `x` holds points at which they can be evaluated."""
+    reference = as_tensor(ref_point, "ref_point", x)
+    num_objectives = scorer.num_objectives(x)
+    if num_objectives < 2 or reference.shape != (num_objectives,):
+        raise ValueError(
+            f"ref_point must hold one value for each of at least two objectives, but has shape "
+            f"{tuple(reference.shape)} for {num_objectives}. objective may map the outputs to (..., N, objectives)."
+        )
+    require_finite(reference, "ref_point")
+    return -reference if scorer.minimize else reference

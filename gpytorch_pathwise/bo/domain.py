@@ -32,6 +32,8 @@ class DomainOptions(NamedTuple):
     categorical: Categories | None = None
     inequality_constraints: LinearTriples | None = None
     equality_constraints: LinearTriples | None = None
+    nonlinear_inequality_constraints: Sequence[Any] | None = None
+    X_avoid: Any = None
 
 
 class Domain:

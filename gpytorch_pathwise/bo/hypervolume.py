@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.checks import as_tensor, require_finite
 from ..utils.random import Randomness
+from .arguments import as_reference
 from .budget import Budget
 from .domain import Domain
 from .local import LocalSearch
@@ -28,7 +28,7 @@ def hypervolume_batch_from_candidates(
     scorer: Scorer, candidates: Tensor, *, ref_point: Any, baseline: Tensor, replacement: bool
 ) -> ScoredPoints:
     """One of `candidates`, `(N, d)`, for each draw, `(S, 1, d)`."""
-    reference = _as_reference(ref_point, scorer, candidates)
+    reference = as_reference(ref_point, scorer, candidates)
     batch = []
     for draw in range(len(scorer)):
         improvement = _improvement_scorer(scorer[draw : draw + 1], baseline, reference)
@@ -48,7 +48,7 @@ def hypervolume_batch_in_domain(
 ) -> ScoredPoints:
     """One point of the domain for each draw, `(S, 1, d)`, found by a local search from the draw's Pareto set."""
     x = screening_points(domain, budget, rng)
-    reference = _as_reference(ref_point, scorer, x)
+    reference = as_reference(ref_point, scorer, x)
     front_size = _FRONT_POINTS_PER_OBJECTIVE * len(reference)
     pareto_sets = search_pareto_sets(scorer, x, front_size, domain=domain, budget=budget, rng=rng, reference=reference)
 
@@ -61,19 +61,6 @@ def hypervolume_batch_in_domain(
         batch.append(best)
         baseline = torch.cat([baseline, best.points.view(1, -1)])
     return ScoredPoints.cat(batch, dim=0)
-
-
-def _as_reference(ref_point: Any, scorer: Scorer, x: Tensor) -> Tensor:
-    """`ref_point` as a tensor `(M,)` with the sign of the scores. `x` holds points at which they can be evaluated."""
-    reference = as_tensor(ref_point, "ref_point", x)
-    num_objectives = scorer.num_objectives(x)
-    if num_objectives < 2 or reference.shape != (num_objectives,):
-        raise ValueError(
-            f"ref_point must hold one value for each of at least two objectives, but has shape "
-            f"{tuple(reference.shape)} for {num_objectives}. objective may map the outputs to (..., N, objectives)."
-        )
-    require_finite(reference, "ref_point")
-    return -reference if scorer.minimize else reference
 
 
 def _improvement_scorer(scorer: Scorer, baseline: Tensor, reference: Tensor) -> Scorer:

@@ -1,34 +1,30 @@
 """Thompson sampling over a domain or a finite set."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.models import GP
 from torch import Tensor, nn
 
-from ..errors import MissingFeaturesError
-from ..paths import Paths
-from ..sampler import sample_posterior
-from ..updates import GaussianUpdate, WeightSpaceUpdate
-from ..utils.checks import as_count, require_finite
-from ..utils.modules import is_botorch_model, outside_inference_mode
+from ..utils.checks import as_count
+from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
-from .arguments import as_candidates, as_compact_candidates, require_bounds_or_candidates, require_infeasible_choice
+from .arguments import (
+    as_candidates,
+    as_compact_candidates,
+    baseline_points,
+    require_bounds_or_candidates,
+    require_enough_candidates,
+    require_infeasible_choice,
+)
 from .budget import Budget
 from .domain import Categories, Domain, DomainOptions
-from .draws import FlatDraws
+from .drawing import draw_scorer
 from .hypervolume import hypervolume_batch_from_candidates, hypervolume_batch_in_domain
 from .linear import LinearTriples
-from .scores import OutcomeConstraint, Scorer
+from .scores import Scorer
 from .search import global_search
 from .selection import ScoredPoints, best_rows, report_infeasible
-
-# Options of `sample_posterior`.
-_Options = dict[str, Any]
-_UPDATE_OPTIONS = frozenset({"update", "solver", "num_inputs"})
-_FEATURE_OPTIONS = frozenset({"num_features", "independent_bases"})
 
 
 @outside_inference_mode()
@@ -112,24 +108,25 @@ def thompson_sample(
     )
     require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options, num_candidates, num_starts])
     _check_options_of_ref_point(ref_point, X_pending=X_pending, num_starts=num_starts)
-    _check_options_of_candidates(candidates, q=q, replacement=replacement)
+    require_enough_candidates(candidates, q=q, replacement=replacement)
 
-    draw = partial(_draw, count=q, candidates=candidates, generator=generator)
-    draws = draw(model, options=options)
-    constraint_options = _options_for_other_models(options)
-    outcome_constraints: list[OutcomeConstraint] = [
-        draw(constraint, options=constraint_options) if _is_model(constraint) else constraint
-        for constraint in constraints or ()
-    ]
-    scorer = Scorer(draws, objective=objective, minimize=minimize, constraints=outcome_constraints)
-
+    scorer = draw_scorer(
+        model,
+        q,
+        objective=objective,
+        minimize=minimize,
+        constraints=constraints,
+        candidates=candidates,
+        generator=generator,
+        options=options,
+    )
     if candidates is not None:
         batch = _batch_from_candidates(
             scorer, candidates, ref_point=ref_point, X_pending=X_pending, replacement=replacement
         )
     else:
         rng = Randomness(generator, scorer.like)
-        domain = Domain(draws.paths, bounds, domain_options, rng)
+        domain = Domain(scorer.draws.paths, bounds, domain_options, rng)
         budget = Budget.from_arguments(
             domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
         )
@@ -145,67 +142,6 @@ def _check_options_of_ref_point(ref_point: Any, *, X_pending: Any, num_starts: i
         raise ValueError("With ref_point there is one start for each trade-off. Leave out num_starts.")
 
 
-def _check_options_of_candidates(candidates: Any, *, q: int, replacement: bool) -> None:
-    if candidates is None:
-        if replacement:
-            raise ValueError("replacement applies to candidates only. Leave it out with bounds.")
-        return
-    num_needed = 1 if replacement else q
-    if len(candidates) < num_needed:
-        raise ValueError(
-            f"q is {q}, but there are only {len(candidates)} candidates. Lower q, or pass replacement=True."
-        )
-
-
-# Drawing
-
-
-def _is_model(value: Any) -> bool:
-    return isinstance(value, GP) or is_botorch_model(value)
-
-
-def _options_for_other_models(options: _Options) -> _Options:
-    """`options` without an update module or a feature map, since those belong to one model."""
-    return {name: value for name, value in options.items() if not isinstance(value, torch.nn.Module)}
-
-
-def _draw(
-    model: Any, *, count: int, candidates: Any, generator: torch.Generator | None, options: _Options
-) -> FlatDraws:
-    """`count` posterior draws. For a kernel without features they are valid at `candidates`, if there are any."""
-    if candidates is not None and _UPDATE_OPTIONS.isdisjoint(options):
-        options = {**options, "update": GaussianUpdate(model)}  # so that a second attempt need not read the model again
-    try:
-        paths = sample_posterior(model, count, generator=generator, **options)
-    except MissingFeaturesError as error:
-        if candidates is None:
-            raise
-        options = {**options, "generator": generator}
-        paths = _draw_jointly(model, count=count, candidates=candidates, options=options, reason=error.reason)
-    return FlatDraws.for_random_members(paths, Randomness(generator, paths.like))
-
-
-def _draw_jointly(model: Any, *, count: int, candidates: Any, options: _Options, reason: str) -> Paths:
-    """Draws whose prior is one joint sample at the data and `candidates`. `reason` says why there are no features."""
-    joint_options = {name: value for name, value in options.items() if name not in _FEATURE_OPTIONS}
-    update = options.get("update")
-    if update == "weight_space" or isinstance(update, WeightSpaceUpdate):  # this update needs a basis
-        joint_options["landmarks"] = candidates
-    else:
-        joint_options["prior"] = "exact"
-
-    try:
-        paths = sample_posterior(model, count, **joint_options)
-        with torch.no_grad():
-            paths(as_candidates(paths, candidates))  # one factorisation, which later calls look up
-    except MemoryError as error:
-        raise MemoryError(
-            f"{reason}, so all {len(candidates):,} candidates must be sampled jointly, and their covariance matrix "
-            "does not fit in memory. Pass fewer candidates, or give the kernel features with pw.register_features."
-        ) from error
-    return paths
-
-
 # Choosing the batch, which has one point for each draw, (S, 1, d)
 
 
@@ -214,7 +150,7 @@ def _batch_in_domain(
 ) -> ScoredPoints:
     if ref_point is None:
         return global_search(scorer, domain, budget, rng)
-    baseline = _baseline_points(scorer.draws.paths, domain.num_inputs, X_pending)
+    baseline = baseline_points(scorer.draws.paths, domain.num_inputs, X_pending)
     return hypervolume_batch_in_domain(scorer, domain, budget, rng, ref_point=ref_point, baseline=baseline)
 
 
@@ -226,18 +162,8 @@ def _batch_from_candidates(
         x = as_compact_candidates(paths, candidates)
         return _best_candidates(scorer, x, replacement=replacement)
     x = as_candidates(paths, candidates)
-    baseline = _baseline_points(paths, x.shape[-1], X_pending)
+    baseline = baseline_points(paths, x.shape[-1], X_pending)
     return hypervolume_batch_from_candidates(scorer, x, ref_point=ref_point, baseline=baseline, replacement=replacement)
-
-
-def _baseline_points(paths: Paths, num_inputs: int, X_pending: Any) -> Tensor:
-    """The distinct training inputs and the pending points, `(N, d)`."""
-    train_inputs = paths.data_inputs(num_inputs).unique(dim=0)
-    if X_pending is None:
-        return train_inputs
-    pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
-    require_finite(pending, "X_pending")
-    return torch.cat([train_inputs, pending])
 
 
 @torch.no_grad()
