@@ -194,7 +194,6 @@ class Case:
         factor = torch.linalg.cholesky(self.covariance(self.X) + self.noise.diag_embed())
         self.y = self.mean(self.X) + (factor @ q.variational_mean.detach().double().unsqueeze(-1)).squeeze(-1)
         self.root = factor @ q.chol_variational_covar.detach().double().tril()
-        self.root = self.root * self.root.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
 
     def botorch(self):
         recipe, self.outputs = self.recipe, self.recipe.outputs

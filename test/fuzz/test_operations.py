@@ -40,6 +40,7 @@ SOLVERS = {
         1e-7 if dtype == torch.float64 else 1e-2, rank=3, neighbours=4
     ),
 }
+NUGGET_IN_FLOAT32 = torch.finfo(torch.float32).eps ** 0.375  # of an exact prior, in standard deviations
 PRIORS = ["features", "own bases", "landmarks", "exact"]
 
 
@@ -225,6 +226,9 @@ class Draws(RuleBasedStateMachine):
         allowed = 0.05 * sd + 1e-3 * self.prior_sd if self.was_float32 else 1e-5 * self.prior_sd
         # An iterative solver may be off by its tolerance, which is a root mean square in noise standard deviations.
         allowed = allowed + 3 * getattr(self.solver, "tolerance", 0.0) * self.case.noise.max().sqrt()
+        if self.prior == "exact" and self.case.width != 1 and self.case.recipe.dtype != self.paths.like.dtype:
+            # Normalised in float64, the points are new to the prior, and each new point has a nugget of its own.
+            allowed = allowed + 6.5 * 2**0.5 * NUGGET_IN_FLOAT32 * self.prior_sd
         errors = (values - self.expected).abs() / allowed
         assert errors.max() <= 1, f"the error is {errors.max():.3g} times what is allowed"
 
