@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .paths import Paths
 from .utils.checks import as_count, as_positive, as_tensor, require, require_finite
-from .utils.linalg import join
+from .utils.linalg import broadcasts_to, join
 from .utils.memory import require_memory
 from .utils.random import Randomness
 
@@ -156,8 +156,6 @@ def _as_finite_tensor(value: Any, name: str, like: Tensor) -> Tensor:
 
 def _broadcast(value: Tensor, name: str, shape: tuple[int, ...], shape_in_words: str) -> Tensor:
     """Expand `value` to `shape`, or raise an error that names the argument."""
-    size_pairs = zip(reversed(value.shape), reversed(shape))
-    sizes_fit = all(size in (1, wanted) for size, wanted in size_pairs)
-    if value.dim() > len(shape) or not sizes_fit:
+    if not broadcasts_to(value.shape, shape):
         raise ValueError(f"{name} must broadcast to {shape_in_words} = {shape}, but has shape {tuple(value.shape)}.")
     return value.expand(shape)

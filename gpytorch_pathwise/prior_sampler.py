@@ -24,7 +24,7 @@ from .paths import Paths
 from .paths.gaussian import GaussianPaths
 from .updates.provenance import Provenance
 from .utils.checks import as_choice, as_count, as_tensor, require_finite
-from .utils.linalg import join
+from .utils.linalg import broadcasts_to, join
 from .utils.memo import Memo
 from .utils.memory import require_memory
 from .utils.precision import full_precision
@@ -323,9 +323,7 @@ def _features_of_map(feature_map: nn.Module, gp: GaussianProcess) -> list[Finite
 
     one_point = points.flatten(0, -2)[:1]
     shape = summands[0].features(one_point).shape
-    batch = shape[:-2]
-    sizes_fit = all(size in (1, full) for size, full in zip(reversed(batch), reversed(gp.batch)))
-    if shape[-2] != num_outputs or len(batch) > len(gp.batch) or not sizes_fit:
+    if shape[-2] != num_outputs or not broadcasts_to(shape[:-2], gp.batch):
         raise ValueError(
             f"prior gives features of shape {tuple(shape)} for one point, but the model has the batch shape "
             f"{tuple(gp.batch)} and {num_outputs} outputs for each. Build the features from its whole kernel."

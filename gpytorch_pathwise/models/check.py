@@ -19,7 +19,7 @@ from torch import Tensor
 from ..errors import ConvergenceError, UnsupportedError
 from ..paths.transforms import with_num_inputs
 from ..utils import private
-from ..utils.linalg import TINY
+from ..utils.linalg import TINY, broadcasts_to
 from ..utils.modules import is_instance
 from . import botorch_names
 from .check_prior import check_prior, mismatch_error
@@ -309,9 +309,7 @@ def _shape_difference(
         return None
     if not posterior:
         num_missing_dims = len(our_shape) - len(their_shape)
-        size_pairs = zip(reversed(their_shape), reversed(our_shape))
-        broadcasts = all(their_size in (1, our_size) for their_size, our_size in size_pairs)
-        if broadcasts and 0 <= num_missing_dims <= len(gp.layout.batch):
+        if broadcasts_to(their_shape, our_shape) and num_missing_dims <= len(gp.layout.batch):
             return None
     return f"its {_distribution_name(posterior)} at {num_points} points has shape {their_shape}, not {our_shape}"
 

@@ -12,7 +12,7 @@ from ..paths.transforms import Encoder
 from ..solvers import Noise
 from ..solvers.observations import Observations
 from ..utils.checks import as_tensor, require, require_finite
-from ..utils.linalg import broadcast_shapes
+from ..utils.linalg import broadcast_shapes, broadcasts_to
 from ..utils.modules import floating_like
 from .description import GaussianProcess, Layout, ReadOptions
 from .inputs import made_up_inputs
@@ -170,12 +170,11 @@ def _targets(model: KernelWithData, event_shape: tuple[int, int]) -> Tensor:
 def _noise_variances(model: KernelWithData, event_shape: tuple[int, int]) -> Tensor:
     """The noise variances as `(..., n * T)`."""
     noise = _with_output_dim(model.noise, event_shape)
-    for size, expected_size in zip(reversed(noise.shape), reversed(event_shape)):
-        if size not in (1, expected_size):
-            _, y_name, noise_name = model.names
-            raise ValueError(
-                f"{noise_name} must be a number or be shaped like {y_name}, but is {tuple(model.noise.shape)}."
-            )
+    if not broadcasts_to(noise.shape[-2:], event_shape):
+        _, y_name, noise_name = model.names
+        raise ValueError(
+            f"{noise_name} must be a number or be shaped like {y_name}, but is {tuple(model.noise.shape)}."
+        )
     return noise.expand(*noise.shape[:-2], *event_shape).flatten(-2)
 
 

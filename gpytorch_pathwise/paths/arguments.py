@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..utils.checks import as_tensor, require, require_finite
+from ..utils.linalg import broadcasts_to
 
 
 def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:
@@ -13,7 +14,7 @@ def one_row_of_draws(x: Tensor, sample_shape: torch.Size) -> Tensor:
     sample_dims = len(sample_shape)
     if sample_dims == 1 and x.dim() > 2 and x.shape[0] == sample_shape[0]:
         return x
-    if x.dim() < sample_dims + 2 or not _expands_to(x.shape[:sample_dims], sample_shape):
+    if x.dim() < sample_dims + 2 or not broadcasts_to(x.shape[:sample_dims], sample_shape):
         raise ValueError(
             f"With paired=True, X must have shape (*sample_shape, ..., N, d) where sample_shape is "
             f"{tuple(sample_shape)}, but has shape {tuple(x.shape)}."
@@ -95,7 +96,7 @@ def _broadcast_to_values(
 
     is_per_draw = value.dim() > len(draw_shape)
     target_shape = shape if is_per_draw else draw_shape
-    is_valid = _expands_to(value.shape, target_shape)
+    is_valid = broadcasts_to(value.shape, target_shape)
     if is_per_draw and value.dim() != len(shape):
         is_valid = False
     if needs_every_point and value.shape[-len(event_shape) :].numel() != event_shape.numel():
@@ -108,9 +109,3 @@ def _broadcast_to_values(
 
     num_rows = -1 if draw_shape.numel() > 0 else 1  # reshape cannot infer a size of an empty tensor
     return value.expand(target_shape).reshape(num_rows, *draw_shape)
-
-
-def _expands_to(shape: torch.Size, target_shape: torch.Size) -> bool:
-    """Whether each size of `shape` is 1 or that of `target_shape`, with the two aligned on the right."""
-    pairs = zip(reversed(shape), reversed(target_shape))
-    return not any(size != 1 and size != target for size, target in pairs)

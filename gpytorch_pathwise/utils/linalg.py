@@ -46,6 +46,14 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(sizes)
 
 
+def broadcasts_to(shape: Sequence[int], target_shape: Sequence[int]) -> bool:
+    """Whether a tensor of this `shape` can be expanded to `target_shape`."""
+    if len(shape) > len(target_shape):
+        return False
+    size_pairs = zip(reversed(shape), reversed(target_shape))
+    return not any(size != 1 and size != target_size for size, target_size in size_pairs)
+
+
 def pad(x: Tensor, widths: tuple[int, ...]) -> Tensor:
     """`torch.nn.functional.pad` with zeros. In torch 2.6, that function refuses to leave a dimension empty."""
     if x.numel():

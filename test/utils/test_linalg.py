@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from gpytorch_pathwise.utils.linalg import jittered_cholesky
+from gpytorch_pathwise.utils.linalg import broadcasts_to, jittered_cholesky
 
 
 def gram(batch, rows, rank):
@@ -34,3 +34,11 @@ def test_a_large_factor_is_differentiable():
     factor = jittered_cholesky(scale * (gram((), 300, 5) + torch.eye(300)))[0]
     (gradient,) = torch.autograd.grad(factor.diagonal().log().sum(), scale)
     assert gradient.item() == pytest.approx(300 / (2 * 2.0))
+
+
+def test_a_shape_broadcasts_only_to_those_that_it_expands_to():
+    for shape in [(), (1,), (3,), (2, 1), (2, 3)]:
+        assert broadcasts_to(shape, (2, 3))
+    for shape in [(2,), (0,), (3, 3), (1, 2, 3)]:
+        assert not broadcasts_to(shape, (2, 3))
+    assert not broadcasts_to((3,), (1,))
