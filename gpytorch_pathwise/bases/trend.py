@@ -40,7 +40,7 @@ class _Summand(NamedTuple):
             return base
         return None
 
-    def times_deviation(self, matrix: Tensor) -> Tensor:
+    def times_root_of_scale(self, matrix: Tensor) -> Tensor:
         return matrix if self.scale is None else matrix * self.scale.clamp_min(TINY).sqrt()
 
 
@@ -87,7 +87,7 @@ class Trend:
         for summand in self._summands:
             base = summand.low_rank_base
             if base is not None:
-                blocks.append(summand.times_deviation(base.features(x)))
+                blocks.append(summand.times_root_of_scale(base.features(x)))
         return join(blocks, -1)
 
     def terms(self, centres: Tensor, weights: Tensor, trend_weights: Tensor) -> list[Term]:
@@ -100,7 +100,7 @@ class Trend:
                 continue
             own_weights = trend_weights[..., : base.root.rank, :]
             trend_weights = trend_weights[..., base.root.rank :, :]
-            terms.append(base.term(summand.times_deviation(own_weights)))
+            terms.append(base.term(summand.times_root_of_scale(own_weights)))
         return terms
 
 

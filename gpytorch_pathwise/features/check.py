@@ -3,11 +3,11 @@
 Each kernel at the leaves of an expansion is checked by itself, so that a large term cannot hide a wrong small one.
 The check draws features of its own from a fixed seed, so its verdict does not depend on the user's draw.
 
-The covariance of random features is averaged over independent bases until it lies within `_TOLERANCE` of the kernel.
-There is an alarm only if the average of all 32 bases is off by `_TOLERANCE` plus 8 standard errors. A basis has at
+The covariance of random features is averaged over independent bases until it lies within `_FEATURE_TOLERANCE` of the kernel.
+There is an alarm only if the average of all 32 bases is off by `_FEATURE_TOLERANCE` plus 8 standard errors. A basis has at
 least 1,024 features, whatever the draw has, so its covariance is close to normal. Student's t with 31 degrees of
-freedom exceeds 8 with probability 5e-9, and that is without `_TOLERANCE`. A built-in basis has a standard deviation
-of at most 0.06, for which `_TOLERANCE` is nearly 5 more standard errors.
+freedom exceeds 8 with probability 5e-9, and that is without `_FEATURE_TOLERANCE`. A built-in basis has a standard deviation
+of at most 0.06, for which `_FEATURE_TOLERANCE` is nearly 5 more standard errors.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ from .prior import draw_features
 from .probes import evenly_spaced_rows, probe_sets
 
 # Errors are measured in units of `sqrt(k(x, x) k(y, y))`.
-_TOLERANCE = 0.05
+_FEATURE_TOLERANCE = 0.05
 _MIN_RELATIVE_VARIANCE = 1e-4  # a smaller variance counts as this fraction of the largest
 _NUM_FEATURES = 1024
 _MAX_BASES = 32
@@ -50,8 +50,8 @@ _KERNEL_CHECK = "kernel"  # its entry in `checks_done`, whose other entries are 
 #: The errors by which a kernel or its features refuse points outside their domain.
 _DOMAIN_ERRORS = (ValueError, RuntimeError, IndexError, AssertionError)
 
-#: The `_signature` of each built-in kernel whose random features have passed.
-_PASSED: set[tuple[object, ...]] = set()
+#: The `_formula_key` of each built-in kernel whose random features have passed.
+_PASSED_FORMULAS: set[tuple[object, ...]] = set()
 
 
 class _Discrepancy(NamedTuple):
@@ -82,14 +82,14 @@ def check_features(expansion: KernelExpansion, num_features: int, has_data: bool
             continue
 
         # Random features are costly to check. The built-in ones are unbiased for all parameters or for none.
-        signature = _signature(leaf.source)
-        if signature in _PASSED:
+        key = _formula_key(leaf.source)
+        if key in _PASSED_FORMULAS:
             continue
         remedy = "Pass landmarks=, the points at which the draws must be exact, or use prior='exact'."
         has_passed = _check_leaf(leaf, _NUM_FEATURES, has_data, remedy)
-        had_good_probes = has_data or kernel.has_lengthscale
-        if has_passed and had_good_probes and any(summand.is_random for summand in leaf.summands):
-            _PASSED.add(signature)
+        had_varied_probes = has_data or kernel.has_lengthscale
+        if has_passed and had_varied_probes and any(summand.is_random for summand in leaf.summands):
+            _PASSED_FORMULAS.add(key)
     expansion.checks_done.add(num_features)
 
 
@@ -105,11 +105,11 @@ def check_kernel(expansion: KernelExpansion, is_compared_with_model: bool) -> No
 
 
 @torch.no_grad()
-def check_same_kernel(of_map: KernelExpansion, of_model: KernelExpansion, points: Tensor) -> None:
+def check_same_kernel(map_expansion: KernelExpansion, model_expansion: KernelExpansion, points: Tensor) -> None:
     """Warn if the feature map that was given as `prior` belongs to another kernel than the model's."""
-    lengthscales = [_lengthscale(leaf.source) for leaf in _leaves(of_model).values() if leaf.source is not None]
-    compare = partial(_formula_discrepancy, of_map.covariance, lambda x: of_model.covariance(x, x))
-    discrepancy = _at_probes(compare, points, lengthscales[0] if lengthscales else None)
+    lengthscales = [_lengthscale(leaf.source) for leaf in _leaves(model_expansion).values() if leaf.source is not None]
+    compare = partial(_formula_discrepancy, map_expansion.covariance, lambda x: model_expansion.covariance(x, x))
+    discrepancy = _compare_at_probes(compare, points, lengthscales[0] if lengthscales else None)
     if discrepancy is not None:
         warn(
             f"prior holds the features of another kernel: it gives {discrepancy.found:.4g} at a pair of test points, "
@@ -130,7 +130,7 @@ def _check_closed_form(expansion: KernelExpansion) -> None:
         return to_dense(kernel.forward(x, x))
 
     compare = partial(_formula_discrepancy, expansion.covariance, own_covariance)
-    discrepancy = _at_probes(compare, source.inputs.points, _lengthscale(source))
+    discrepancy = _compare_at_probes(compare, source.inputs.points, _lengthscale(source))
     if discrepancy is not None:
         raise UnsupportedError(
             f"{type(kernel).__name__} gives {discrepancy.expected:.4g} at a pair of test points, where the formula of "
@@ -173,7 +173,7 @@ def _is_defined_by_features(expansion: KernelExpansion) -> bool:
     return any(factor is expansion.covariance for summand in expansion.summands for factor in summand.factors)
 
 
-def _signature(source: KernelSource) -> tuple[object, ...]:
+def _formula_key(source: KernelSource) -> tuple[object, ...]:
     """All that decides on a kernel's formula, apart from its tensors."""
     kernel, inputs = source
     attributes = private.attributes(kernel)
@@ -199,7 +199,7 @@ def _check_leaf(leaf: KernelExpansion, num_features: int, has_data: bool, remedy
     if not has_data and not kernel.has_lengthscale:  # such a kernel may be meant for bits or labels only
         points = points.round()
     compare = partial(_feature_discrepancy, leaf, num_features)
-    discrepancy = _at_probes(compare, points, _lengthscale(leaf.source))
+    discrepancy = _compare_at_probes(compare, points, _lengthscale(leaf.source))
     if discrepancy is not None:
         warn(
             f"The features of {type(kernel).__name__} do not reproduce it: they give {discrepancy.found:.4g} at a "
@@ -219,7 +219,7 @@ def _lengthscale(source: KernelSource) -> Tensor | None:
     return inputs.embed(first.unsqueeze(-1)).squeeze(-1).to(inputs.points)
 
 
-def _at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None) -> _Discrepancy | None:
+def _compare_at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None) -> _Discrepancy | None:
     """The result of `compare` on the widest set of probes that lies in the kernel's domain."""
     for probes in probe_sets(points, lengthscale):
         try:
@@ -229,7 +229,7 @@ def _at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None)
     return None
 
 
-def _units(covariance: Tensor) -> Tensor:
+def _deviation_products(covariance: Tensor) -> Tensor:
     """`sqrt(k(x, x) k(y, y))` for each entry of a kernel matrix."""
     variances = diagonal(covariance).nan_to_num(0, 0, 0).abs()
     floor = _MIN_RELATIVE_VARIANCE * variances.amax(-1, keepdim=True)
@@ -237,7 +237,7 @@ def _units(covariance: Tensor) -> Tensor:
     return deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
 
 
-def _worst(found: Tensor, expected: Tensor, tolerance: Tensor) -> _Discrepancy | None:
+def _worst_discrepancy(found: Tensor, expected: Tensor, tolerance: Tensor) -> _Discrepancy | None:
     """The entry that exceeds its tolerance most, if any does. Entries where the kernel is not finite do not count."""
     excess = ((found - expected).abs() - tolerance).nan_to_num(nan=torch.inf)
     excess = torch.where(expected.isfinite(), excess, 0.0)
@@ -254,21 +254,21 @@ def _formula_discrepancy(
 ) -> _Discrepancy | None:
     expected = reference(x)
     found = covariance(x, x)
-    tolerance = _FORMULA_TOLERANCE * _units(expected)
-    if _worst(found, expected, tolerance) is None:
+    tolerance = _FORMULA_TOLERANCE * _deviation_products(expected)
+    if _worst_discrepancy(found, expected, tolerance) is None:
         return None
     # GPyTorch's distances lose digits, so allow for as much as the last digits of `x` can change.
     steps = torch.arange(len(x), dtype=x.dtype, device=x.device).unsqueeze(-1)
     factors = 1 + torch.finfo(x.dtype).eps * steps
     perturbed = torch.where(x == x.round(), x, x * factors)
     sensitivity = (reference(perturbed) - expected).nan_to_num(0, 0, 0).abs().max()
-    return _worst(found, expected, tolerance + _SENSITIVITY_MARGIN * sensitivity)
+    return _worst_discrepancy(found, expected, tolerance + _SENSITIVITY_MARGIN * sensitivity)
 
 
 def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
     """Compare the kernel matrix of `x` with its transpose, and with the matrices of two points at a time."""
     matrix = covariance(x, x)
-    tolerance = _PAIR_TOLERANCES[x.dtype] * _units(matrix)
+    tolerance = _PAIR_TOLERANCES[x.dtype] * _deviation_products(matrix)
     size = 2 * covariance.outputs
 
     def diagonal_blocks(values: Tensor) -> Tensor:
@@ -276,13 +276,13 @@ def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
         return torch.stack([values[..., i : i + size, i : i + size] for i in starts], -3)
 
     by_pair = torch.stack([covariance(pair, pair) for pair in x.split(2)], -3)
-    asymmetry = _worst(matrix.mT, matrix, tolerance)
-    return asymmetry or _worst(by_pair, diagonal_blocks(matrix), diagonal_blocks(tolerance))
+    asymmetry = _worst_discrepancy(matrix.mT, matrix, tolerance)
+    return asymmetry or _worst_discrepancy(by_pair, diagonal_blocks(matrix), diagonal_blocks(tolerance))
 
 
 def _feature_discrepancy(leaf: KernelExpansion, num_features: int, x: Tensor) -> _Discrepancy | None:
     expected = leaf.covariance(x, x)
-    tolerance = _TOLERANCE * _units(expected)
+    tolerance = _FEATURE_TOLERANCE * _deviation_products(expected)
     rng = Randomness(torch.Generator("cpu").manual_seed(0), x)
     options = FeatureOptions(num_features, num_bases=1, origin=x[:1], rng=rng)
 
@@ -290,10 +290,10 @@ def _feature_discrepancy(leaf: KernelExpansion, num_features: int, x: Tensor) ->
     for _ in range(_MAX_BASES):
         samples.append(_covariance_of_features(leaf, options, x))
         mean = torch.stack(samples).mean(0)
-        if _worst(mean, expected, tolerance) is None:
+        if _worst_discrepancy(mean, expected, tolerance) is None:
             return None
     standard_errors = torch.stack(samples).std(0) / _MAX_BASES**0.5
-    return _worst(mean, expected, tolerance + _STANDARD_ERRORS * standard_errors)
+    return _worst_discrepancy(mean, expected, tolerance + _STANDARD_ERRORS * standard_errors)
 
 
 def _covariance_of_features(leaf: KernelExpansion, options: FeatureOptions, x: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any]
     """
     verdict = Verdict.INCONCLUSIVE
     if posterior:
-        _check_cache(model, gp)
+        _check_cached_noise(model, gp)
         for candidate in _comparable_models(model, gp, read):
             model, gp = candidate
             verdict = _compare(model, gp, posterior=True).verdict
@@ -110,7 +110,7 @@ def _comparable_models(
 
     The whole model has the last word, because a model may hold state for each point that the cut does not know of.
     """
-    if not _has_definite_posterior(model):
+    if not _is_initialized(model):
         return
     if not _is_smaller_than(CUT_DOWN_SIZE, model, gp):
         small_gp = None
@@ -128,7 +128,7 @@ def _refuse_mismatch(model: Any, comparison: Comparison, cause: str) -> None:
         raise mismatch_error(model, comparison.difference, cause)
 
 
-def _check_cache(model: Any, gp: GaussianProcess) -> None:
+def _check_cached_noise(model: Any, gp: GaussianProcess) -> None:
     """Refuse a conditioned model whose new observations have a noise that only its prediction cache knows."""
     root = private.fantasy_root(model)
     if root is None:
@@ -164,7 +164,7 @@ def _base_strategies(model: Any) -> list[Any]:
     ]
 
 
-def _has_definite_posterior(model: Any) -> bool:
+def _is_initialized(model: Any) -> bool:
     """False for a variational model before its first call, which draws random numbers for q(u)."""
     return all(bool(strategy.variational_params_initialized) for strategy in _base_strategies(model))
 
@@ -194,7 +194,7 @@ def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: 
     # A point may lie outside the model's domain, and either side may report that with any kind of error.
     for x in test_sets:
         try:
-            white_noise = _white_noise(model, gp)
+            white_noise = _white_noise_bound(model, gp)
             ours = described_quantiles(gp, x, posterior=posterior, white_noise=white_noise, kernel_error=kernel_error)
         except ConvergenceError:
             return Comparison(Verdict.INCONCLUSIVE)
@@ -272,7 +272,7 @@ def _expand_to_prior_batch(x: Tensor, gp: GaussianProcess) -> Tensor:
     return x.expand(*gp.layout.batch, -1, -1)
 
 
-def _white_noise(model: Any, gp: GaussianProcess) -> float:
+def _white_noise_bound(model: Any, gp: GaussianProcess) -> float:
     """A bound on the variance that the model adds at test points, which no function can show."""
     jitters = [strategy.jitter_val for strategy in _base_strategies(model)]
     if is_instance(model, botorch_names.PAIRWISE):

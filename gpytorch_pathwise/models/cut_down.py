@@ -30,11 +30,11 @@ def cut_down(model: nn.Module) -> nn.Module:
     swaps: Swaps = {}
     for gp in exact_gps:
         swaps.update(_fewer_observations(gp, num_kept))
-    for strategy in _free_strategies(model):
+    for strategy in _gridless_strategies(model):
         swaps.update(_fewer_inducing_points(strategy, num_kept))
 
     small_model = replicate(model, Tensor.clone, swaps, as_buffers=False)
-    for strategy in _free_strategies(small_model):
+    for strategy in _gridless_strategies(small_model):
         private.variational_parameters(strategy).num_inducing_points = strategy.inducing_points.shape[-2]
     return small_model
 
@@ -45,7 +45,7 @@ def _has_data(module: Any) -> bool:
     return module.train_targets.numel() > 0
 
 
-def _free_strategies(model: nn.Module) -> list[Any]:
+def _gridless_strategies(model: nn.Module) -> list[Any]:
     """The model's variational strategies with inducing points that need not form a grid."""
     strategies = [module for module in model.modules() if hasattr(module, "variational_params_initialized")]
     return [module for module in strategies if hasattr(module, "inducing_points") and not hasattr(module, "grid")]
@@ -56,7 +56,7 @@ def _values_per_point(gp: Any) -> int:
     return max(gp.train_targets.numel() // num_points, 1)
 
 
-def _is_kept(points: Tensor, num_kept: int) -> Tensor:
+def _kept_mask(points: Tensor, num_kept: int) -> Tensor:
     """A mask `(n,)` of up to `num_kept` of the points `(..., n, d)`, which include the first and the last."""
     num_points = points.shape[-2]
     is_kept = torch.zeros(num_points, dtype=torch.bool, device=points.device)
@@ -65,7 +65,7 @@ def _is_kept(points: Tensor, num_kept: int) -> Tensor:
 
 def _fewer_observations(gp: Any, num_kept: int) -> Swaps:
     """The inputs and targets at the kept points, and whatever the likelihood holds for each point."""
-    is_kept = _is_kept(gp.train_inputs[0], num_kept)
+    is_kept = _kept_mask(gp.train_inputs[0], num_kept)
     swaps: Swaps = {}
     for x in (*gp.train_inputs, private.original_train_inputs(gp)):
         if x is not None and x.dim() > 1 and x.shape[-2] == len(is_kept):
@@ -98,7 +98,7 @@ def _at_kept_points(values: Tensor, is_kept: Tensor) -> Tensor:
 def _fewer_inducing_points(strategy: Any, num_kept: int) -> Swaps:
     """The kept inducing points, and the entries of the variational parameters that belong to them."""
     points = strategy.inducing_points
-    is_kept = _is_kept(points, num_kept)
+    is_kept = _kept_mask(points, num_kept)
     swaps = {id(points): points[..., is_kept, :]}
     for parameter in _tensors_in([private.variational_parameters(strategy)]):
         if parameter.shape[-2:] == (len(is_kept), len(is_kept)):

@@ -21,7 +21,7 @@ class _LayerCall(NamedTuple):
     variance: Tensor
 
 
-class _ProbeStrategy(nn.Module):
+class _RecordingStrategy(nn.Module):
     """Stands in for the strategies of all layers, and lets autograd tell which of their moments reach the output."""
 
     def __init__(self) -> None:
@@ -59,16 +59,16 @@ def require_sampled_layers(model: nn.Module, layers: list[Any], candidates: list
 
 @torch.enable_grad()
 def _passes_on_a_mean(model: nn.Module, layers: list[Any], num_inputs: int) -> bool:
-    probe = _ProbeStrategy()
-    swaps = {id(layer.variational_strategy): probe for layer in layers}
+    recorder = _RecordingStrategy()
+    swaps = {id(layer.variational_strategy): recorder for layer in layers}
     network = replicate(model, Tensor.detach, swaps)
     x = unit_cube_points(num_inputs, like=floating_like(model))
     with on_device(x):
         output = network(x)
     values = output.mean + output.variance if isinstance(output, MultivariateNormal) else output
 
-    for call in probe.calls:
-        by_mean, by_variance = torch.autograd.grad(values.sum(), call, retain_graph=True, allow_unused=True)
-        if by_mean is not None and by_variance is None:
+    for call in recorder.calls:
+        mean_gradient, variance_gradient = torch.autograd.grad(values.sum(), call, retain_graph=True, allow_unused=True)
+        if mean_gradient is not None and variance_gradient is None:
             return True
     return False

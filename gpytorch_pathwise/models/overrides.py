@@ -31,10 +31,14 @@ from .round_off import differs, epsilon
 _NUM_VALUES = 64
 _MIN_POINTS = 4
 # The same steps give the same result within this many epsilons of its largest entry.
-_EPSILONS = 1e3
+_TOLERANCE_IN_EPS = 1e3
 
 # These classes have their own versions of ExactGP's methods, which their readers know.
-_OWN_HOOKS = (botorch_names.ORTHOGONAL_ADDITIVE, botorch_names.HIGHER_ORDER, botorch_names.LATENT_KRONECKER)
+_CLASSES_WITH_KNOWN_OVERRIDES = (
+    botorch_names.ORTHOGONAL_ADDITIVE,
+    botorch_names.HIGHER_ORDER,
+    botorch_names.LATENT_KRONECKER,
+)
 # The posteriors of these classes hold no covariance that could be compared.
 _WITHOUT_COVARIANCE = (botorch_names.HIGHER_ORDER, botorch_names.LATENT_KRONECKER)
 
@@ -65,7 +69,7 @@ def find_overrides(model: Any) -> list[Override]:
     gp = model.get_submodule(path)
     candidates = []
     if isinstance(gp, ExactGP):
-        base = next((cls for cls in type(gp).__mro__ if full_name(cls) in _OWN_HOOKS), ExactGP)
+        base = next((cls for cls in type(gp).__mro__ if full_name(cls) in _CLASSES_WITH_KNOWN_OVERRIDES), ExactGP)
         candidates = [Override(path, method, base) for method in private.PREDICTION_HOOKS if hasattr(base, method)]
     elif isinstance(gp, ApproximateGP) and not isinstance(gp, DeepGPLayer):
         candidates = [Override(path, "__call__", ApproximateGP)]
@@ -204,7 +208,7 @@ def _are_same(actual: _Summary, expected: _Summary) -> bool:
     for values, expected_values in zip(actual.tensors, expected.tensors):
         if values.shape != expected_values.shape:
             return False
-        tolerance = _EPSILONS * epsilon(expected_values) * expected_values.abs().max()
+        tolerance = _TOLERANCE_IN_EPS * epsilon(expected_values) * expected_values.abs().max()
         if not bool(((values - expected_values).abs() <= tolerance).all()):
             return False
     return True

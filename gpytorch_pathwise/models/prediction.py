@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..utils import private
-from ..utils.global_stream import spare_global_stream
+from ..utils.global_stream import own_random_stream
 from ..utils.isolation import Isolated
 from ..utils.modules import is_botorch_model, is_instance
 from . import botorch_names
@@ -41,7 +41,7 @@ def meaningful_settings() -> list[Any]:
 @contextmanager
 def exact_settings() -> Iterator[None]:
     """Make models give exact answers in this thread, whatever is set, and spare the global random stream."""
-    with Isolated(), spare_global_stream(), ExitStack() as stack:
+    with Isolated(), own_random_stream(), ExitStack() as stack:
         for setting in (
             settings.fast_computations(covar_root_decomposition=False, log_prob=False, solves=False),
             settings.max_cholesky_size(_UNLIMITED_SIZE),

@@ -10,7 +10,7 @@ from ..utils.memo import Fingerprint, held_values
 
 # Data, buffers and counters may change at every step. So only their first changes are each checked at once, and later
 # ones when this many readings have passed since the last check.
-_NUM_PROMPT_CHECKS = 4
+_NUM_IMMEDIATE_CHECKS = 4
 _READINGS_BETWEEN_CHECKS = 50
 
 
@@ -56,9 +56,9 @@ class CheckSchedule:
         self._num_readings_since_check += 1
         if self._checked is None or state.structure != self._checked.structure:
             return True
-        is_prompt = self._num_checks <= _NUM_PROMPT_CHECKS
+        is_immediate = self._num_checks <= _NUM_IMMEDIATE_CHECKS
         has_waited = self._num_readings_since_check >= _READINGS_BETWEEN_CHECKS
-        return (is_prompt or has_waited) and state.data != self._checked.data
+        return (is_immediate or has_waited) and state.data != self._checked.data
 
     def record_check(self, state: ModelState) -> None:
         """Note that the model has passed its check in this `state`."""

@@ -104,10 +104,10 @@ def _load(dtype: torch.dtype) -> None:
 
     with suppress(Exception):  # No folder for the cache can be written, or the cache's files are damaged.
         function = _with_own_cache_entry(loops.process_rows, dtype)
-        if _try_loops(numba.cfunc(signature, cache=True, error_model="numpy")(function), dtype):
+        if _install_and_test(numba.cfunc(signature, cache=True, error_model="numpy")(function), dtype):
             return
         FunctionCache(function).flush()  # The next process then writes the entry anew.
-    if not _try_loops(numba.cfunc(signature, error_model="numpy")(loops.process_rows), dtype):
+    if not _install_and_test(numba.cfunc(signature, error_model="numpy")(loops.process_rows), dtype):
         raise RuntimeError("their results differ from those of plain torch")
 
 
@@ -128,7 +128,7 @@ def _with_own_cache_entry(function: Any, dtype: torch.dtype) -> Any:
     return duplicate
 
 
-def _try_loops(cfunc: Any, dtype: torch.dtype) -> bool:
+def _install_and_test(cfunc: Any, dtype: torch.dtype) -> bool:
     """Make `run` use `cfunc` for `dtype`, and say whether it gives right values."""
     from .trial import loops_agree_with_plain  # It runs the loops through this file.
 

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ..solvers import Factorization
-from ..solvers.residuals import Solution, recorded_solutions, solution_with
+from ..solvers.residuals import Solution, find_solution, recorded_solutions
 from ..utils.linalg import join, pad
 from .transforms import BatchToOutputs
 
 # A row that is factorised cannot be given jitter when later rows turn out to need it. So `condition` gives every row a
-# ridge from the start. No noise is drawn for it, so the draws still pass through their data. As shares of the prior
+# ridge from the start. No noise is drawn for it, so the draws still pass through their data. As fractions of the prior
 # variance, the ridge exceeds the round-off of the factor, and the square of the round-off in the draws' values.
 _RIDGE_IN_EPS = 256
 _VALUE_ROUND_OFF_IN_EPS = 32
 
-_SHARE_OF_NEW_ROWS = 0.25  # however few they are, they count as this share of all rows in a solver's tolerance
+_MIN_NEW_ROW_FRACTION = 0.25  # however few they are, they count as this fraction of all rows in a solver's tolerance
 
 
 class NewObservations(NamedTuple):
@@ -46,7 +46,7 @@ class NewObservations(NamedTuple):
         return NewObservations(inputs, targets, values, variances, self.mixing, self.eps)
 
     def relative_ridge(self, dtype: torch.dtype) -> float:
-        """The least noise of a solve in `dtype`, as a share of the prior variance."""
+        """The least noise of a solve in `dtype`, as a fraction of the prior variance."""
         return max(_RIDGE_IN_EPS * torch.finfo(dtype).eps, (_VALUE_ROUND_OFF_IN_EPS * self.eps) ** 2)
 
 
@@ -60,9 +60,9 @@ def solve_for_new_rows(system: Factorization, old_rhs: Tensor | None, new_rhs: T
 
     # An iterative solver bounds the mean square of the residuals, in which the old rows would drown a few new ones.
     # A larger right-hand side makes the new rows count for more.
-    gain = 1.0 if system.direct else math.sqrt(max(1, _SHARE_OF_NEW_ROWS * num_rows / num_new_rows))
+    rhs_scale = 1.0 if system.direct else math.sqrt(max(1, _MIN_NEW_ROW_FRACTION * num_rows / num_new_rows))
     with recorded_solutions() as solutions:
-        weights = system.solve_last_rows(gain * new_rhs, num_rows)
-    recorded = solution_with(weights, solutions)
-    trend_weights = None if recorded is None or recorded.trend_weights is None else recorded.trend_weights / gain
-    return Solution(pad(new_rhs, (0, 0, num_old_rows, 0)), weights / gain, trend_weights)
+        weights = system.solve_last_rows(rhs_scale * new_rhs, num_rows)
+    recorded = find_solution(weights, solutions)
+    trend_weights = None if recorded is None or recorded.trend_weights is None else recorded.trend_weights / rhs_scale
+    return Solution(pad(new_rhs, (0, 0, num_old_rows, 0)), weights / rhs_scale, trend_weights)

@@ -23,12 +23,14 @@ from ..utils.random import Randomness
 from .new_observations import NewObservations, solve_for_new_rows
 from .update_result import UpdateResult, retry_in_float64
 
-_NUM_PROBES = 8  # centres at which round-off is estimated
-_LEAST_NOISE = 1e-7  # as a share of the prior variance: float32 resolves no smaller one
-_ROUND_OFF_SHARE = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
+_NUM_ROUND_OFF_POINTS = 8  # centres at which round-off is estimated
+_MIN_RELATIVE_NOISE = 1e-7  # as a fraction of the prior variance: float32 resolves no smaller one
+_MAX_ROUND_OFF_FRACTION = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
 
 _RIDGE_OF_INVERSE_FACTOR = 1e-9  # of the prior variance: `extension` loses more digits than a factor does
-_NEARLY_SINGULAR = 1e-7  # with less noise than this share of the prior variance, only a Cholesky factor can be extended
+_NEARLY_SINGULAR_NOISE = (
+    1e-7  # with less noise than this fraction of the prior variance, only a Cholesky factor can be extended
+)
 
 
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
@@ -106,7 +108,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     def _factorized_centres(self) -> Tensor:
         return self.centres[..., : self._num_factorized_rows // self.kernel.outputs, :]
 
-    def _remembered(self, factorize: Callable[[], Factorization]) -> Factorization:
+    def _cached_factorization(self, factorize: Callable[[], Factorization]) -> Factorization:
         """The factorisation of `M` that was kept, or `factorize()` if there is none or the buffers have changed."""
         if self._factor is None:
             self._factor = Memo()
@@ -115,7 +117,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     def _keep_if_direct(self, system: Factorization) -> None:
         self._factor = None
         if system.direct:
-            self._remembered(lambda: system)
+            self._cached_factorization(lambda: system)
 
     def _factorize(self) -> Factorization:
         return Cholesky().factorize(KernelOperator(self._factorized_centres(), self.kernel), Noise(self.noise))
@@ -139,18 +141,18 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         num_centres = self.centres.shape[-2]
         if not num_centres:
             return True
-        stride = math.ceil(num_centres / _NUM_PROBES)
+        stride = math.ceil(num_centres / _NUM_ROUND_OFF_POINTS)
         x = self.centres[..., ::stride, :]
         cross = self.kernel(x, self.centres)
         prior_variance = self.kernel.variances(x).clamp_min(TINY)
 
         noise = self._noise_of_all_rows(cross.shape[-1], added_noise).unsqueeze(-2)
-        noise = noise.maximum(_LEAST_NOISE * prior_variance.unsqueeze(-1))
+        noise = noise.maximum(_MIN_RELATIVE_NOISE * prior_variance.unsqueeze(-1))
         lower_bound = prior_variance / (1 + (cross.abs() / noise).sum(-1))
 
         summands = cross * self.weight_sizes.unsqueeze(-2)
         round_off = summands.square().sum(-1) * torch.finfo(torch.float32).eps ** 2
-        return bool((round_off <= _ROUND_OFF_SHARE * lower_bound).all())
+        return bool((round_off <= _MAX_ROUND_OFF_FRACTION * lower_bound).all())
 
     def _noise_of_all_rows(self, num_rows: int, added_noise: Tensor | None) -> Tensor:
         """Variances `(*B, num_rows)`. Those of the added rows are not kept, so an average stands for them."""
@@ -262,10 +264,10 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
         if bool(jitter.any()):
             return kriging.without_trend(factorize())
-        system = self._remembered(factorize)
+        system = self._cached_factorization(factorize)
         rest = kriging.without_trend(system)
         has_same_split = (system.trend is None) == (trend is None)
-        is_stable = grows_stably(rest) or bool((noise.variances > _NEARLY_SINGULAR * prior_variances).all())
+        is_stable = grows_stably(rest) or bool((noise.variances > _NEARLY_SINGULAR_NOISE * prior_variances).all())
         return rest if has_same_split and is_stable else kriging.without_trend(factorize())
 
     def _add_to_extension(
@@ -308,8 +310,8 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         weights = columns @ whitened
 
         multipliers = torch.linalg.solve_triangular(factor.mT, checked_draws(whitened), upper=True)
-        moves = sum_over_mixed(cross.mT @ checked_draws(weights))
-        errors = checked_draws(residuals) - moves - new.variances.unsqueeze(-1) * multipliers
+        changes = sum_over_mixed(cross.mT @ checked_draws(weights))
+        errors = checked_draws(residuals) - changes - new.variances.unsqueeze(-1) * multipliers
         miss = find_miss(errors, new.variances, prior_variances)
 
         self.centres = centres
@@ -321,7 +323,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         factorized_rows = cross[..., : self._num_factorized_rows, :]
         if not self._num_factorized_rows:
             return factorized_rows
-        system = self._remembered(self._factorize)
+        system = self._cached_factorization(self._factorize)
         solved = system.solve(factorized_rows)
         if not self.scale_tril.shape[-1]:
             return solved

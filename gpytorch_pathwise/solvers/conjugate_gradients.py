@@ -14,7 +14,7 @@ from ..utils.linalg import broadcast_shapes
 from ..utils.precision import full_precision
 from .base import Factorization, Solver
 from .cholesky import warn_of_jitter
-from .iterative_system import TREE_TOLERANCE_SHARE, IterativeSystem
+from .iterative_system import TREE_TOLERANCE_FRACTION, IterativeSystem
 from .noise import Noise, noise_floor
 from .operator import KernelOperator
 from .pooling import pooled_preconditioner
@@ -200,7 +200,7 @@ class ConjugateGradients(Solver):
 
         assert isinstance(kernel, KernelOperator)
         largest_mean_precision = noise_variances.reciprocal().mean(-1).amax()
-        allowed_error = TREE_TOLERANCE_SHARE * self.tolerance * largest_mean_precision.rsqrt()
+        allowed_error = TREE_TOLERANCE_FRACTION * self.tolerance * largest_mean_precision.rsqrt()
         return TreeProducts(
             kernel, dtype, allowed_error=allowed_error, processes=self._processes, progress=self._local_progress
         )

@@ -21,12 +21,12 @@ from .processes import Processes
 from .products import KernelProducts
 from .tree_products import TreeProducts
 
-#: The share of the tolerance that is set aside for the error of sums through a tree.
-TREE_TOLERANCE_SHARE = 0.1
+#: The fraction of the tolerance that is set aside for the error of sums through a tree.
+TREE_TOLERANCE_FRACTION = 0.1
 
-_ITERATION_TOLERANCE_SHARE = 0.95  # the iteration's own residual drifts from the true one, so it aims a little lower
-_MIN_RESTART_PROGRESS = 0.9  # a run that leaves more than this share of the error has been stopped by round-off
-_LARGEST_ROW = 10  # the residual that a single row may have, in tolerances
+_ITERATION_TOLERANCE_FRACTION = 0.95  # the iteration's own residual drifts from the true one, so it aims a little lower
+_STALLED_ERROR_RATIO = 0.9  # a run that leaves more than this fraction of the error has been stopped by round-off
+_MAX_ROW_RESIDUAL = 10  # the residual that a single row may have, in tolerances
 _GRADIENT_SCALE = 100  # a gradient has no units, so it is solved to `tolerance / 100` relative to its size
 _INVERSE_COPIES = 10  # about how many `n` by `n` matrices the solve for the whole inverse holds
 
@@ -208,7 +208,7 @@ class IterativeSystem(Factorization):
         previous_error = math.inf
         iterations = 0
         with progress_bar("Conjugate gradients", self._progress) as bar:
-            while self._control.tolerance < error < _MIN_RESTART_PROGRESS * previous_error:
+            while self._control.tolerance < error < _STALLED_ERROR_RATIO * previous_error:
                 iterations_left = self._control.max_iterations - iterations
                 if iterations_left <= 0:
                     break
@@ -234,7 +234,7 @@ class IterativeSystem(Factorization):
         def has_converged(residual: Tensor) -> bool:
             error = self._error(residual)
             bar.set_postfix_str(f"residual {error:.2g}, target {tolerance:g}", refresh=False)
-            return error <= _ITERATION_TOLERANCE_SHARE * tolerance or math.isnan(error)
+            return error <= _ITERATION_TOLERANCE_FRACTION * tolerance or math.isnan(error)
 
         with full_precision(rhs, torch.float32):
             return conjugate_gradients_until(
@@ -258,8 +258,8 @@ class IterativeSystem(Factorization):
         """The error of the solution with this residual, including what the error of a tree may hide."""
         standardised = residual / self._noise_stds.to(residual.dtype)
         squares = standardised.square_()
-        squared_error = torch.maximum(squares.mean(-2).amax(), squares.amax() / _LARGEST_ROW**2)
+        squared_error = torch.maximum(squares.mean(-2).amax(), squares.amax() / _MAX_ROW_RESIDUAL**2)
         error = float(self._processes.broadcast(squared_error.sqrt()))
         if self._tree is None:
             return error
-        return error + TREE_TOLERANCE_SHARE * self._control.tolerance
+        return error + TREE_TOLERANCE_FRACTION * self._control.tolerance

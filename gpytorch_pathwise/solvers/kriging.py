@@ -9,11 +9,11 @@ from ..utils.linalg import eye, join
 from .base import Factorization, Solver
 from .noise import Noise
 from .operator import KernelOperator
-from .residuals import Solution, record
+from .residuals import Solution, record_solution
 
 # The features are solved for at this many times the size of a draw, so that an iterative solver's error in them is
 # small beside its error in the draws.
-_FEATURE_SIZE = 10
+_FEATURE_SCALE = 10
 
 
 def factorize(solver: Solver, kernel: Covariance, x: Tensor, noise: Noise, trend: Trend | None) -> Factorization:
@@ -53,15 +53,17 @@ class KrigingFactorization(Factorization):
         with torch.no_grad():
             variances = trend.rest.variances(x) + rest.noise.variances
             typical = torch.where(rest.noise.missing, 0.0, variances).mean(-1, keepdim=True)
-            self._variances = (variances + typical).unsqueeze(-1)
-            stacked = join([self._features / self._variances.sqrt(), eye(rank, x)], -2)
+            self._row_variances = (variances + typical).unsqueeze(-1)
+            stacked = join([self._features / self._row_variances.sqrt(), eye(rank, x)], -2)
             triangle = torch.linalg.qr(stacked, mode="r").R
-            self._to_weights = torch.linalg.solve_triangular(triangle, eye(rank, x), upper=True)  # R^-1
+            self._inverse_triangle = torch.linalg.solve_triangular(triangle, eye(rank, x), upper=True)  # R^-1
 
-        self._basis = self._features @ self._to_weights  # G
-        size = _FEATURE_SIZE * num_rows**0.5
-        self._solved_basis = rest.solve(self._basis * size) / size
-        self._precision = self._to_weights.mT @ self._to_weights + self._basis.mT @ self._solved_basis
+        self._orthonormal_features = self._features @ self._inverse_triangle  # G
+        scale = _FEATURE_SCALE * num_rows**0.5
+        self._solved_features = rest.solve(self._orthonormal_features * scale) / scale
+        self._precision = (
+            self._inverse_triangle.mT @ self._inverse_triangle + self._orthonormal_features.mT @ self._solved_features
+        )
 
     @property
     def is_accurate(self) -> bool:  # type: ignore[override]
@@ -72,15 +74,18 @@ class KrigingFactorization(Factorization):
 
     def solve(self, rhs: Tensor) -> Tensor:
         # Least squares take out the huge prior draw of the trend. The second pass removes the round-off of the first.
-        trend_weights = self._to_weights @ (self._basis.mT @ (rhs / self._variances))
+        trend_weights = self._inverse_triangle @ (self._orthonormal_features.mT @ (rhs / self._row_variances))
         remainder = rhs - self._features @ trend_weights
-        gradient = self._basis.mT @ (remainder / self._variances) - self._to_weights.mT @ trend_weights
-        trend_weights = trend_weights + self._to_weights @ gradient
+        gradient = (
+            self._orthonormal_features.mT @ (remainder / self._row_variances)
+            - self._inverse_triangle.mT @ trend_weights
+        )
+        trend_weights = trend_weights + self._inverse_triangle @ gradient
 
         weights = self.rest.solve(rhs - self._features @ trend_weights)
-        imbalance = self._basis.mT @ weights - self._to_weights.mT @ trend_weights
+        imbalance = self._orthonormal_features.mT @ weights - self._inverse_triangle.mT @ trend_weights
         correction = torch.linalg.inv(self._precision) @ imbalance
-        weights = weights - self._solved_basis @ correction
-        trend_weights = trend_weights + self._to_weights @ correction
-        record(Solution(rhs, weights, trend_weights))
+        weights = weights - self._solved_features @ correction
+        trend_weights = trend_weights + self._inverse_triangle @ correction
+        record_solution(Solution(rhs, weights, trend_weights))
         return weights

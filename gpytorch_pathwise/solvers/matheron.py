@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..utils.random import Randomness
 from .base import Factorization
-from .residuals import Solution, record
+from .residuals import Solution, record_solution
 
 
 def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tensor, rng: Randomness) -> Tensor:
@@ -26,5 +26,5 @@ def matheron_weights(system: Factorization, targets: Tensor, prior_values: Tenso
     residuals = targets - prior_values - noise_draws
     del noise_draws  # as large as the data times the draws, and the solve needs the room
     weights = system.solve(residuals)
-    record(Solution(residuals, weights))
+    record_solution(Solution(residuals, weights))
     return weights

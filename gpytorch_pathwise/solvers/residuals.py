@@ -13,9 +13,9 @@ from ..bases.covariances import Covariance
 from .base import Factorization
 from .noise import Noise
 
-_CHECKED_DRAWS = 2  # all draws share the system, so a few tell of the rest
-_NOISE_SHARE = 0.25  # of a row's noise standard deviation, by which a draw may miss it
-_SIGNAL_SHARE = 1e-3  # of the signal's standard deviation, by which a draw may miss even a row without noise
+_NUM_CHECKED_DRAWS = 2  # all draws share the system, so a few tell of the rest
+_NOISE_FRACTION = 0.25  # of a row's noise standard deviation, by which a draw may miss it
+_SIGNAL_FRACTION = 1e-3  # of the signal's standard deviation, by which a draw may miss even a row without noise
 
 
 class Solution(NamedTuple):
@@ -40,14 +40,14 @@ def recorded_solutions() -> Iterator[list[Solution]]:
         _recorded.reset(token)
 
 
-def record(solution: Solution) -> None:
+def record_solution(solution: Solution) -> None:
     """Hand `solution` to the surrounding `recorded_solutions`, if there is one."""
     solutions = _recorded.get()
     if solutions is not None:
         solutions.append(solution)
 
 
-def solution_with(weights: Tensor, solutions: list[Solution]) -> Solution | None:
+def find_solution(weights: Tensor, solutions: list[Solution]) -> Solution | None:
     """The first of `solutions` that has these very `weights`."""
     return next((solution for solution in solutions if solution.weights is weights), None)
 
@@ -61,7 +61,7 @@ def terms_of(solution: Solution, system: Factorization, kernel: Covariance, x: T
 
 def checked_draws(columns: Tensor) -> Tensor:
     """The columns of `(..., n, S)` that are checked."""
-    return columns[..., :_CHECKED_DRAWS].detach()
+    return columns[..., :_NUM_CHECKED_DRAWS].detach()
 
 
 @torch.no_grad()
@@ -107,7 +107,7 @@ class Miss(NamedTuple):
 @torch.no_grad()
 def find_miss(errors: Tensor, noise_variances: Tensor, signal_variances: Tensor) -> Miss | None:
     """The worst of `errors`, `(*B, n, C)`, unless all are small beside the noise or the signal, both `(*B, n)`."""
-    allowed = _NOISE_SHARE * noise_variances.sqrt() + _SIGNAL_SHARE * signal_variances.clamp_min(0).sqrt()
+    allowed = _NOISE_FRACTION * noise_variances.sqrt() + _SIGNAL_FRACTION * signal_variances.clamp_min(0).sqrt()
     errors, allowed = torch.broadcast_tensors(errors.abs(), allowed.unsqueeze(-1))
     is_missed = ~(errors <= allowed)  # NaN is a miss too
     if not bool(is_missed.any()):

@@ -19,7 +19,7 @@ from ..paths.update_result import UpdateResult, retry_in_float64
 from ..solvers import Solver
 from ..solvers.automatic import Automatic
 from ..solvers.observations import Observations
-from ..solvers.residuals import recorded_solutions, solution_with
+from ..solvers.residuals import find_solution, recorded_solutions
 from ..utils.modules import outside_inference_mode
 from ..utils.precision import full_precision
 from ..utils.random import Randomness
@@ -88,7 +88,7 @@ class Update(nn.Module):
             Posterior draws with the `sample_shape` of `prior`.
         """
         differentiable = provenance.has_gradients(prior) or _asked_for_gradients.get() is self
-        with _set(_being_called, self), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        with _set_within(_being_called, self), torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
             return self.rsample(prior, generator)  # outside grad mode, its draws are frozen
 
     @outside_inference_mode()
@@ -107,7 +107,7 @@ class Update(nn.Module):
         """
         if _being_called.get() is not self and type(self).rsample is Update.rsample:
             # A direct call goes round by the module's own, so that hooks and an overridden `forward` apply to it too.
-            with _set(_asked_for_gradients, self):
+            with _set_within(_asked_for_gradients, self):
                 return self(prior, generator)
 
         if torch.is_grad_enabled():
@@ -171,7 +171,7 @@ class Update(nn.Module):
                 f"{type(self).__name__}.weights must return a tensor shaped like prior_values, "
                 f"{tuple(prior_values.shape)}, but gives {tuple(getattr(weights, 'shape', ()))}."
             )
-        solution = solution_with(weights, solutions)
+        solution = find_solution(weights, solutions)
         return checked_result(data, weights.expand_as(prior_values), solution, at_data.round_off)
 
     @classmethod
@@ -210,7 +210,7 @@ class Update(nn.Module):
         return self.reader.read_with_gradients()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        with _set(_being_called, self):  # an overridden `forward` may call `rsample` itself
+        with _set_within(_being_called, self):  # an overridden `forward` may call `rsample` itself
             return super().__call__(*args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -218,7 +218,7 @@ class Update(nn.Module):
 
 
 @contextmanager
-def _set(variable: ContextVar[Update | None], update: Update) -> Iterator[None]:
+def _set_within(variable: ContextVar[Update | None], update: Update) -> Iterator[None]:
     token = variable.set(update)
     try:
         yield

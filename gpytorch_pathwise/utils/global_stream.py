@@ -49,7 +49,7 @@ _generators = _OwnGenerators()
 
 
 @contextmanager
-def spare_global_stream() -> Iterator[None]:
+def own_random_stream() -> Iterator[None]:
     """Make this thread take from a stream with a fixed seed what it would otherwise take from the global stream.
 
     `torch.random.fork_rng` would rewind the global stream, so that other threads got the same numbers twice.

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*(reproduce|another kernel|too f
 
 @pytest.fixture(autouse=True)
 def nothing_has_passed(monkeypatch):
-    monkeypatch.setattr(check, "_PASSED", set())
+    monkeypatch.setattr(check, "_PASSED_FORMULAS", set())
 
 
 def gram(kernel, X, **options):
@@ -107,7 +107,7 @@ def test_the_check_takes_no_random_numbers():
     for _ in range(2):  # only the first draw runs the check
         torch.manual_seed(1)
         values.append(pw.sample_posterior(model, 2)(T))
-    assert len(check._PASSED) == 1 and torch.equal(*values)
+    assert len(check._PASSED_FORMULAS) == 1 and torch.equal(*values)
 
 
 def test_a_changed_formula_is_refused(monkeypatch):

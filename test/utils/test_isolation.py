@@ -18,7 +18,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.warnings import NumericalWarning
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.utils.global_stream import spare_global_stream
+from gpytorch_pathwise.utils.global_stream import own_random_stream
 from gpytorch_pathwise.utils.isolation import Isolated, catch_library_warnings
 
 MODULES = (gpytorch.settings, linear_operator.settings, botorch.settings)
@@ -185,7 +185,7 @@ def test_a_model_that_is_trained_meanwhile_is_not_refused(monkeypatch):
 )
 def test_random_numbers_come_from_a_stream_of_the_threads_own(draw):
     stream = torch.get_rng_state()
-    with spare_global_stream():
+    with own_random_stream():
         first, second, given = draw(), draw(), torch.rand(3, generator=seeded(5))
         assert torch.equal(torch.get_rng_state(), stream)
         theirs = in_another_thread(draw)

@@ -58,7 +58,7 @@ def _probe(paths: Any) -> Probe | None:
         return None
     for x in _candidate_inputs(paths):
         try:
-            values = _values(_private_copy(paths), x)
+            values = _values(_copy_to_evaluate(paths), x)
         except Exception:  # the inputs are a guess, and the code may be a user's
             continue
         if np.isfinite(values).any():
@@ -80,7 +80,7 @@ def _candidate_inputs(paths: Any) -> Iterator[Tensor]:
     yield torch.eye(min(num_inputs, _NUM_POINTS), num_inputs, dtype=like.dtype, device=like.device)
 
 
-def _private_copy(paths: Any) -> Any:
+def _copy_to_evaluate(paths: Any) -> Any:
     """A copy to evaluate. It has no exact prior, whose values at new points depend on the device and the dtype."""
     copy = replicate(paths)
     term_lists = [module for module in copy.modules() if isinstance(module, nn.ModuleList)]
@@ -107,7 +107,7 @@ def _require_probe(paths: Any, probe: Probe) -> None:
     x = torch.from_numpy(inputs).to(paths.like)
     expected = _from_text(probe["values"])
     try:
-        found = _values(_private_copy(paths), x)
+        found = _values(_copy_to_evaluate(paths), x)
     except Exception as error:
         warn(
             f"The loaded draws could not be compared with the values in state_dict, since they raise {error!r} at the "
@@ -135,7 +135,7 @@ def _require_probe(paths: Any, probe: Probe) -> None:
 
 def _with_perturbed_weights(paths: Any, eps: float) -> Any:
     """A private copy in which each weight is off by a random multiple of its last digit."""
-    copy = _private_copy(paths)
+    copy = _copy_to_evaluate(paths)
     generator = np.random.default_rng(0)
     for module in copy.modules():
         if isinstance(module, Term):
