@@ -79,17 +79,8 @@ def check_features(expansion: KernelExpansion, num_features: int, has_data: bool
         if has_registered_features(kernel):
             remedy = "Correct the function given to pw.register_features or, if it truncates, raise num_features."
             _check_leaf(leaf, max(num_features, _NUM_FEATURES), has_data, remedy)
-            continue
-
-        # Random features are costly to check. The built-in ones are unbiased for all parameters or for none.
-        key = _formula_key(leaf.source)
-        if key in _PASSED_FORMULAS:
-            continue
-        remedy = "Pass landmarks=, the points at which the draws must be exact, or use prior='exact'."
-        has_passed = _check_leaf(leaf, _NUM_FEATURES, has_data, remedy)
-        had_varied_probes = has_data or kernel.has_lengthscale
-        if has_passed and had_varied_probes and any(summand.is_random for summand in leaf.summands):
-            _PASSED_FORMULAS.add(key)
+        else:
+            _check_built_in_leaf(leaf, has_data)
     expansion.checks_done.add(num_features)
 
 
@@ -189,6 +180,22 @@ def _check_truncation(kernel: SpectralKernel) -> None:
             f"{omitted:.0%} of the Matern kernel's variance. The model and its draws are smoother than that length "
             f"scale implies. Raise {kernel.size_argument}."
         )
+
+
+def _check_built_in_leaf(leaf: KernelExpansion, has_data: bool) -> None:
+    """`_check_leaf` for the package's own features.
+
+    Random ones cost much to check, and are unbiased either for all parameters or for none. So a pass is remembered.
+    """
+    assert leaf.source is not None
+    key = _formula_key(leaf.source)
+    if key in _PASSED_FORMULAS:
+        return
+    remedy = "Pass landmarks=, the points at which the draws must be exact, or use prior='exact'."
+    has_passed = _check_leaf(leaf, _NUM_FEATURES, has_data, remedy)
+    had_varied_probes = has_data or leaf.source.kernel.has_lengthscale  # otherwise they were only zeros and ones
+    if has_passed and had_varied_probes and any(summand.is_random for summand in leaf.summands):
+        _PASSED_FORMULAS.add(key)
 
 
 def _check_leaf(leaf: KernelExpansion, num_features: int, has_data: bool, remedy: str) -> bool:

@@ -116,8 +116,8 @@ def _check_kernel(model: Any, prior: TracedPrior, x: Tensor, z: Tensor) -> float
             "something that forward does to the matrix or to the inputs, which belongs in a Kernel subclass",
         )
 
-    # GPyTorch's distances lose most between equal points, so measure the round-off with every point repeated.
-    # A `forward` with a dense covariance, or with a linear summand, may refuse a singular one.
+    # The kernels agree, so what is left is round-off. GPyTorch's distances lose most between equal points, so it is
+    # measured with every point repeated. A `forward` that is dense or has a linear summand may refuse that matrix.
     with suppress(torch.linalg.LinAlgError, NotPSDError):
         repeated_x = torch.cat([x, x], -2)
         repeated_z = torch.cat([z, z], -2)

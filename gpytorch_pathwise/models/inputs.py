@@ -37,10 +37,15 @@ def has_fractions(x: Tensor) -> Tensor:
     return (x != x.round()).any(0)
 
 
+def irregular_fractions(count: int, like: Tensor) -> Tensor:
+    """`count` fixed numbers that spread evenly over [0, 1), in no regular order."""
+    steps = torch.arange(count, dtype=like.dtype, device=like.device)
+    return (steps * _GOLDEN_RATIO_CONJUGATE).frac()
+
+
 def unit_cube_points(num_inputs: int, like: Tensor) -> Tensor:
     """A few fixed points in the unit cube, `(4, num_inputs)`."""
-    steps = torch.arange(_NUM_MADE_UP_POINTS * num_inputs, dtype=like.dtype, device=like.device)
-    coordinates = (steps * _GOLDEN_RATIO_CONJUGATE).frac()
+    coordinates = irregular_fractions(_NUM_MADE_UP_POINTS * num_inputs, like)
     return coordinates.view(_NUM_MADE_UP_POINTS, num_inputs)
 
 

@@ -22,7 +22,7 @@ from . import botorch_names
 from .check import POSTERIOR_SIZE_LIMIT
 from .cut_down import cut_down
 from .description import Description, GaussianProcess, processes
-from .inputs import evenly_spaced, has_fractions, unit_cube_points
+from .inputs import evenly_spaced, has_fractions, irregular_fractions, unit_cube_points
 from .model_state import restore_model_state
 from .prediction import on_device, predict
 from .round_off import differs, epsilon
@@ -65,14 +65,18 @@ def find_overrides(model: Any) -> list[Override]:
             overrides.append(Override("", "posterior", base))
         if is_instance(model, botorch_names.APPROXIMATE):
             path = "model"
+    return overrides + _overrides_of_gp(model.get_submodule(path), path)
 
-    gp = model.get_submodule(path)
+
+def _overrides_of_gp(gp: Any, path: str) -> list[Override]:
+    """The overrides of GPyTorch's own methods in `gp`, which is the model's submodule at `path`."""
     candidates = []
     if isinstance(gp, ExactGP):
         base = next((cls for cls in type(gp).__mro__ if full_name(cls) in _CLASSES_WITH_KNOWN_OVERRIDES), ExactGP)
         candidates = [Override(path, method, base) for method in private.PREDICTION_HOOKS if hasattr(base, method)]
     elif isinstance(gp, ApproximateGP) and not isinstance(gp, DeepGPLayer):
         candidates = [Override(path, "__call__", ApproximateGP)]
+    overrides = []
     for candidate in candidates:
         if getattr(type(gp), candidate.method) is not getattr(candidate.base, candidate.method):
             overrides.append(candidate)
@@ -168,7 +172,7 @@ def _test_sets(gp: GaussianProcess) -> Iterator[Tensor]:
         starts = known_points[evenly_spaced(num_points, known_points)]
         ends = starts.roll(num_points // 2, 0)
         is_continuous = has_fractions(known_points)
-        fractions = unit_cube_points(num_points, like=starts)[0].unsqueeze(-1)
+        fractions = irregular_fractions(num_points, like=starts).unsqueeze(-1)
         wide_fractions = 3 * fractions - 1  # from -1 to 2
         yield torch.where(is_continuous, starts.lerp(ends, wide_fractions), starts)
         yield torch.where(is_continuous, starts.lerp(ends, fractions), starts)

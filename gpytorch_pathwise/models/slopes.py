@@ -18,7 +18,7 @@ from ..utils import private
 from ..utils.modules import is_library_code
 from ..utils.precision import full_precision
 from .description import Composite, Description, GaussianProcess, processes
-from .inputs import evenly_spaced, has_fractions, unit_cube_points
+from .inputs import evenly_spaced, has_fractions, irregular_fractions, unit_cube_points
 from .prediction import exact_settings
 from .round_off import epsilon
 
@@ -198,5 +198,5 @@ def _has_wrong_slopes(values: Tensor, x: Tensor, stencil: _Stencil) -> bool:
 def _column_weights(values: Tensor) -> Tensor:
     """Weights that bring the columns of `values` to one scale. They are unequal, so that columns do not cancel."""
     ranges = values.amax(0) - values.amin(0)
-    weights = 1 + unit_cube_points(len(ranges), like=values)[0]
+    weights = 1 + irregular_fractions(len(ranges), like=values)
     return torch.where(ranges > 0, weights / ranges, 0.0)

@@ -64,5 +64,7 @@ def solve_for_new_rows(system: Factorization, old_rhs: Tensor | None, new_rhs: T
     with recorded_solutions() as solutions:
         weights = system.solve_last_rows(rhs_scale * new_rhs, num_rows)
     recorded = find_solution(weights, solutions)
-    trend_weights = None if recorded is None or recorded.trend_weights is None else recorded.trend_weights / rhs_scale
+    trend_weights = None
+    if recorded is not None and recorded.trend_weights is not None:
+        trend_weights = recorded.trend_weights / rhs_scale
     return Solution(pad(new_rhs, (0, 0, num_old_rows, 0)), weights / rhs_scale, trend_weights)

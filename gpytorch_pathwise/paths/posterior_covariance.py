@@ -32,6 +32,8 @@ _NEARLY_SINGULAR_NOISE = (
     1e-7  # with less noise than this fraction of the prior variance, only a Cholesky factor can be extended
 )
 
+_MIXED_COPIES = 4  # about how many matrices over all centres and mixed observations are held at once
+
 
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
@@ -215,9 +217,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
         with torch.no_grad():
             prior_variances = kernel.variances(centres)
-            ridge = new.relative_ridge(centres.dtype) * prior_variances
-            # The margin keeps a row that has its ridge from being raised again, by round-off.
-            jitter = torch.where(noise.variances < ridge / 2, ridge, 0.0)
+            jitter = _missing_ridge(noise.variances, new.relative_ridge(centres.dtype) * prior_variances)
         raised_noise = noise.plus(jitter)
 
         old_system = self._system_to_extend(trend, jitter[..., :num_old_rows], prior_variances[..., :num_old_rows])
@@ -285,7 +285,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         num_rows, num_added = cross.shape[-2:]
         design = eye(num_added, cross)  # (added rows, new observations)
         if mixing is not None:
-            entries = 4 * cross.numel() * mixing.coefficients.shape[-1]
+            entries = _MIXED_COPIES * cross.numel() * mixing.coefficients.shape[-1]
             remedy = "Give the data to the model and draw again."
             require_memory(entries, cross, "Conditioning so many coupled outputs", remedy)
             design = kron(design, mixing.coefficients.to(cross.dtype))
@@ -328,6 +328,14 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         if not self.scale_tril.shape[-1]:
             return solved
         return solved - system.solve(self.scale_tril @ (self.scale_tril.mT @ solved))
+
+
+def _missing_ridge(noise_variances: Tensor, ridge: Tensor) -> Tensor:
+    """`ridge` on the rows that have too little noise, and zero on the others.
+
+    The threshold is half the ridge, so that round-off cannot give a row its ridge a second time.
+    """
+    return torch.where(noise_variances < ridge / 2, ridge, 0.0)
 
 
 def _pad_rows(matrix: Tensor, above: int = 0, below: int = 0) -> Tensor:

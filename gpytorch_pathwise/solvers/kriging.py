@@ -73,19 +73,24 @@ class KrigingFactorization(Factorization):
         self.rest.mark_accurate()
 
     def solve(self, rhs: Tensor) -> Tensor:
-        # Least squares take out the huge prior draw of the trend. The second pass removes the round-off of the first.
-        trend_weights = self._inverse_triangle @ (self._orthonormal_features.mT @ (rhs / self._row_variances))
-        remainder = rhs - self._features @ trend_weights
-        gradient = (
-            self._orthonormal_features.mT @ (remainder / self._row_variances)
-            - self._inverse_triangle.mT @ trend_weights
-        )
-        trend_weights = trend_weights + self._inverse_triangle @ gradient
-
+        # A first guess at `b` takes the huge prior draw of the trend out of what the solver sees.
+        trend_weights = self._least_squares(rhs)
         weights = self.rest.solve(rhs - self._features @ trend_weights)
+
+        # Now `M v + F b = rhs` holds. One step in `c` keeps that, and makes `F' v = b` hold too.
         imbalance = self._orthonormal_features.mT @ weights - self._inverse_triangle.mT @ trend_weights
         correction = torch.linalg.inv(self._precision) @ imbalance
         weights = weights - self._solved_features @ correction
         trend_weights = trend_weights + self._inverse_triangle @ correction
         record_solution(Solution(rhs, weights, trend_weights))
         return weights
+
+    def _least_squares(self, rhs: Tensor) -> Tensor:
+        """The trend's weights if `M` were diagonal. The second pass removes the round-off of the first."""
+        trend_weights = self._inverse_triangle @ (self._orthonormal_features.mT @ (rhs / self._row_variances))
+        remainder = rhs - self._features @ trend_weights
+        gradient = (
+            self._orthonormal_features.mT @ (remainder / self._row_variances)
+            - self._inverse_triangle.mT @ trend_weights
+        )
+        return trend_weights + self._inverse_triangle @ gradient

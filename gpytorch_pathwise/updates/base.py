@@ -188,7 +188,8 @@ class Update(nn.Module):
         Returns:
             An update that follows the parameters of `kernel`. It also serves as `update=` of `PathSampler(kernel)`.
         """
-        return cls(KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, None, False), solver)
+        model = KernelWithData(kernel, ("X", "y", "noise"), X, y, noise, scale_tril=None, whitened=False)
+        return cls(model, solver)
 
     @property
     def reader(self) -> ModelReader:

@@ -18,12 +18,16 @@ from ..utils.modules import replicate
 _CHANGES_OF_UNITS = (AffineOutputs, MapInputs, OutcomeTransform)
 _COMPOSITE_TAGS = ("stack", "path list", "deep paths")  # of the paths that a model of several GPs assembles
 
+# Within these tolerances, a training input that has been transformed again is the point that the model holds.
+_SAME_POINT_RTOL = 1e-4
+_SAME_POINT_ATOL = 1e-6
+
 
 def gaussian_members(paths: Paths) -> list[GaussianPaths]:
     """The draws of single GPs that `paths` are made of, in order."""
     if isinstance(paths, GaussianPaths):
         return [paths]
-    return [leaf for member in paths.child_paths() for leaf in gaussian_members(member)]
+    return [member for child in paths.child_paths() for member in gaussian_members(child)]
 
 
 def is_without_update(paths: GaussianPaths) -> bool:
@@ -185,7 +189,7 @@ def _data_are_at_train_inputs(gp: GaussianProcess) -> bool:
     centres = gp.data.train_inputs
     if z.shape[-2:] != centres.shape[-2:]:
         return False
-    return torch.allclose(z, centres, rtol=1e-4, atol=1e-6)
+    return torch.allclose(z, centres, rtol=_SAME_POINT_RTOL, atol=_SAME_POINT_ATOL)
 
 
 def _as_paths(function: Any, gp: GaussianProcess) -> Paths:
