@@ -1,7 +1,8 @@
 """Measure how far float32 moves inputs, in units of a kernel's length scales.
 
 Dates, timestamps and map coordinates are large beside their length scales, so float32 may not tell them apart. The
-measure needs no kernel's length scale: it is one minus the correlation between a point and its neighbour in float32.
+measure is the *decorrelation*: one minus the kernel's correlation between a point and a neighbour a few float32 steps
+away. It works for any kernel. For an RBF kernel it is `r^2 / 2`, where `r` is their distance in length scales.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,11 +42,11 @@ class CoarsePoint(NamedTuple):
 
 
 def may_be_rounded(value: Any, like: Tensor) -> bool:
-    """Whether the user's `value` could lose digits in the dtype of `like`. A traced graph cannot look, and says no."""
+    """Whether the user's `value` could lose digits in the dtype of `like`. Always False while tracing."""
     if like.dtype != torch.float32 or private.shapes_are_traced():
         return False
     if isinstance(value, Tensor):
-        return value.dtype not in _NARROW_DTYPES and not value.is_mps  # that device has no float64 to compare with
+        return value.dtype not in _NARROW_DTYPES and not value.is_mps  # MPS has no float64 to compare with
     return not (isinstance(value, np.ndarray) and value.dtype == np.float32)
 
 
@@ -67,9 +68,10 @@ def coarsest_point(x: Tensor, only_if_rounded: bool = True) -> CoarsePoint | Non
     is_coarse = ((sizes > _ORDINARY_SIZE) | is_clustered) & ~is_label
     if only_if_rounded:
         is_coarse = is_coarse & (x.float() != x)
-    if not _largest(is_coarse.any()):
+    if not _largest(is_coarse.any()):  # `bool` would fail under `torch.vmap`
         return None
 
+    # Take the point that is coarsest over all columns, with each column relative to its own largest step.
     steps = _STEP * sizes * is_coarse
     relative_steps = steps / steps.amax(0).clamp_min(TINY)
     row = relative_steps.sum(-1).argmax(0, keepdim=True)
@@ -119,8 +121,8 @@ def _decorrelation_of_halves(matrix: Tensor) -> float:
     variances = diagonal(matrix)
     total = variances[..., :half] + variances[..., half:]
     covariances = diagonal(matrix[..., :half, half:])
-    shares = (total - 2 * covariances) / total.clamp_min(TINY)
-    return _largest(shares.nan_to_num())
+    decorrelations = (total - 2 * covariances) / total.clamp_min(TINY)
+    return _largest(decorrelations.nan_to_num())
 
 
 def _largest(tensor: Tensor) -> float:
@@ -154,7 +156,7 @@ def warn_if_rounded(
         value: The argument.
         name: What the warning calls it.
         points: `value` after the cast, `(..., N, d)`.
-        kernels: Gives the covariances by which to judge. It is seldom called.
+        kernels: Gives the covariances by which to judge. It is called only if a point is coarse.
         encode: Maps points `(N, d)` to their inputs.
     """
     if not may_be_rounded(value, points):

@@ -1,4 +1,8 @@
-"""The summands of a kernel that have a low rank and a vague prior, such as the trend of universal kriging."""
+"""The summands of a kernel that have a low rank and a vague prior, such as the trend of universal kriging.
+
+A prior is *vague* if its variance dwarfs that of the other summands and of the noise, as a linear kernel's does on map
+coordinates. In one kernel matrix, its round-off would hide them. So `solvers/kriging.py` solves for it separately.
+"""
 
 from typing import NamedTuple
 
@@ -35,6 +39,7 @@ class _Summand(NamedTuple):
 
     @property
     def low_rank_base(self) -> FiniteRank | None:
+        """`base`, if it can be part of a trend, and otherwise None."""
         base = self.base
         if isinstance(base, FiniteRank) and not isinstance(base.basis, LocalBasis) and base.root.rank <= _MAX_RANK:
             return base
@@ -45,7 +50,7 @@ class _Summand(NamedTuple):
 
 
 def _summands(kernel: Covariance, scale: Tensor | None = None) -> list[_Summand]:
-    """The kernel multiplied out, in the order of its `canonical_terms`."""
+    """The kernel as a flat sum, with its scales multiplied out, in the order of its `canonical_terms`."""
     if isinstance(kernel, Scaled):
         return _summands(kernel.base, kernel.scale if scale is None else scale * kernel.scale)
     if not isinstance(kernel, Sum):
@@ -62,7 +67,7 @@ class Trend:
 
     Attributes:
         rest: The sum of the other summands, or zero.
-        has_rest: Whether there are any.
+        has_rest: Whether there are any other summands.
         signal: The covariance whose size stands for the variation of the data: `rest`, or else the whole kernel.
     """
 

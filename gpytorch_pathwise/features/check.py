@@ -1,13 +1,16 @@
-"""Check that features reproduce their kernel.
+"""Check that a kernel is a covariance, and that its features reproduce it.
 
-Each kernel at the leaves of an expansion is checked by itself, so that a large term cannot hide a wrong small one.
-The check draws features of its own from a fixed seed, so its verdict does not depend on the user's draw.
+An *expansion* is the tree of sums and products into which a kernel is taken apart, and a *leaf* is one of its innermost
+kernels. Each leaf is checked by itself, so that a large term cannot hide a wrong small one. *Probes* are the test
+points of `probes.py`. The check draws features from a fixed seed, so its verdict does not depend on the user's draw.
 
-The covariance of random features is averaged over independent bases until it lies within `_FEATURE_TOLERANCE` of the kernel.
-There is an alarm only if the average of all 32 bases is off by `_FEATURE_TOLERANCE` plus 8 standard errors. A basis has at
-least 1,024 features, whatever the draw has, so its covariance is close to normal. Student's t with 31 degrees of
-freedom exceeds 8 with probability 5e-9, and that is without `_FEATURE_TOLERANCE`. A built-in basis has a standard deviation
-of at most 0.06, for which `_FEATURE_TOLERANCE` is nearly 5 more standard errors.
+The covariance of random features is averaged over independent bases until it lies within `_FEATURE_TOLERANCE` of the
+kernel. There is a warning only if the average of all 32 bases is off by that tolerance plus 8 standard errors. False
+alarms are therefore very rare:
+
+- A basis has at least 1,024 features, whatever the draw has, so its covariance is close to normal.
+- Student's t with 31 degrees of freedom exceeds 8 in size with probability 5e-9.
+- A built-in basis has a standard deviation of at most 0.06, so the tolerance adds nearly 5 more standard errors.
 """
 
 from collections.abc import Callable
@@ -44,7 +47,7 @@ _SENSITIVITY_MARGIN = 8
 _PAIR_TOLERANCES = {torch.float64: 1e-3, torch.float32: 2e-2}
 _NUM_PAIR_POINTS = 10
 
-_MAX_OMITTED_VARIANCE = 0.1
+_MAX_OMITTED_VARIANCE = 0.1  # as a fraction of the variance of the kernel that a `SpectralKernel` truncates
 _KERNEL_CHECK = "kernel"  # its entry in `checks_done`, whose other entries are numbers of features
 
 #: The errors by which a kernel or its features refuse points outside their domain.
@@ -86,7 +89,13 @@ def check_features(expansion: KernelExpansion, num_features: int, has_data: bool
 
 @torch.no_grad()
 def check_kernel(expansion: KernelExpansion, is_compared_with_model: bool) -> None:
-    """Refuse a kernel that no prior can be drawn for correctly. An expansion is checked only once."""
+    """Refuse a kernel that no prior can be drawn for correctly. An expansion is checked only once.
+
+    Args:
+        expansion: The kernel's expansion.
+        is_compared_with_model: Whether the model reader compares the expansion with the model's `forward`. If not, it
+            is compared here with the kernel object.
+    """
     if _KERNEL_CHECK in expansion.checks_done:
         return
     _check_pairwise(expansion)
@@ -165,7 +174,7 @@ def _is_defined_by_features(expansion: KernelExpansion) -> bool:
 
 
 def _formula_key(source: KernelSource) -> tuple[object, ...]:
-    """All that decides on a kernel's formula, apart from its tensors."""
+    """A key that is equal for kernels that differ only in their tensors."""
     kernel, inputs = source
     attributes = private.attributes(kernel)
     settings = [(name, value) for name, value in attributes.items() if isinstance(value, (int, float, str))]
@@ -173,6 +182,7 @@ def _formula_key(source: KernelSource) -> tuple[object, ...]:
 
 
 def _check_truncation(kernel: SpectralKernel) -> None:
+    """Warn if the eigenfunctions of `kernel` leave out much of the variance that they stand for."""
     omitted = kernel.omitted_variance()
     if omitted > _MAX_OMITTED_VARIANCE:
         warn(
@@ -227,7 +237,10 @@ def _lengthscale(source: KernelSource) -> Tensor | None:
 
 
 def _compare_at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None) -> _Discrepancy | None:
-    """The result of `compare` on the widest set of probes that lies in the kernel's domain."""
+    """The result of `compare` on the widest set of probes that lies in the kernel's domain.
+
+    If every set raises an error, nothing has been compared, and the result is None as it is for a pass.
+    """
     for probes in probe_sets(points, lengthscale):
         try:
             return compare(probes)
@@ -237,7 +250,7 @@ def _compare_at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor
 
 
 def _deviation_products(covariance: Tensor) -> Tensor:
-    """`sqrt(k(x, x) k(y, y))` for each entry of a kernel matrix."""
+    """`sqrt(k(x, x) k(y, y))` for each entry of a kernel matrix: the unit in which its error is measured."""
     variances = diagonal(covariance).nan_to_num(0, 0, 0).abs()
     floor = _MIN_RELATIVE_VARIANCE * variances.amax(-1, keepdim=True)
     deviations = variances.maximum(floor).sqrt()
@@ -259,6 +272,7 @@ def _worst_discrepancy(found: Tensor, expected: Tensor, tolerance: Tensor) -> _D
 def _formula_discrepancy(
     covariance: Covariance, reference: Callable[[Tensor], Tensor], x: Tensor
 ) -> _Discrepancy | None:
+    """Compare `covariance(x, x)` with `reference(x)`, which is another formula for the same matrix."""
     expected = reference(x)
     found = covariance(x, x)
     tolerance = _FORMULA_TOLERANCE * _deviation_products(expected)
@@ -276,7 +290,7 @@ def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
     """Compare the kernel matrix of `x` with its transpose, and with the matrices of two points at a time."""
     matrix = covariance(x, x)
     tolerance = _PAIR_TOLERANCES[x.dtype] * _deviation_products(matrix)
-    size = 2 * covariance.outputs
+    size = 2 * covariance.outputs  # of the matrix of two points
 
     def diagonal_blocks(values: Tensor) -> Tensor:
         starts = range(0, values.shape[-1], size)
@@ -288,6 +302,7 @@ def _pair_discrepancy(covariance: Covariance, x: Tensor) -> _Discrepancy | None:
 
 
 def _feature_discrepancy(leaf: KernelExpansion, num_features: int, x: Tensor) -> _Discrepancy | None:
+    """Compare the kernel matrix of `x` with the average covariance of bases, as the module's docstring describes."""
     expected = leaf.covariance(x, x)
     tolerance = _FEATURE_TOLERANCE * _deviation_products(expected)
     rng = Randomness(torch.Generator("cpu").manual_seed(0), x)

@@ -3,6 +3,8 @@
 The posterior's shape, mean and variance are compared at a few points. A large model is cut down first, and then read
 and compared in the same way. The priors are compared for a prior draw, to explain a mismatch, and where the model
 gives no posterior.
+
+Throughout, *ours* is computed from the description, as the draws would be, and *theirs* comes from the user's model.
 """
 
 import itertools
@@ -89,8 +91,9 @@ def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any]
             if verdict is Verdict.MATCH:
                 return
 
+    # From here on, `model` and `gp` are the last pair that was compared, which may be the cut-down copy.
     kernel_error = 0.0
-    if gp.traced is not None:
+    if gp.traced is not None:  # The prior was read from the model's `forward`.
         kernel_error = check_prior(model, gp)
         if _can_compare_prior(model):
             comparison = _compare(model, gp, posterior=False, kernel_error=kernel_error)
@@ -108,7 +111,8 @@ def _comparable_models(
 ) -> Iterator[tuple[Any, GaussianProcess]]:
     """The models whose posteriors can be compared, with their descriptions: a cut-down copy, and then the whole model.
 
-    The whole model has the last word, because a model may hold state for each point that the cut does not know of.
+    A model may hold state for each point that `cut_down` does not know of. If the copy does not match,
+    the whole model therefore decides, unless it is too large to compare.
     """
     if not _is_initialized(model):
         return
@@ -124,6 +128,7 @@ def _comparable_models(
 
 
 def _refuse_mismatch(model: Any, comparison: Comparison, cause: str) -> None:
+    """Raise if `comparison` is a mismatch. `cause` completes the error's sentence on the likely cause."""
     if comparison.verdict is Verdict.MISMATCH:
         raise mismatch_error(model, comparison.difference, cause)
 
@@ -133,7 +138,7 @@ def _check_cached_noise(model: Any, gp: GaussianProcess) -> None:
     root = private.fantasy_root(model)
     if root is None:
         return
-    rows = to_dense(root)
+    rows = to_dense(root)  # `root @ root.mT` is `K + noise`.
     if root.shape[-1] != root.shape[-2]:  # A root of low rank is inexact, so only its last row is compared.
         rows = rows[..., -1:, :]
     prior_variances = gp.data.kernel.variances(gp.data.train_inputs)
@@ -186,7 +191,10 @@ def _can_compare_prior(model: Any) -> bool:
 
 
 def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: float = 0.0) -> Comparison:
-    """Compare the posteriors, or the priors, at the first set of test points where both sides can predict."""
+    """Compare the posteriors, or the priors, at the first set of test points where both sides can predict.
+
+    `kernel_error` is the relative round-off in the model's own kernel, which widens the tolerances.
+    """
     test_sets = _test_sets(gp)
     if moving_grids(model):
         test_sets = itertools.islice(test_sets, 1, None)  # A point beyond the data would lie outside the grid.
@@ -208,7 +216,7 @@ def _compare(model: Any, gp: GaussianProcess, *, posterior: bool, kernel_error: 
         except Exception:
             continue
 
-        if ours is None:
+        if ours is None:  # Only the model has predicted. Away from the data, that proves nothing.
             if _starts_at_training_input(x, gp):
                 return Comparison(
                     Verdict.MISMATCH, "it predicts at its own training inputs, where the draws would fail"
@@ -273,7 +281,7 @@ def _expand_to_prior_batch(x: Tensor, gp: GaussianProcess) -> Tensor:
 
 
 def _white_noise_bound(model: Any, gp: GaussianProcess) -> float:
-    """A bound on the variance that the model adds at test points, which no function can show."""
+    """A bound on the variance that the model adds at test points as jitter, and that draws therefore lack."""
     jitters = [strategy.jitter_val for strategy in _base_strategies(model)]
     if is_instance(model, botorch_names.PAIRWISE):
         jitters.append(_PAIRWISE_JITTER)

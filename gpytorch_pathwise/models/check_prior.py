@@ -26,7 +26,8 @@ from .traced_prior import TracedPrior
 # The priors are compared at this many points, so that the cost does not grow with the data.
 _NUM_POINTS = 8
 
-# Margins on the round-off in a kernel: as measured by perturbing its inputs, and as expected at a kink.
+# The round-off in a kernel is taken to be these multiples of two estimates: its change when the last digits of its
+# inputs change, and `sqrt(eps)` for a kernel with a kink.
 _SENSITIVITY_MARGIN = 4
 _KINK_MARGIN = 10
 
@@ -76,6 +77,7 @@ def _evenly_spaced_rows(x: Tensor) -> Tensor:
 
 
 def _check_input_transform(model: Any, gp: GaussianProcess) -> None:
+    """Refuse a BoTorch model whose `transform_inputs` differs from the input transforms that were read."""
     if len(gp.user_inputs) > 0:
         x = gp.user_inputs[:_NUM_POINTS]
     else:

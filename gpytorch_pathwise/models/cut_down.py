@@ -40,6 +40,7 @@ def cut_down(model: nn.Module) -> nn.Module:
 
 
 def _has_data(module: Any) -> bool:
+    """Whether `module` is an exact GP with at least one observation."""
     if not isinstance(module, ExactGP) or module.train_inputs is None or module.train_targets is None:
         return False
     return module.train_targets.numel() > 0
@@ -52,6 +53,7 @@ def _gridless_strategies(model: nn.Module) -> list[Any]:
 
 
 def _values_per_point(gp: Any) -> int:
+    """The number of targets for each training point, over all outputs and members of a batch."""
     num_points = gp.train_inputs[0].shape[-2]
     return max(gp.train_targets.numel() // num_points, 1)
 
@@ -71,7 +73,7 @@ def _fewer_observations(gp: Any, num_kept: int) -> Swaps:
         if x is not None and x.dim() > 1 and x.shape[-2] == len(is_kept):
             swaps[id(x)] = x[..., is_kept, :]
 
-    if is_instance(gp, botorch_names.LATENT_KRONECKER):  # Its targets hold only the values that its mask names.
+    if is_instance(gp, botorch_names.LATENT_KRONECKER):  # Its targets hold only the grid's observed values.
         is_observed = gp.mask_valid.to(is_kept.device)
         is_kept_value = is_kept.repeat_interleave(len(is_observed) // len(is_kept))
         swaps[id(gp.mask_valid)] = is_observed[is_kept_value]

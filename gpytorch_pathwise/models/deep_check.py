@@ -1,4 +1,8 @@
-"""Check that a deep GP passes on samples of its layers. In a draw, a layer's mean and its sample are the same."""
+"""Check that a deep GP passes on samples of its layers, and not their means.
+
+A draw puts a sampled function in the place of each layer. A `forward` that asks that layer for its mean gets the sample
+too, so the draws would not follow the model.
+"""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -59,6 +63,7 @@ def require_sampled_layers(model: nn.Module, layers: list[Any], candidates: list
 
 @torch.enable_grad()
 def _passes_on_a_mean(model: nn.Module, layers: list[Any], num_inputs: int) -> bool:
+    """Whether the output of `model` depends on the mean that some call of a layer gave, but not on its variance."""
     recorder = _RecordingStrategy()
     swaps = {id(layer.variational_strategy): recorder for layer in layers}
     network = replicate(model, Tensor.detach, swaps)

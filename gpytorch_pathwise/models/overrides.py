@@ -30,7 +30,7 @@ from .round_off import differs, epsilon
 # Predictions are compared at about this many values over all outputs, but at no fewer points than the minimum.
 _NUM_VALUES = 64
 _MIN_POINTS = 4
-# The same steps give the same result within this many epsilons of its largest entry.
+# A harmless override changes a prediction by at most this many epsilons of its largest entry.
 _TOLERANCE_IN_EPS = 1e3
 
 # These classes have their own versions of ExactGP's methods, which their readers know.
@@ -56,7 +56,7 @@ def find_overrides(model: Any) -> list[Override]:
     overrides = []
     path = ""
     if is_botorch_model(model):
-        from .botorch_models import known_posterior_class  # BoTorch is slow to import, and this user already has
+        from .botorch_models import known_posterior_class  # BoTorch is slow to import, so not at the top.
 
         base = known_posterior_class(model)
         if base is None:
@@ -84,7 +84,7 @@ def _overrides_of_gp(gp: Any, path: str) -> list[Override]:
 
 
 def override_error(model: Any, overrides: list[Override], finding: str) -> UnsupportedError:
-    """The error for a model whose `overrides` are not known to be harmless. `finding` says why not."""
+    """The error for a model whose `overrides` are not known to be harmless. `finding` is a clause that says why."""
     name = type(model).__name__
     methods = " and ".join(override.method for override in overrides)
     return UnsupportedError(
@@ -163,7 +163,7 @@ def _without_overrides(model: Any, overrides: list[Override]) -> Any:
 
 
 def _test_sets(gp: GaussianProcess) -> Iterator[Tensor]:
-    """Sets of test points `(N, d)`: around the data, amid them, and on them. Whole numbers stay whole."""
+    """Sets of test points `(N, d)`: beyond, between and on the data. Whole numbers stay whole."""
     num_points = max(_NUM_VALUES // (gp.layout.outputs or 1), _MIN_POINTS)
     for num_inputs in gp.layout.num_inputs:
         known_points = with_num_inputs(gp.user_inputs, num_inputs, gp.layout.transforms)
@@ -207,6 +207,7 @@ def _summary(prediction: Any) -> _Summary:
 
 
 def _are_same(actual: _Summary, expected: _Summary) -> bool:
+    """Whether two predictions have the same classes and, up to round-off, the same moments."""
     if actual.classes != expected.classes:
         return False
     for values, expected_values in zip(actual.tensors, expected.tensors):

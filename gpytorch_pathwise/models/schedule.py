@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ..utils.memo import Fingerprint, held_values
 
-# Data, buffers and counters may change at every step. So only their first changes are each checked at once, and later
-# ones when this many readings have passed since the last check.
+# Data, buffers and counters may change at every step. So a change to them is checked at once only for the first few
+# checks. After those, it waits until enough readings have passed since the last check.
 _NUM_IMMEDIATE_CHECKS = 4
 _READINGS_BETWEEN_CHECKS = 50
 
@@ -44,7 +44,10 @@ class ModelState(NamedTuple):
 
 
 class CheckSchedule:
-    """Remembers the state in which a model was last checked, and says when the next check is due."""
+    """Remembers the state in which a model was last checked, and says when the next check is due.
+
+    A change of structure is always due, a change of data sometimes, and a change of the parameters' values never.
+    """
 
     def __init__(self) -> None:
         self._checked: ModelState | None = None

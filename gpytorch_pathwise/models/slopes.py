@@ -1,7 +1,7 @@
 """Compare autograd with finite differences of the user's code, and make draws warn where the two disagree.
 
-A mean in NumPy or a detached network gives right values and wrong slopes. So such a model is drawn, and its draws warn
-when they are evaluated for a gradient.
+A *slope* is a derivative in the inputs. A mean in NumPy or a detached network gives right values and wrong slopes. So
+such a model is drawn, and its draws warn when they are evaluated for a gradient.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ from .inputs import evenly_spaced, has_fractions, irregular_fractions, unit_cube
 from .prediction import exact_settings
 from .round_off import epsilon
 
+# Slopes are compared at this many test points, along at most this many input columns.
 _NUM_POINTS = 2
 _MAX_COLUMNS = 32
 # The test points lie this far from one training point towards another, and the kernel's second inputs a little further.
@@ -31,7 +32,8 @@ _NEARBY_FRACTION = 0.39
 # A unit step is this fraction of a column's range. In a column of whole numbers it must not reach the next label.
 _RELATIVE_STEP = 1e-3
 _MAX_LABEL_STEP = 0.25
-# Both sides, at two sizes. These four differences disagree among themselves at a kink, at a jump, and in round-off.
+# In unit steps: to both sides, at two unrelated sizes. The *scatter* is the range of the four finite differences. It is
+# large at a kink, at a jump and where round-off dominates, so those raise no false alarm.
 _STEPS = (1.0, -1.0, 0.137, -0.137)
 
 # A slope is wrong if its error exceeds the sum of a fraction of itself, and multiples of the scatter and the round-off.
@@ -63,7 +65,7 @@ class WrongSlopes(Transform, tag="wrong slopes"):
 
 
 def with_slope_warnings(description: Description, parts: Iterator[str | None]) -> Description:
-    """Make draws warn of wrong slopes. `parts` gives what `find_wrong_slopes` has found."""
+    """Make draws warn of wrong slopes. `parts` iterates over the result of `find_wrong_slopes`."""
     if isinstance(description, Composite):
         members = [with_slope_warnings(member, parts) for member in description.parts]
         return dataclasses.replace(description, parts=members)
@@ -102,7 +104,7 @@ def _part_with_wrong_slopes(gp: GaussianProcess) -> str | None:
 
 
 def _holds_user_code(roots: Iterable[nn.Module]) -> bool:
-    """Whether these modules hold a class or function from outside the libraries, whose own slopes are right."""
+    """Whether these modules hold a class or function of the user's. The libraries' own slopes are trusted."""
     for root in roots:
         for module in root.modules():
             functions = [value for value in private.attributes(module).values() if callable(value)]
@@ -146,6 +148,7 @@ def _stencil(known_points: Tensor, moves_whole_numbers: bool) -> _Stencil:
 
 
 def _first_wrong_part(gp: GaussianProcess, stencil: _Stencil, calls_user_kernel: bool) -> str | None:
+    """The name, as the warning gives it, of the first part of `gp` whose slopes are wrong on `stencil`, or None."""
     x = torch.cat([stencil.points, stencil.moved.flatten(0, -2), stencil.others]).requires_grad_()
     z, mean = gp.encode(x.clone())
     parts = {"input transform or the inputs that forward gives its kernel": z}
@@ -190,7 +193,7 @@ def _has_wrong_slopes(values: Tensor, x: Tensor, stencil: _Stencil) -> bool:
     uncertainty = _SCATTER_MARGIN * scatter + round_off
     slope = slopes.abs().amin(0)
     error = (slopes - predicted_slopes).abs().amin(0)
-    # Where the values are flat, a slope is taken to be meant, as in straight-through rounding.
+    # Where the values are flat, any slope from autograd is taken to be deliberate, as in straight-through rounding.
     is_wrong = (slope > uncertainty) & (error > _SLOPE_RTOL * slope + uncertainty)
     return bool(is_wrong.any())
 

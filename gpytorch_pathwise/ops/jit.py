@@ -17,14 +17,15 @@ from ..errors import warn
 from ..utils import private
 
 # Loading the loops takes about a second, and compiling them takes a few. So the plain backend first does this much
-# work, counted in basis values. A count, unlike a clock, switches at the same call in every run of a program.
+# work, counted in *basis values*: one is a basis function at one point. A count, unlike a clock, switches at the same
+# call in every run of a program.
 _WORK_BEFORE_LOADING = 2**25
 # The fixed cost of one call to the plain backend, in basis values.
 _CALL_OVERHEAD = 2**16
 
-_DIGEST_LENGTH = 16
+_DIGEST_LENGTH = 16  # The hexadecimal digits of a hash that go into the name of a cache entry.
 
-# The C type of `loops.process_rows`, which takes the address of a table and returns nothing.
+# The C type of `loops.process_rows`. It takes the address of a *table*, the integers that describe one task.
 _LOOPS_PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -41,7 +42,7 @@ class _CompiledLoops(NamedTuple):
 
 
 _loops: dict[torch.dtype, _CompiledLoops] = {}
-_ready_dtypes: set[torch.dtype] = set()  # Those whose loops have passed their trial.
+_ready_dtypes: set[torch.dtype] = set()  # Those whose loops have passed the comparison in `trial.py`.
 _work_done = 0
 _loading_failed = False
 _is_forked = False

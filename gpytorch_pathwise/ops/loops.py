@@ -15,8 +15,8 @@ C library would prevent that.
 The loops read tensors through their addresses. That costs less for each call, and less time to compile, than NumPy
 arrays do. The functions run inside Numba, so their annotations say what they take but are not checked.
 
-All of this is one file, which imports nothing from the package, because Numba renews its cache on disk only when
-this file changes.
+All of this is one file, which imports nothing from the package, because `jit.py` names the compiled code in
+Numba's cache by a hash of this file's source. A change to code in another file would leave stale code in use.
 """
 
 import math

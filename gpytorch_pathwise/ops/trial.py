@@ -23,6 +23,7 @@ def loops_agree_with_plain(dtype: torch.dtype) -> bool:
 
 
 def _agree(profile: Profile | None, dtype: torch.dtype) -> bool:
+    """Compare one formula with the plain backend in float64. The arguments of the operators are as in `plain.py`."""
     generator = torch.Generator("cpu").manual_seed(0)
 
     def rand(*shape: int) -> Tensor:

@@ -31,7 +31,14 @@ P = TypeVar("P", bound="Paths")
 def widened_if_needed(paths: P, X: Any, more: tuple[Any, ...], draw_dims: int = 0) -> P | None:
     """A copy of `paths` that works in float64, if their own dtype would move the inputs too far, and otherwise None.
 
-    The copy's values keep the dtype of `paths`. Where there can be no such copy, there is a warning.
+    The copy's values keep the dtype of `paths`. If there can be no such copy, the result is None, with a warning where
+    the rounding is harmful.
+
+    Args:
+        paths: The draws.
+        X: The user's inputs, before any cast.
+        more: The further arguments of a model whose `forward` takes several.
+        draw_dims: The number of leading dimensions of `X` that run over the draws.
     """
     coarse = _coarsest_input(paths, X, more, draw_dims)
     if coarse is None:
@@ -77,6 +84,7 @@ def _held_points(paths: nn.Module) -> Iterator[tuple[Covariance, Tensor]]:
 
 
 def _coarsest_input(paths: "Paths", X: Any, more: tuple[Any, ...], draw_dims: int) -> CoarsePoint | None:
+    """The user's point at which float32 is coarsest, or None if the dtype of `paths` rounds none that matters."""
     coordinates = [X] + [value for value in more if not _holds_indices(value)]
     if not any(may_be_rounded(value, paths.like) for value in coordinates):
         return None
@@ -91,7 +99,8 @@ def _holds_indices(value: Any) -> bool:
 def _in_float64(paths: P, point: Tensor) -> P | None:
     """The same functions in float64, or None if there are none that can be evaluated at `point`."""
     for module in paths.modules():
-        remembers_points = isinstance(module, LocationScale)
+        remembers_points = isinstance(module, LocationScale)  # an exact prior: new values would stay in the copy
+        # The features of a category depend on all digits of its value, so another dtype could give other functions.
         reads_every_digit = isinstance(module, Fourier) and module.labels is not None
         if remembers_points or reads_every_digit:
             return None

@@ -307,7 +307,10 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         return decorrelation(self.covariance.kernel, CoarsePoint(coarse.point, step), self.like, self._kernel_inputs)
 
     def _kernel_inputs(self, x: Tensor) -> Tensor:
-        """From a user's inputs `(N, d)` to the kernel's, `(*B, N, d')`."""
+        """From a user's inputs `(N, d)` to the kernel's, `(*B, N, d')`, by the same steps as in an evaluation.
+
+        Unlike `GaussianProcess.kernel_inputs`, it folds into the rows any batch dimension that only a transform has.
+        """
         for transform in self.transforms:
             x = transform.inputs(x)
         gp_batch = self.gp_shape[:-1]

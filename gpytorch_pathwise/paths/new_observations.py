@@ -12,12 +12,14 @@ from ..utils.linalg import join, pad
 from .transforms import BatchToOutputs
 
 # A row that is factorised cannot be given jitter when later rows turn out to need it. So `condition` gives every row a
-# ridge from the start. No noise is drawn for it, so the draws still pass through their data. As fractions of the prior
-# variance, the ridge exceeds the round-off of the factor, and the square of the round-off in the draws' values.
+# *ridge* from the start: a least variance on the diagonal. No noise is drawn for it, so the draws still pass through
+# their data. Relative to the prior variance, the ridge is the larger of two bounds: on the round-off of the factor, and
+# on the square of the round-off in the draws' values.
 _RIDGE_IN_EPS = 256
 _VALUE_ROUND_OFF_IN_EPS = 32
 
-_MIN_NEW_ROW_FRACTION = 0.25  # however few they are, they count as this fraction of all rows in a solver's tolerance
+# In an iterative solver's tolerance, the new rows count as at least this fraction of all rows.
+_MIN_NEW_ROW_FRACTION = 0.25
 
 
 class NewObservations(NamedTuple):
@@ -51,7 +53,7 @@ class NewObservations(NamedTuple):
 
 
 def solve_for_new_rows(system: Factorization, old_rhs: Tensor | None, new_rhs: Tensor, num_old_rows: int) -> Solution:
-    """Solve for the old rows `old_rhs`, where None stands for zeros, and the new rows `new_rhs`."""
+    """Solve for the right-hand side that has `old_rhs` above `new_rhs`. An `old_rhs` of None stands for zeros."""
     num_new_rows = new_rhs.shape[-2]
     num_rows = num_old_rows + num_new_rows
     if old_rhs is not None:

@@ -36,7 +36,7 @@ _MIXED_COPIES = 4  # about how many matrices over all centres and mixed observat
 
 
 class PosteriorCovariance(StoredModule, tag="posterior covariance"):
-    """`k - k(., centres) A k(centres, .)`, which is what draws must know of themselves to be conditioned further.
+    """`k - k(., centres) A k(centres, .)`, the covariance of posterior draws, which `condition` needs.
 
     The centres are the inputs of all observations. Let `M = K + noise` over the factorised centres, which come first
     and are usually all. Let `L = scale_tril` be a root of the covariance of a sparse model's inducing variables, with
@@ -117,6 +117,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         return self._factor.get([self._factorized_centres(), self.noise, *held_tensors(self.kernel)], factorize)
 
     def _keep_if_direct(self, system: Factorization) -> None:
+        """Cache `system` as the factorisation of `M` if it is direct. Otherwise only forget the old one."""
         self._factor = None
         if system.direct:
             self._cached_factorization(lambda: system)
@@ -207,7 +208,16 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     def _add_to_factorized(
         self, centres: Tensor, new: NewObservations, residuals: Tensor
     ) -> tuple[Tensor, UpdateResult]:
-        """Make the new rows part of `M`. Returns the weights on all centres too."""
+        """Make the new rows part of `M`, by extending its factorisation if possible, and otherwise by a new one.
+
+        Args:
+            centres: The old centres, followed by `new.inputs`.
+            new: The new observations.
+            residuals: `(*B, N * T, S)`, their targets less the draws' present values and the noise draws.
+
+        Returns:
+            The weights of the added update on all centres, and its result.
+        """
         num_old_points = self.centres.shape[-2]
         num_old_rows = self._num_factorized_rows
         is_sparse = self.scale_tril.shape[-1] > 0
@@ -235,7 +245,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
                 old_rhs = gain @ residuals
         solution = solve_for_new_rows(system, old_rhs, residuals, num_old_rows)
 
-        # Rows that were factorised before have been checked before.
+        # Check the equation. The rows of a factorisation that was extended have been checked before.
         first_point = 0 if old_system is None else num_old_points
         rows = slice(first_point * self.kernel.outputs, None)
         errors = residuals_of(solution, system, self.kernel, centres, noise, first_point).abs()
@@ -253,7 +263,11 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         return solution.weights, UpdateResult(self, system.accelerate(terms), miss)
 
     def _system_to_extend(self, trend: Trend | None, jitter: Tensor, prior_variances: Tensor) -> Factorization | None:
-        """A direct factorisation of the present `M` plus `jitter`, less `trend`. None if all rows are to be solved."""
+        """A direct factorisation of the present `M` plus `jitter`, without `trend`, to which rows can be added.
+
+        The cached one serves if it is of that matrix and stable. None means that old and new rows are to be factorised
+        together: there are no old rows, or no factorisation of an exact GP was kept.
+        """
         is_sparse = self.scale_tril.shape[-1] > 0
         if not self._num_factorized_rows or (self._factor is None and not is_sparse):
             return None
@@ -273,7 +287,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
     def _add_to_extension(
         self, centres: Tensor, new: NewObservations, residuals: Tensor
     ) -> tuple[Tensor, UpdateResult]:
-        """Add a column to `extension` for each new observation. Returns the weights on all centres too."""
+        """As `_add_to_factorized`, but add a column to `extension` for each new observation, and leave `M` alone."""
         mixing = new.mixing
 
         def sum_over_mixed(tensor: Tensor) -> Tensor:
@@ -309,6 +323,7 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         whitened = torch.linalg.solve_triangular(factor, residuals, upper=False)
         weights = columns @ whitened
 
+        # Check the equation of the new observations: the change in the draws, plus the noise's part, is `residuals`.
         multipliers = torch.linalg.solve_triangular(factor.mT, checked_draws(whitened), upper=True)
         changes = sum_over_mixed(cross.mT @ checked_draws(weights))
         errors = checked_draws(residuals) - changes - new.variances.unsqueeze(-1) * multipliers

@@ -12,7 +12,9 @@ from .noise import Noise
 
 
 class _Border(NamedTuple):
-    """The columns `C`, `(*B, n, m)`, beside a matrix `M = L U`: `lower = U'^-1 C` and `upper = L^-1 C`.
+    """The off-diagonal blocks, each `(*B, n, m)`, in the factors of a matrix `M = L U` with further columns `C`:
+
+        [[M, C], [C', D]] = [[L, 0], [lower', R]] @ [[U, upper], [0, R']],    lower = U'^-1 C,    upper = L^-1 C.
 
     For a Cholesky factor `L` the two are equal. Any other factorisation counts as `L = M` and `U = I`.
     """
@@ -31,7 +33,7 @@ class BorderedFactorization(Factorization):
         noise: The noise of all rows.
         first: The factorisation of `M`.
         border: `C`, with `M` eliminated.
-        factor: The Cholesky factor, `(*B, m, m)`.
+        factor: The Cholesky factor `R` of `D - C' M^-1 C`, `(*B, m, m)`.
     """
 
     def __init__(self, noise: Noise, first: Factorization, border: _Border, factor: Tensor) -> None:
@@ -51,7 +53,7 @@ class BorderedFactorization(Factorization):
         whitened = torch.linalg.solve_triangular(self.factor, border_rhs, upper=False)
         if rhs.shape[-1] <= num_border_rows:
             return self._back_substitute(0.0, whitened)
-        # Each column costs O(n^2), so for many draws substitute one for each new row, and combine those.
+        # Each column costs O(n^2), so for many draws solve for the columns of the identity, and combine those.
         return self._back_substitute(0.0, eye(num_border_rows, whitened)) @ whitened
 
     def eliminate(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,6 +67,7 @@ class BorderedFactorization(Factorization):
         return first_rows, torch.linalg.solve_triangular(self.factor, border_rows, upper=False)
 
     def _back_substitute(self, first_rows: Tensor | float, border_rows: Tensor) -> Tensor:
+        """The backward half of a solve, from the result of `eliminate`. Rows that are all zero may be given as 0."""
         border_solution = torch.linalg.solve_triangular(self.factor.mT, border_rows, upper=True)
         first_solution = first_rows - self.border.upper @ border_solution
         if isinstance(self.first, CholeskyFactorization):
@@ -73,7 +76,7 @@ class BorderedFactorization(Factorization):
 
 
 def grows_stably(system: Factorization) -> bool:
-    """Whether `add_rows` keeps the digits of `system` however close to singular it is."""
+    """Whether `add_rows` stays accurate when `system` is nearly singular, as it does for a Cholesky factor."""
     first = system.first if isinstance(system, BorderedFactorization) else system
     return isinstance(first, CholeskyFactorization)
 
@@ -89,7 +92,7 @@ def add_rows(system: Factorization, columns: Tensor, noise_variances: Tensor) ->
     num_new = columns.shape[-1]
     old_rows = columns[..., :-num_new, :]
     corner = columns[..., -num_new:, :]
-    if not isinstance(system, BorderedFactorization):
+    if not isinstance(system, BorderedFactorization):  # start with a border of no columns
         empty = old_rows[..., :0]
         system = BorderedFactorization(system.noise, system, _Border(empty, empty), columns.new_zeros(0, 0))
 
@@ -126,7 +129,8 @@ class TargetUpdate(NamedTuple):
 def update_targets(old: Factorization, new: BorderedFactorization, columns: Tensor, scale_tril: Tensor) -> TargetUpdate:
     """A Kalman update of the targets, in Andrews' square-root form. `new` is `add_rows(old, columns, ...)`."""
     num_new = columns.shape[-1]
-    # The new observations are `design @ normals`, for the targets' own normals, plus an error with this root.
+    # The old targets are `mean + scale_tril @ normals`. Up to a constant, the new observations are `design @ normals`
+    # plus an independent error, whose covariance has the root `error_root`.
     design = old.solve(columns[..., :-num_new, :]).mT @ scale_tril
     error_root = new.factor[..., -num_new:, -num_new:]
     total_root, _ = jittered_cholesky(error_root @ error_root.mT + design @ design.mT)

@@ -132,6 +132,7 @@ class IterativeSystem(Factorization):
 
     @torch.autograd.function.once_differentiable
     def _solve_backward(self, grad: Tensor) -> Tensor:
+        """`(K + noise)^-1 grad`. Each column is scaled to a fixed size first, since the tolerance is absolute."""
         column_sizes = (grad / self._noise_stds).square().mean(-2, keepdim=True).sqrt()
         units = column_sizes / _GRADIENT_SCALE
         units = torch.where(units > 0, units, 1.0)
@@ -246,11 +247,13 @@ class IterativeSystem(Factorization):
             )
 
     def _estimate_solution(self, rhs: Tensor) -> Tensor:
+        """A rough solution that takes no iterations. Only its size is used."""
         if self._preconditioner is None:
             return rhs / self._noise_stds.square()
         return self._preconditioner(rhs)
 
     def _true_residual(self, rhs: Tensor, solution: Tensor) -> Tensor:
+        """The residual by an exact product, and not by the iteration's recurrence."""
         residual = rhs - self._products.exact(solution)
         return residual.sub_(self.noise @ solution)
 

@@ -11,8 +11,8 @@ from .noise import Noise
 from .operator import KernelOperator
 from .residuals import Solution, record_solution
 
-# The features are solved for at this many times the size of a draw, so that an iterative solver's error in them is
-# small beside its error in the draws.
+# An iterative solver's tolerance is absolute. So the features are scaled to this many times the size of a draw before
+# they are solved for, which makes their relative error smaller than that of the draws.
 _FEATURE_SCALE = 10
 
 
@@ -52,6 +52,7 @@ class KrigingFactorization(Factorization):
 
         with torch.no_grad():
             variances = trend.rest.variances(x) + rest.noise.variances
+            # `M` is approximated by a diagonal. Adding the mean keeps a row without noise from dominating.
             typical = torch.where(rest.noise.missing, 0.0, variances).mean(-1, keepdim=True)
             self._row_variances = (variances + typical).unsqueeze(-1)
             stacked = join([self._features / self._row_variances.sqrt(), eye(rank, x)], -2)

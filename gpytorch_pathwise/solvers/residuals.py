@@ -1,4 +1,9 @@
-"""The check that a solution solves its equation on every row, whichever solver gave it."""
+"""The check that a solution solves its equation on every row, whichever solver gave it.
+
+The equation is `(K + noise) @ weights = rhs`, with a row for each observed value and a column for each draw. Here a
+*residual* is the difference of its two sides. A *miss* is a residual that is too large to pass for noise: the draws are
+then off by that much at an observation.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,8 +19,10 @@ from .base import Factorization
 from .noise import Noise
 
 _NUM_CHECKED_DRAWS = 2  # all draws share the system, so a few tell of the rest
-_NOISE_FRACTION = 0.25  # of a row's noise standard deviation, by which a draw may miss it
-_SIGNAL_FRACTION = 1e-3  # of the signal's standard deviation, by which a draw may miss even a row without noise
+
+# A row's residual may be the sum of these fractions of two standard deviations: the noise's and the signal's.
+_NOISE_FRACTION = 0.25
+_SIGNAL_FRACTION = 1e-3
 
 
 class Solution(NamedTuple):
@@ -31,7 +38,11 @@ _recorded: ContextVar[list[Solution] | None] = ContextVar("recorded solutions", 
 
 @contextmanager
 def recorded_solutions() -> Iterator[list[Solution]]:
-    """Collect the solutions that are found in the block. `Update.weights` returns only their weights."""
+    """Collect the solutions that are found in the block.
+
+    `Update.weights` and `Factorization.solve`, which users may write, return only the weights. The right-hand side and
+    the trend's weights reach the caller in this way, and `find_solution` picks them out.
+    """
     solutions: list[Solution] = []
     token = _recorded.set(solutions)
     try:
@@ -48,7 +59,7 @@ def record_solution(solution: Solution) -> None:
 
 
 def find_solution(weights: Tensor, solutions: list[Solution]) -> Solution | None:
-    """The first of `solutions` that has these very `weights`."""
+    """The first of `solutions` whose weights are the same object as `weights`, or None."""
     return next((solution for solution in solutions if solution.weights is weights), None)
 
 
@@ -60,7 +71,7 @@ def terms_of(solution: Solution, system: Factorization, kernel: Covariance, x: T
 
 
 def checked_draws(columns: Tensor) -> Tensor:
-    """The columns of `(..., n, S)` that are checked."""
+    """The first few columns of `(..., n, S)`, detached. Only those draws are checked."""
     return columns[..., :_NUM_CHECKED_DRAWS].detach()
 
 
@@ -80,7 +91,7 @@ def residuals_of(
     """
     rows = slice(first_point * kernel.outputs, None)
     weights = checked_draws(solution.weights)
-    if system.is_accurate:
+    if system.is_accurate:  # only the jitter that the solver added is left over
         return (system.noise @ weights - noise @ weights)[..., rows, :]
 
     trend_weights = None if solution.trend_weights is None else checked_draws(solution.trend_weights)
@@ -90,7 +101,7 @@ def residuals_of(
 
 
 class Miss(NamedTuple):
-    """The most by which draws miss their equation at a row where that matters, and what was `allowed` there."""
+    """The `size` of the largest residual that exceeds its limit, and the size that was `allowed` on its row."""
 
     size: float
     allowed: float

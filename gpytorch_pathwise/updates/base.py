@@ -27,7 +27,12 @@ from . import provenance
 from .outcome import PriorValues, checked_result, prior_values_in_float64
 from .priors import paths_of_any_prior, paths_of_own_prior, share_bases, values_at_data
 
-# The update that is being called, and the one whose `rsample` has asked that call for gradients.
+# `forward` and `rsample` share one body, in `rsample`, and hooks and overrides of `forward` must apply to both:
+#
+#     update(prior)          ->  forward, which sets the grad mode  ->  the body
+#     update.rsample(prior)  ->  update(prior), with gradients asked for  ->  forward  ->  the body
+#
+# The first variable tells `rsample` to run the body, and the second tells `forward` to keep the gradients.
 _being_called: ContextVar["Update | None"] = ContextVar("the update that is being called", default=None)
 _asked_for_gradients: ContextVar["Update | None"] = ContextVar("the update whose rsample has called it", default=None)
 
@@ -106,7 +111,7 @@ class Update(nn.Module):
             Posterior draws with the `sample_shape` of `prior`.
         """
         if _being_called.get() is not self and type(self).rsample is Update.rsample:
-            # A direct call goes round by the module's own, so that hooks and an overridden `forward` apply to it too.
+            # Go through `__call__`, so that hooks and an overridden `forward` apply. That leads back to the body below.
             with _set_within(_asked_for_gradients, self):
                 return self(prior, generator)
 
@@ -146,7 +151,7 @@ class Update(nn.Module):
         if not has_data or not paths.sample_shape.numel():
             return
         trend = gp.data.trend
-        if trend is not None:  # its huge prior draw is to cancel in the weights, before it is evaluated
+        if trend is not None:  # on one basis, its huge prior and update weights cancel before any evaluation
             share_bases(paths, trend.bases)
         prior_values = PriorValues.of(values_at_data(paths, gp))
 
@@ -220,6 +225,7 @@ class Update(nn.Module):
 
 @contextmanager
 def _set_within(variable: ContextVar[Update | None], update: Update) -> Iterator[None]:
+    """Set `variable` to `update` for the length of the block."""
     token = variable.set(update)
     try:
         yield

@@ -84,7 +84,10 @@ def paths_of_any_prior(prior: Any, gps: list[GaussianProcess]) -> list[GaussianP
 
 
 def share_bases(prior: GaussianPaths, bases: list[Basis]) -> None:
-    """Where a term of `prior` has a basis equal to one of `bases`, give it that one, as `_terms_for_posterior` does."""
+    """Where a term of `prior` has a basis equal to one of `bases`, give it that very object, in place.
+
+    Terms that share a basis are evaluated as one. Nothing is done if `_terms_for_posterior` has shared the bases.
+    """
     if any(isinstance(term, Term) and term.basis in bases for term in prior.prior_terms):
         return
     unused = list(bases)
@@ -99,7 +102,7 @@ def share_bases(prior: GaussianPaths, bases: list[Basis]) -> None:
 
 def values_at_data(prior: GaussianPaths, gp: GaussianProcess) -> Tensor:
     """`f(X)` less the model's prior mean, `(*B, n * T, S)`."""
-    if prior.function is None:
+    if prior.function is None:  # the terms do not include the mean
         values = sum_as_columns(prior.prior_terms, gp.data.train_inputs)
         return values.expand(*gp.batch, -1, -1)
 

@@ -65,6 +65,7 @@ def own_random_stream() -> Iterator[None]:
 
 
 def _with_own_generator(operator: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """Call a random `operator` with the thread's generator, unless the caller has given one."""
     arguments = [*args, *kwargs.values()]
     device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
     has_generator = any(isinstance(argument, torch.Generator) for argument in arguments)

@@ -60,7 +60,7 @@ class Isolated:
     def __enter__(self) -> None:
         self._outer_settings = _thread.settings
         if self._outer_settings is None:
-            if len(sys.modules) != _num_modules_seen:
+            if len(sys.modules) != _num_modules_seen:  # An import may have brought further settings.
                 _prepare_libraries()
             _thread.settings = _SettingCopies()
 
@@ -95,7 +95,7 @@ def _on_own_copy(method: Callable[..., Any]) -> Any:
 
 
 def _remembering_own_state(constructor: Callable[..., None]) -> Callable[..., None]:
-    """The constructor of a flag that, in an `Isolated` block, will go back to the thread's state."""
+    """Wrap the constructor of an on-off setting, so that on exit it restores the thread's state, not the global one."""
 
     @functools.wraps(constructor)
     def wrapper(flag: Any, *args: Any, **kwargs: Any) -> None:
@@ -108,6 +108,7 @@ def _remembering_own_state(constructor: Callable[..., None]) -> Callable[..., No
 
 
 def _wrap_setting(setting: Any) -> None:
+    """Make the class of a setting act on the thread's copy of itself, inside `Isolated` blocks."""
     for name, value in list(private.attributes(setting).items()):
         if isinstance(value, classmethod):
             setattr(setting, name, _on_own_copy(value.__func__))
@@ -119,6 +120,7 @@ def _wrap_setting(setting: Any) -> None:
 
 
 def _collect(message: str | Warning, category: type[Warning] | None = None, *args: Any, **kwargs: Any) -> None:
+    """Stands in for `warnings.warn`, and adds the warning to the thread's list."""
     assert _thread.caught_warnings is not None
     warning = message if isinstance(message, Warning) else (category or UserWarning)(message)
     _thread.caught_warnings.append(warnings.WarningMessage(warning, type(warning), filename="", lineno=0))

@@ -31,7 +31,7 @@ def full_precision(like: Tensor, dtype: torch.dtype | None = None) -> AbstractCo
     """
     device_type = like.device.type
     under_autocast = device_type in _DEVICE_TYPES and torch.is_autocast_enabled(device_type)
-    if torch.compiler.is_compiling():  # It follows autocast only where that stands in a `with` statement itself.
+    if torch.compiler.is_compiling():  # The compiler sees autocast only if `with` is given it directly.
         return torch.autocast(device_type, enabled=False) if under_autocast else nullcontext()
 
     contexts: list[AbstractContextManager[Any]] = [Isolated()]
@@ -121,7 +121,7 @@ def _convolution(operator: Any, images: Tensor, *args: Any) -> Tensor:
 
 
 def _cudnn_convolution(operator: Any, *args: Any) -> Tensor:
-    """cuDNN's operators take the flag as their last argument."""
+    """Turn TF32 off. cuDNN's operators take `allow_tf32` as their last argument."""
     allow_tf32 = False
     return operator(*args[:-1], allow_tf32)
 
@@ -137,7 +137,7 @@ _lock = threading.Lock()
 
 
 def _prepare_replacements(device_type: str) -> bool:
-    """Whether any float32 operator on such a device needs its replacement."""
+    """Register the replacements that float32 on such a device needs now, and return whether it needs any."""
     if _products_are_reduced(device_type) or (device_type == "cpu" and _cpu_convolutions_are_reduced()):
         if not _products_are_replaced:
             _replace_products()
@@ -146,7 +146,7 @@ def _prepare_replacements(device_type: str) -> bool:
 
 
 def _replace_products() -> None:
-    """A replacement costs some microseconds for each call, so these wait until a program needs them."""
+    """Register the replacements of products and convolutions. Each slows its calls, so that is done only on demand."""
     global _products_are_replaced
     with _lock:
         if _products_are_replaced:

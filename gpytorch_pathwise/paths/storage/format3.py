@@ -1,8 +1,8 @@
 """Write and check states of format 3, the current one.
 
 It is format 2 with one more entry, `checks`: the bytes of a JSON record with the `checksums` of the tensors and the
-`probes` of the draws. As bytes, they survive a cast of the state. The entry is optional, so that whoever edits a state
-on purpose can delete it.
+`probes` of the draws. A cast of the state to another dtype leaves bytes alone. The entry is optional, so that whoever
+edits a state on purpose can delete it.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,7 @@
 """Tell whether loaded draws compute what the stored ones did, by their values at a few inputs.
 
-Checksums vouch for the tensors. Probes vouch for what a state does not hold: the code and the arrays that come from the
-receiver, and the formulas of other libraries.
+A *probe* is such a record of inputs and values. Checksums cover the tensors. Probes cover what a state does not hold:
+the formulas of other libraries, and the code and arrays of the *receiver*, the draws into which the state is loaded.
 """
 
 import math
@@ -26,9 +26,9 @@ _NUM_POINTS = 6
 _MAX_VALUES = 96  # that are stored, of all draws, batches and outputs
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2  # its multiples fill the unit interval evenly
 
-# Another machine rounds otherwise. Values may differ by this power of `eps`, relative to their range,
+# Round-off differs between machines. So values may differ by `eps ** _TOLERANCE_EXPONENT` times their range, plus
+# `_ROUND_OFF_FACTOR` times the effect of the last digit of the values and of the weights.
 _TOLERANCE_EXPONENT = 1 / 3
-# and by this many times the effect of the last digit of the values and of the weights.
 _ROUND_OFF_FACTOR = 30
 
 #: The `inputs` of one set of draws, some of their `values` there, and the `dtype` of the draws, as JSON data.
@@ -50,10 +50,12 @@ def require_probes(paths: nn.Module, probes: list[Probe | None]) -> None:
 
 
 def _members(paths: Any) -> list[Any]:
+    """The members of a list of paths, each of which has inputs of its own. Any other `paths` are their one member."""
     return paths.child_paths() if class_tag(paths) == "path list" else [paths]
 
 
 def _probe(paths: Any) -> Probe | None:
+    """The probe at the first candidate inputs that give a finite value, or None."""
     if private.concrete(paths.like) is None:
         return None
     for x in _candidate_inputs(paths):
@@ -103,6 +105,7 @@ def _values(paths: Any, x: Tensor) -> np.ndarray:
 
 
 def _require_probe(paths: Any, probe: Probe) -> None:
+    """Refuse `paths` if their values differ from those in `probe`. Warn if they cannot be evaluated."""
     inputs = _from_text(probe["inputs"]).reshape(-1, paths.num_inputs[0])
     x = torch.from_numpy(inputs).to(paths.like)
     expected = _from_text(probe["values"])
@@ -134,7 +137,7 @@ def _require_probe(paths: Any, probe: Probe) -> None:
 
 
 def _with_perturbed_weights(paths: Any, eps: float) -> Any:
-    """A private copy in which each weight is off by a random multiple of its last digit."""
+    """A copy to evaluate, in which each weight is off by a random multiple of its last digit."""
     copy = _copy_to_evaluate(paths)
     generator = np.random.default_rng(0)
     for module in copy.modules():
