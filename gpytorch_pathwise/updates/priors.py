@@ -147,13 +147,16 @@ def _is_prior_of(paths: Any, gp: GaussianProcess) -> bool:
 
 
 def are_equal(first: Iterable[nn.Module], second: Iterable[nn.Module]) -> bool:
-    """Whether two lists of modules have the same classes, attributes and tensors."""
+    """Whether two lists of modules have the same classes, attributes and tensors. NaN equals only NaN."""
     one = replicate(nn.ModuleList(first))  # which turns all their tensors into buffers
     other = replicate(nn.ModuleList(second))
     if storage.structure_of(one) != storage.structure_of(other):
         return False
     for a, b in zip(one.buffers(), other.buffers()):
-        if a.shape != b.shape or not bool(((a == b) | a.isnan()).all()):
+        if a.shape != b.shape:
+            return False
+        both_nan = a.isnan() & b.isnan()
+        if not bool(((a == b) | both_nan).all()):
             return False
     return True
 

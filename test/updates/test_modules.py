@@ -8,7 +8,9 @@ from helpers import assert_gaussian, close, data, seeded, shake, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.diagnostics import basis_moments, exact_moments
+from gpytorch_pathwise.paths.transforms import Encoder
 from gpytorch_pathwise.updates import GaussianUpdate, SparseUpdate, Update, WeightSpaceUpdate
+from gpytorch_pathwise.updates.priors import are_equal
 
 UNBIASED = {"num_features": 32, "independent_bases": True}
 
@@ -143,3 +145,11 @@ X, RBF = torch.rand(5, 2, dtype=torch.float64), kernels.RBFKernel
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_nan_in_a_module_equals_only_a_nan():
+    with_nan = [Encoder(torch.tensor([torch.nan, 1.0]))]
+    without_nan = [Encoder(torch.tensor([0.0, 1.0]))]
+    assert are_equal(with_nan, with_nan)
+    assert not are_equal(with_nan, without_nan)
+    assert not are_equal(without_nan, with_nan)
