@@ -57,14 +57,12 @@ class KrigingFactorization(Factorization):
             self._row_variances = (variances + typical).unsqueeze(-1)
             stacked = join([self._features / self._row_variances.sqrt(), eye(rank, x)], -2)
             triangle = torch.linalg.qr(stacked, mode="r").R
-            self._inverse_triangle = torch.linalg.solve_triangular(triangle, eye(rank, x), upper=True)  # R^-1
+            self._r_inverse = torch.linalg.solve_triangular(triangle, eye(rank, x), upper=True)
 
-        self._orthonormal_features = self._features @ self._inverse_triangle  # G
+        self._whitened = self._features @ self._r_inverse  # G
         scale = _FEATURE_SCALE * num_rows**0.5
-        self._solved_features = rest.solve(self._orthonormal_features * scale) / scale
-        self._precision = (
-            self._inverse_triangle.mT @ self._inverse_triangle + self._orthonormal_features.mT @ self._solved_features
-        )
+        self._solved_whitened = rest.solve(self._whitened * scale) / scale
+        self._precision = self._r_inverse.mT @ self._r_inverse + self._whitened.mT @ self._solved_whitened
 
     @property
     def is_accurate(self) -> bool:  # type: ignore[override]
@@ -79,19 +77,16 @@ class KrigingFactorization(Factorization):
         weights = self.rest.solve(rhs - self._features @ trend_weights)
 
         # Now `M v + F b = rhs` holds. One step in `c` keeps that, and makes `F' v = b` hold too.
-        imbalance = self._orthonormal_features.mT @ weights - self._inverse_triangle.mT @ trend_weights
+        imbalance = self._whitened.mT @ weights - self._r_inverse.mT @ trend_weights
         correction = torch.linalg.inv(self._precision) @ imbalance
-        weights = weights - self._solved_features @ correction
-        trend_weights = trend_weights + self._inverse_triangle @ correction
+        weights = weights - self._solved_whitened @ correction
+        trend_weights = trend_weights + self._r_inverse @ correction
         record_solution(Solution(rhs, weights, trend_weights))
         return weights
 
     def _least_squares(self, rhs: Tensor) -> Tensor:
         """The trend's weights if `M` were diagonal. The second pass removes the round-off of the first."""
-        trend_weights = self._inverse_triangle @ (self._orthonormal_features.mT @ (rhs / self._row_variances))
+        trend_weights = self._r_inverse @ (self._whitened.mT @ (rhs / self._row_variances))
         remainder = rhs - self._features @ trend_weights
-        gradient = (
-            self._orthonormal_features.mT @ (remainder / self._row_variances)
-            - self._inverse_triangle.mT @ trend_weights
-        )
-        return trend_weights + self._inverse_triangle @ gradient
+        gradient = self._whitened.mT @ (remainder / self._row_variances) - self._r_inverse.mT @ trend_weights
+        return trend_weights + self._r_inverse @ gradient
