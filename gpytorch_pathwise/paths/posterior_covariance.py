@@ -28,9 +28,8 @@ _MIN_RELATIVE_NOISE = 1e-7  # as a fraction of the prior variance: float32 resol
 _MAX_ROUND_OFF_FRACTION = 0.5  # of the lower bound on the posterior variance, that the variance of round-off may reach
 
 _RIDGE_OF_INVERSE_FACTOR = 1e-9  # of the prior variance: `extension` loses more digits than a factor does
-_NEARLY_SINGULAR_NOISE = (
-    1e-7  # with less noise than this fraction of the prior variance, only a Cholesky factor can be extended
-)
+# With less noise than this fraction of the prior variance, only a Cholesky factor can be extended.
+_NEARLY_SINGULAR_NOISE = 1e-7
 
 _MIXED_COPIES = 4  # about how many matrices over all centres and mixed observations are held at once
 
