@@ -17,12 +17,13 @@ from ..sampler import PathSampler
 from ..utils.modules import replicate
 from ..utils.random import Randomness
 from .draws import FlatDraws
-from .scores import Scores, apply_objective, apply_posterior_transform
+from .scores import Scores, apply_constraint, apply_objective, apply_posterior_transform
 from .selection import total_violation
 
 # At a constraint the value falls in a smooth step.
 _STEP_WIDTH = 1e-3  # in standard deviations of the constraint
 _STEP_HEIGHT = 100  # in standard deviations of the objective
+_UNDEFINED_VIOLATION = 1e3  # of a constraint that is NaN or infinite, in its standard deviations
 _DEVIATION_SAMPLE_SIZE = 256  # the number of training inputs that give those standard deviations
 
 
@@ -157,9 +158,10 @@ class ThompsonSampling(AcquisitionFunction):
         if not self.constraints:
             return Scores(values[0], values.new_empty(num_batches, q, 0))
 
+        outputs = _without_nan_gradients(outputs)
         columns = []
         for constraint in self.constraints:
-            at_all_points = constraint(outputs).view(num_batches, q, -1)  # (b, q, n)
+            at_all_points = apply_constraint(constraint, outputs).view(num_batches, q, -1)  # (b, q, n)
             columns.append(at_all_points.amax(-1))
         return Scores(values[0], torch.stack(columns, -1))
 
@@ -167,6 +169,7 @@ class ThompsonSampling(AcquisitionFunction):
         """What each point of `batches` loses, `(b, q)`, given its constraint values `(b, q, C)`."""
         objective_scale, constraint_scales = self._deviations_over_data(draws, batches)
         scaled = constraints / constraint_scales
+        scaled = scaled.nan_to_num(posinf=_UNDEFINED_VIOLATION, neginf=-_UNDEFINED_VIOLATION)
         feasibility = torch.sigmoid(-scaled / _STEP_WIDTH).prod(-1)
         return _STEP_HEIGHT * objective_scale * ((1 - feasibility) + total_violation(scaled))
 
@@ -213,9 +216,23 @@ class ThompsonSampling(AcquisitionFunction):
         return super()._apply(fn, recurse)
 
 
+def _without_nan_gradients(outputs: Tensor) -> Tensor:
+    """`outputs`, but a NaN in their gradient becomes zero. A constraint that is NaN has no slope."""
+    outputs = outputs.view_as(outputs)
+    if outputs.requires_grad:
+        outputs.register_hook(_zero_for_nan)
+    return outputs
+
+
+def _zero_for_nan(gradient: Tensor | None) -> Tensor | None:
+    return None if gradient is None else torch.where(gradient.isnan(), 0.0, gradient)
+
+
 def _deviation_or_one(values: Tensor) -> Tensor:
-    """The standard deviation over the first dimension, and one in place of zero."""
-    deviation = values.std(0)
+    """The standard deviation of the finite values over the first dimension, and one in place of zero."""
+    is_finite = values.isfinite()
+    mean = torch.where(is_finite, values, torch.nan).nanmean(0)
+    deviation = torch.where(is_finite, values, mean).std(0)
     return torch.where(deviation > 0, deviation, 1.0)
 
 

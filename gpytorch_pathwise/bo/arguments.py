@@ -1,5 +1,7 @@
 """Checks of the arguments that the searches share."""
 
+import math
+import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from ..paths import Paths
 from ..utils.checks import as_choice, as_tensor, require_finite
+from .avoided import as_points
 from .scores import Scorer
 
 
@@ -27,7 +30,10 @@ def require_infeasible_choice(infeasible: Any) -> None:
 
 def as_column(key: Any, name: str, num_inputs: int) -> int:
     """The non-negative index of the input column `key`, which comes from the argument `name`."""
-    column = int(key)
+    number = key.item() if hasattr(key, "item") and np.shape(key) == () else key
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number != math.floor(number):
+        raise TypeError(f"{name} must name columns by their indices, such as 0 and 2, but holds {key!r}.")
+    column = math.floor(number)
     if not -num_inputs <= column < num_inputs:
         raise ValueError(f"{name} names column {column}, but the inputs have {num_inputs} columns.")
     return column % num_inputs
@@ -86,9 +92,7 @@ def baseline_points(paths: Paths, num_inputs: int, X_pending: Any) -> Tensor:
     train_inputs = paths.data_inputs(num_inputs).unique(dim=0)
     if X_pending is None:
         return train_inputs
-    pending = paths.as_inputs(X_pending, name="X_pending").detach().flatten(0, -2)
-    require_finite(pending, "X_pending")
-    return torch.cat([train_inputs, pending])
+    return torch.cat([train_inputs, as_points(paths, X_pending, "X_pending", num_inputs)])
 
 
 def as_reference(ref_point: Any, scorer: Scorer, x: Tensor) -> Tensor:
@@ -101,4 +105,4 @@ def as_reference(ref_point: Any, scorer: Scorer, x: Tensor) -> Tensor:
             f"{tuple(reference.shape)} for {num_objectives}. objective may map the outputs to (..., N, objectives)."
         )
     require_finite(reference, "ref_point")
-    return -reference if scorer.minimize else reference
+    return scorer.signed(reference)

@@ -1,6 +1,9 @@
-"""The set to search: a box, with fixed and categorical columns and linear constraints."""
+"""The set to search: a box with fixed and discrete columns, less what constraints and `X_avoid` rule out."""
 
-from collections.abc import Mapping, Sequence
+import copy
+import math
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -8,188 +11,237 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ..paths import Paths
-from ..paths.casts import warn_if_inputs_move
-from ..utils.checks import as_tensor, require, require_finite
 from ..utils.random import Randomness
-from .arguments import as_column
-from .linear import LinearConstraints, LinearTriples, flatten_levels, infeasible_constraints_error
+from .avoided import SAME_SHARE_OF_WIDTH, AvoidedPoints, as_points, round_off_tolerances
+from .box import Categories, MixedBox, random_order
+from .feasible import InputConstraints
+from .levels import alternatives_by_column, with_each_change
+from .linear import LinearTriples, constrained_columns
+from .nonlinear import NonlinearEntries
 
-#: The values that some columns may take, by index; or the indices alone.
-Categories = Mapping[int, Any] | Sequence[int]
-
-_MAX_LEVELS_TRIED = 256  # of one discrete column at a time
 _NUM_SOBOL_SEEDS = 2**31
 _BOUNDARY_MARGIN = 0.05  # Sobol points overshoot each bound by this share of the width, and are clamped
 _MAX_PERTURBATION = 0.3  # the largest standard deviation of a nearby point, as a share of the width
 _PERTURBATION_RATIO = 30  # of the largest standard deviation to the smallest
 _PERTURBED_COLUMNS = 20  # in many dimensions a nearby point differs in about this many columns
 
+_MAX_LISTED_ENTRIES = 2**20  # a finite domain is listed if its points hold no more numbers than this
+_STEP_ASIDE = 2e-3  # from an avoided point, as a share of the width
+_MAX_STEPS_ASIDE = 8
+_NUM_RETREATS = 32  # each of which is twice as long as the one before
+_NUM_SPARE_POINTS = 256  # of the Sobol points from which a start is replaced
+
 
 class DomainOptions(NamedTuple):
-    """The arguments of `maximize` that restrict a box."""
+    """The arguments of `thompson_sample` that restrict a box."""
 
     fixed_features: Mapping[int, float] | None = None
     categorical: Categories | None = None
     inequality_constraints: LinearTriples | None = None
     equality_constraints: LinearTriples | None = None
-    nonlinear_inequality_constraints: Sequence[Any] | None = None
+    nonlinear_inequality_constraints: NonlinearEntries | None = None
     X_avoid: Any = None
 
+    def box_only(self) -> list[Any]:
+        """The options that do not apply to `candidates`."""
+        return [self.fixed_features, self.categorical, self.inequality_constraints, self.equality_constraints]
 
-class Domain:
-    """The points that a search may return.
+
+class Domain(MixedBox):
+    """The points that a search may return. All points that it generates are among them.
 
     Args:
         paths: Give the dtype, the device, the training inputs and the columns that the kernel treats as categories.
-        bounds: `(2, d)`, the lower and the upper bounds.
+        bounds: The lower and the upper bounds, as for `maximize`.
         options: What restricts that box.
         rng: Breaks ties while the training inputs are moved into the domain.
 
     Attributes:
-        num_inputs: `d`, the number of columns.
-        lower: The lower bounds, `(d,)`. In a fixed column both bounds are its value.
-        upper: The upper bounds, `(d,)`.
-        span: The width of each continuous column, and zero for fixed and discrete columns.
-        levels: The values of each discrete column.
-        is_finite: Whether there are discrete columns and no continuous ones.
-        linear: The linear constraints.
-        train_inputs: Those of the model's training inputs that can be moved into the domain, after that move.
+        constraints: The linear and nonlinear constraints.
+        feasible_data: Those of the model's training inputs that can be made feasible, after that. Some may be avoided.
+        train_inputs: The same, after the avoided ones have been moved aside too.
     """
 
     def __init__(self, paths: Paths, bounds: Any, options: DomainOptions, rng: Randomness) -> None:
-        bounds = _as_bounds(bounds, paths)
-        self.num_inputs = bounds.shape[1]
-        self.lower = bounds[0].clone()
-        self.upper = bounds[1].clone()
-        train_inputs = paths.data_inputs(self.num_inputs)
-        fixed_columns = self._fix_columns(options.fixed_features or {})
-
-        self.levels: dict[int, Tensor] = {}
-        for column, values in self._discrete_columns(paths, options.categorical).items():
-            if column not in fixed_columns:
-                self.levels[column] = self._column_levels(column, values, train_inputs[:, column])
-
-        self.span = self.upper - self.lower
-        self.span[list(self.levels)] = 0
-        self.is_finite = bool(self.levels) and not bool(self.span.any())
-        self.linear = LinearConstraints(
-            options.inequality_constraints or (),
-            options.equality_constraints or (),
-            lower=self.lower,
-            upper=self.upper,
-            span=self.span,
-            levels=self.levels,
+        inequalities = options.inequality_constraints or ()
+        equalities = options.equality_constraints or ()
+        super().__init__(
+            paths,
+            bounds,
+            fixed_features=options.fixed_features,
+            categorical=options.categorical,
+            constrained_columns=constrained_columns([*inequalities, *equalities]),
         )
+        self.constraints = InputConstraints(self, inequalities, equalities, options.nonlinear_inequality_constraints)
+        X_avoid = () if options.X_avoid is None else options.X_avoid
+        self._avoided = AvoidedPoints(as_points(paths, X_avoid, "X_avoid", self.num_inputs), self._tolerances())
 
-        for column, levels in self.levels.items():
-            is_allowed = torch.isin(train_inputs[:, column], levels)
-            train_inputs = train_inputs[is_allowed]
-        self.train_inputs = self.repair_or_drop(train_inputs, rng)
+        data = self.rounded(paths.data_inputs(self.num_inputs), self.levels)
+        self.feasible_data = self._feasible_among(data, rng)
+        self.train_inputs = self._move_aside_or_drop(self.feasible_data, rng)
 
-    def _fix_columns(self, fixed_features: Mapping[int, float]) -> set[int]:
-        """Set both bounds of each fixed column to its value. Returns the indices of those columns."""
-        values = {as_column(key, "fixed_features", self.num_inputs): value for key, value in fixed_features.items()}
-        for column, value in values.items():
-            self.lower[column] = as_tensor(value, "fixed_features", self.lower)
-            self.upper[column] = self.lower[column]
-        require_finite(self.lower, "fixed_features")
-        return set(values)
+    # Avoided points
 
-    def _discrete_columns(self, paths: Paths, categorical: Categories | None) -> dict[int, Any]:
-        """The discrete columns of the kernel and of the user, each with the values that the user gave, or None."""
-        if not isinstance(categorical, Mapping):
-            categorical = dict.fromkeys(categorical or ())
-        columns: dict[int, Any] = dict.fromkeys(paths.categorical_columns(self.num_inputs))
-        for key, values in categorical.items():
-            columns[as_column(key, "categorical", self.num_inputs)] = values
-        return columns
+    def _tolerances(self) -> Tensor:
+        """By how much each column may differ between two points that count as the same."""
+        gaps = [self.levels[column].min_gap if column in self.levels else math.inf for column in range(self.num_inputs)]
+        round_off = round_off_tolerances(self.lower, self.upper, self.lower.new_tensor(gaps))
+        return torch.where(self.continuous_span > 0, SAME_SHARE_OF_WIDTH * self.continuous_span, round_off)
 
-    def _column_levels(self, column: int, values: Any, train_values: Tensor) -> Tensor:
-        """The given `values`; else the whole numbers within bounds, or the data's values if those are not whole."""
-        lower = self.lower[column]
-        upper = self.upper[column]
-        if values is not None:
-            levels = as_tensor(values, "categorical", train_values).flatten()
-        elif bool((train_values == train_values.round()).all()):
-            count = max(int(upper.floor() - lower.ceil()) + 1, 0)
-            levels = lower.ceil() + torch.arange(count, device=train_values.device)
-        else:
-            levels = train_values.unique()
+    @property
+    def avoids_points(self) -> bool:
+        """Whether any point is avoided."""
+        return len(self._avoided) > 0
 
-        levels = levels[(levels >= lower) & (levels <= upper)]
-        if len(levels) == 0:
-            raise ValueError(f"categorical has no value for column {column} that lies within bounds.")
-        return levels
+    def is_avoided(self, x: Tensor) -> Tensor:
+        """Whether each of the points `(..., d)` is one to avoid, `(...)`."""
+        return self._avoided.contains(x)
 
-    # Coordinates
+    def avoiding(self, points: Tensor) -> "Domain":
+        """A copy of this domain that also avoids `points`, `(..., d)`."""
+        smaller = copy.copy(self)
+        smaller.avoid_in_place(points)
+        return smaller
 
-    def to_unit(self, x: Tensor) -> Tensor:
-        """The coordinates of the continuous columns in the unit cube, and zero for the other columns."""
-        is_continuous = self.span > 0
-        divisor = torch.where(is_continuous, self.span, 1.0)
-        return torch.where(is_continuous, (x - self.lower) / divisor, 0.0)
+    def avoid_in_place(self, points: Tensor) -> None:
+        """Avoid `points`, `(..., d)`, too."""
+        self._avoided = self._avoided.including(points)
+        self.train_inputs = self.train_inputs[~self.is_avoided(self.train_inputs)]
 
-    def from_unit(self, unit: Tensor, x: Tensor) -> Tensor:
-        """The inverse of `to_unit`. The columns that are not continuous come from `x`."""
-        continuous = torch.lerp(self.lower, self.upper, unit)
-        return torch.where(self.span > 0, continuous, x)
+    def replace_avoided(self, x: Tensor, rng: Randomness) -> Tensor:
+        """The feasible points `(..., d)`, with another point, nearby if possible, in place of each avoided one."""
+        if not self.avoids_points:
+            return x
+        points = self._move_aside(x.flatten(0, -2), rng)
+        rows = self.is_avoided(points).nonzero().squeeze(-1)
+        if len(rows) > 0:
+            spare = self.sobol_points(_NUM_SPARE_POINTS, rng)
+            points[rows] = spare[rows % len(spare)]
+        return points.view(x.shape)
+
+    def _move_aside_or_drop(self, x: Tensor, rng: Randomness) -> Tensor:
+        if not self.avoids_points:
+            return x
+        x = self._move_aside(x, rng)
+        return x[~self.is_avoided(x)]
+
+    def _move_aside(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Try a few random small moves of the avoided ones among the feasible points `(N, d)`."""
+        x = x.clone()
+        rows = self.is_avoided(x).nonzero().squeeze(-1)
+        for _ in range(_MAX_STEPS_ASIDE):
+            if len(rows) == 0:
+                break
+            moved = self.constraints.repair_nearby(self._small_moves(x[rows], rng), rng)
+            succeeded = self._contains(moved)
+            x[rows[succeeded]] = moved[succeeded]
+            rows = rows[~succeeded]
+        return x
+
+    def _small_moves(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Move the points `(N, d)` a little in the continuous columns, or if there are none, in one discrete column."""
+        if not self.is_finite:
+            noise = rng.normal(*x.shape).to(x)
+            return x + _STEP_ASIDE * (noise + noise.sign()) * self.continuous_span
+        columns, values = alternatives_by_column(self.levels, x, rng)
+        chosen = (rng.uniform(len(x), 1) * len(columns)).long()
+        return with_each_change(x, columns[chosen], values.gather(-1, chosen)).squeeze(1)
+
+    # Finite domains
+
+    def listed_points(self) -> Tensor | None:
+        """All points `(N, d)` of the domain, or None if there are too many to list."""
+        x = self._feasible_points
+        return None if x is None else x[~self.is_avoided(x)]
+
+    @cached_property
+    def _feasible_points(self) -> Tensor | None:
+        if self.count_points() * self.num_inputs > _MAX_LISTED_ENTRIES:
+            return None
+        x = self.every_point()
+        x = x[self.constraints.are_met(x)]
+        if len(x) == 0:
+            raise self.constraints.infeasible_error()
+        return x
+
+    def require_points(self, count: int) -> None:
+        """Refuse to look for `count` different points if the domain is known to have fewer."""
+        listed = self.listed_points()
+        if listed is not None and len(listed) < count:
+            raise ValueError(
+                f"The batch needs {count} different points, but only {len(listed)} of the domain are not in X_avoid or "
+                "X_pending. Lower q, or widen the domain."
+            )
 
     # Moving points into the domain
 
     def repair_or_drop(self, x: Tensor, rng: Randomness) -> Tensor:
         """Move the points `(N, d)` into the domain, and drop those for which that fails."""
-        repaired = self._repair(x, rng)
-        if not self.linear.levels:
+        return self._move_aside_or_drop(self._feasible_among(x, rng), rng)
+
+    def _feasible_among(self, x: Tensor, rng: Randomness) -> Tensor:
+        repaired = self.constraints.repair_candidates(x, rng)
+        if not self.constraints.repair_can_fail:
             return repaired
-        return repaired[self._meets_linear_constraints(repaired)]
+        return repaired[self.constraints.are_met(repaired)]
 
-    def repair_or_replace(
-        self, x: Tensor, fallback: Tensor, rng: Randomness, locked_columns: Tensor | None = None
-    ) -> Tensor:
-        """Move the points `(..., d)` into the domain, and take `fallback` where that fails.
+    def repair_or_replace(self, x: Tensor, fallback: Tensor, rng: Randomness) -> Tensor:
+        """Move the points `(..., d)` into the domain. Where that fails, retreat towards `fallback`, which is in it."""
+        repaired = self.constraints.repair_nearby(x.flatten(0, -2), rng)
+        if self.constraints.repair_can_fail or self.avoids_points:
+            rows = (~self._contains(repaired)).nonzero().squeeze(-1)
+            repaired[rows] = self._retreat(repaired[rows], fallback.expand_as(x).flatten(0, -2)[rows])
+        return repaired.view_as(x)
 
-        `locked_columns`, `(...)`, names for each point a discrete column that must stay as it is.
-        """
-        if locked_columns is not None:
-            locked_columns = locked_columns.flatten()
-        repaired = self._repair(x.flatten(0, -2), rng, locked_columns)
-        if not self.linear.levels:
-            return repaired.view_as(x)
-        succeeded = self._meets_linear_constraints(repaired).view(*x.shape[:-1], 1)
-        return torch.where(succeeded, repaired.view_as(x), fallback)
+    def _retreat(self, x: Tensor, fallback: Tensor) -> Tensor:
+        """On the way from each of `x`, `(N, d)`, to its `fallback`, the first of some points that is in the domain."""
+        fractions = 0.5 ** torch.arange(_NUM_RETREATS, 0, -1, dtype=x.dtype, device=x.device)
+        origins = x.unsqueeze(1)
+        way = torch.where(self.span > 0, fallback - x, 0.0).unsqueeze(1)
+        trials = self.rounded(origins + fractions.unsqueeze(-1) * way, self.relaxed_columns)  # (N, retreats, d)
+        is_inside = self._contains(trials.flatten(0, 1)).view(trials.shape[:2])
 
-    def _repair(self, x: Tensor, rng: Randomness, locked_columns: Tensor | None = None) -> Tensor:
-        """Move the points `(N, d)` into the domain. That can fail only if a constraint involves a discrete column."""
-        x = x.clamp(self.lower, self.upper)
-        if self.linear.num_rows == 0:
-            return x
-        x = self.linear.repair_discrete(x, rng, locked_columns)
-        unit = self.linear.repair_continuous(self.to_unit(x), x)
-        return self.from_unit(unit, x)
+        # A point that only just differs from an avoided one would be a repeat in all but name.
+        distances = (self.to_unit(trials) - self.to_unit(origins)).abs().amax(-1)
+        is_too_near = self.is_avoided(origins) & (distances < _STEP_ASIDE)
+        is_usable = is_inside & ~is_too_near
+        first = is_usable.int().argmax(-1)
+        retreated = trials.take_along_dim(first.view(-1, 1, 1), 1).squeeze(1)
+        return torch.where(is_usable.any(-1, keepdim=True), retreated, fallback)
 
-    def _meets_linear_constraints(self, x: Tensor) -> Tensor:
-        return self.linear.are_met(self.to_unit(x), x)
+    def _contains(self, repaired: Tensor) -> Tensor:
+        return self.constraints.are_met(repaired) & ~self.is_avoided(repaired)
 
     # Generating points
 
     def sobol_points(self, count: int, rng: Randomness) -> Tensor:
-        """At most `count` points across the domain. Maxima are often on the boundary, so some coordinates lie on it."""
+        """At most `count` points across the domain. Maxima are often on the boundary, so some coordinates lie on it.
+
+        If the domain has no more points than that, these are all of them.
+        """
+        is_sieved = self.avoids_points or self.constraints.nonlinear is not None
+        listed = self.listed_points() if is_sieved or self.count_points() <= count else None
+        if listed is not None:
+            x = listed[random_order(len(listed), rng)[:count]]
+        else:
+            x = self._move_aside_or_drop(self._feasible_sobol_points(count, rng), rng)
+        if len(x) == 0:
+            raise ValueError(
+                "No point of the domain was found that is not in X_avoid, in X_pending or in the batch. Lower q, or "
+                "widen the domain."
+            )
+        return x
+
+    def _feasible_sobol_points(self, count: int, rng: Randomness) -> Tensor:
         with torch.device("cpu"):
             engine = SobolEngine(self.num_inputs, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
             unit = engine.draw(count, dtype=torch.float64)
-        unit = unit.to(self.span)
-
-        stretch = 1 + 2 * _BOUNDARY_MARGIN
-        stretched = (stretch * unit - _BOUNDARY_MARGIN).clamp(0, 1)
-        x = torch.lerp(self.lower, self.upper, stretched)
-        for column, levels in self.levels.items():
-            index = (unit[:, column] * len(levels)).long()
-            x[:, column] = levels[index.clamp_max(len(levels) - 1)]
-
-        x = self.repair_or_drop(x, rng)
-        if len(x) == 0:
-            raise infeasible_constraints_error()
-        return x
+        x = self._feasible_among(self.points_at(unit.to(self.span), _BOUNDARY_MARGIN), rng)
+        if len(x) > 0:
+            return x
+        if len(self.feasible_data) == 0:
+            raise self.constraints.infeasible_error()
+        return self.feasible_data[:count]
 
     def points_near(self, centres: Tensor, count: int, rng: Randomness) -> Tensor:
         """At most `count` random points around `centres`, `(N, d)`, from very near to a third of the box away."""
@@ -202,38 +254,17 @@ class Domain:
     def discrete_neighbours(self, x: Tensor, rng: Randomness) -> Tensor:
         """The points that differ from `x`, `(..., d)`, in one discrete column, `(..., neighbours, d)`.
 
-        Other columns change too where the linear constraints need that.
+        Other columns change too where the constraints need that. In place of a neighbour outside the domain there is
+        `x` itself.
         """
-        tried_levels = {column: _subsample(levels, rng) for column, levels in self.levels.items()}
-        columns, values = flatten_levels(tried_levels)  # (neighbours,) each
-        all_columns = torch.arange(self.num_inputs, device=x.device)
-        is_changed = columns.unsqueeze(-1) == all_columns  # (neighbours, d)
-
-        origins = x.unsqueeze(-2)
-        neighbours = torch.where(is_changed, values.unsqueeze(-1), origins)
-        if not self.linear.levels:
+        columns, values = alternatives_by_column(self.levels, x, rng)
+        neighbours = with_each_change(x, columns, values)
+        if not self.constraints.repair_can_fail and not self.avoids_points:
             return neighbours
-        locked_columns = columns.expand(neighbours.shape[:-1])
-        return self.repair_or_replace(neighbours, origins, rng, locked_columns)
 
-
-def _as_bounds(given: Any, paths: Paths) -> Tensor:
-    bounds = as_tensor(given, "bounds", paths.like).detach()
-    if bounds.dim() != 2 or len(bounds) != 2 or bounds.shape[1] not in paths.num_inputs:
-        raise ValueError(
-            f"bounds must have shape (2, {paths.num_inputs[0]}), a row of lower and a row of upper bounds, but has "
-            f"shape {tuple(bounds.shape)}."
-        )
-    require_finite(bounds, "bounds")
-    is_ordered = bounds[0] <= bounds[1]
-    require(is_ordered, lambda index: f"bounds are reversed in column {index[0]}. Put the lower ones first.")
-    warn_if_inputs_move(paths, given, (), "bounds")
-    return bounds
-
-
-def _subsample(levels: Tensor, rng: Randomness) -> Tensor:
-    """All of `levels`, or a random subset if there are too many to try."""
-    if len(levels) <= _MAX_LEVELS_TRIED:
-        return levels
-    permutation = rng.uniform(len(levels)).argsort()
-    return levels[permutation[:_MAX_LEVELS_TRIED]]
+        points = neighbours.flatten(0, -2)
+        if self.constraints.repair_can_fail:
+            locked_columns = columns.expand(values.shape).flatten()
+            points = self.constraints.repair_candidates(points, rng, locked_columns)
+        is_inside = self._contains(points).view(*values.shape, 1)
+        return torch.where(is_inside, points.view_as(neighbours), x.unsqueeze(-2))

@@ -16,7 +16,7 @@ from ..utils.modules import is_botorch_model
 from ..utils.random import Randomness
 from .arguments import as_candidates
 from .draws import FlatDraws
-from .scores import OutcomeConstraint, Scorer
+from .scores import Directions, OutcomeConstraint, Scorer
 
 # Options of `sample_posterior`.
 _Options = dict[str, Any]
@@ -29,7 +29,7 @@ def draw_scorer(
     count: int,
     *,
     objective: Callable[..., Tensor] | None,
-    minimize: bool,
+    minimize: Directions,
     constraints: Sequence[nn.Module | Callable[[Tensor], Tensor]] | None,
     candidates: Any,
     generator: torch.Generator | None,

@@ -44,9 +44,12 @@ def hypervolume_batch_from_candidates(
 
 @torch.no_grad()
 def hypervolume_batch_in_domain(
-    scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness, *, ref_point: Any, baseline: Tensor
+    scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness, *, ref_point: Any, baseline: Tensor, distinct: bool
 ) -> ScoredPoints:
-    """One point of the domain for each draw, `(S, 1, d)`, found by a local search from the draw's Pareto set."""
+    """One point of the domain for each draw, `(S, 1, d)`, found by a local search from the draw's Pareto set.
+
+    With `distinct`, no point repeats an earlier one.
+    """
     x = screening_points(domain, budget, rng)
     reference = as_reference(ref_point, scorer, x)
     front_size = _FRONT_POINTS_PER_OBJECTIVE * len(reference)
@@ -60,6 +63,8 @@ def hypervolume_batch_in_domain(
         best = search.run(starts, rng)
         batch.append(best)
         baseline = torch.cat([baseline, best.points.view(1, -1)])
+        if distinct:
+            domain = domain.avoiding(best.points)
     return ScoredPoints.cat(batch, dim=0)
 
 
@@ -69,7 +74,7 @@ def _improvement_scorer(scorer: Scorer, baseline: Tensor, reference: Tensor) -> 
         feasible_values = reference.new_zeros(0, len(reference))
     else:
         values, constraints = scorer.objectives(baseline)
-        is_feasible = (constraints <= 0).all(-1)
+        is_feasible = (constraints <= 0).all(-1) & ~values.isnan().any(-1)
         feasible_values = values[is_feasible]  # (feasible points, M)
     return scorer.scalarized(_HypervolumeImprovement(feasible_values, reference))
 

@@ -12,6 +12,7 @@ from ..utils.checks import as_tensor, require_finite
 from ..utils.memory import tile_entries
 from ..utils.random import Randomness
 from .arguments import as_column
+from .levels import Levels, flatten_changes
 from .selection import total_violation
 
 #: Linear constraints in BoTorch's form, `(indices, coefficients, rhs)`.
@@ -34,10 +35,9 @@ def infeasible_constraints_error() -> ValueError:
     )
 
 
-def flatten_levels(levels: Mapping[int, Tensor]) -> tuple[Tensor, Tensor]:
-    """Every pair of a discrete column and one of its values, as a vector of columns and a vector of values."""
-    columns = [torch.full_like(values, column, dtype=torch.long) for column, values in levels.items()]
-    return torch.cat(columns), torch.cat(list(levels.values()))
+def constrained_columns(triples: LinearTriples) -> list[Any]:
+    """The indices that appear in `triples`, as they were given."""
+    return [key for indices, _, _ in triples if len(np.shape(indices)) == 1 for key in indices]
 
 
 def _as_matrix(triples: LinearTriples, name: str, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +84,7 @@ class LinearConstraints:
         lower: Tensor,
         upper: Tensor,
         span: Tensor,
-        levels: Mapping[int, Tensor],
+        levels: Mapping[int, Levels],
     ) -> None:
         inequality_matrix, inequality_rhs = _as_matrix(inequalities, "inequality_constraints", span)
         equality_matrix, equality_rhs = _as_matrix(equalities, "equality_constraints", span)
@@ -98,7 +98,7 @@ class LinearConstraints:
 
         self.num_rows = len(matrix)
         self.continuous_matrix = matrix * span
-        self.levels: dict[int, Tensor] = {}
+        self.levels: dict[int, Levels] = {}
         for column, values in levels.items():
             if self.num_rows > 0 and bool(matrix[:, column].any()):
                 self.levels[column] = values
@@ -173,8 +173,8 @@ class LinearConstraints:
         if locked_columns is None:
             locked_columns = torch.full_like(x[:, 0], -1, dtype=torch.long)  # no column has this index
 
-        num_changes = sum(len(values) for values in self.levels.values())
-        entries_per_point = num_changes * self.num_rows
+        columns, _ = self._changes_to_try(x[:0], x.new_zeros(0, self.num_rows))
+        entries_per_point = len(columns) * self.num_rows
         chunk_size = max(_TILES_PER_CHUNK * tile_entries(x.device) // entries_per_point, 1)
         repaired = x.clone()
         for points, locked in zip(repaired.split(chunk_size), locked_columns.split(chunk_size)):
@@ -183,14 +183,17 @@ class LinearConstraints:
 
     def _change_greedily(self, x: Tensor, locked_columns: Tensor, rng: Randomness) -> None:
         """In place, make the one change to each point that lowers its violation most, for as long as one helps."""
-        columns, values = flatten_levels(self.levels)  # (changes,) each
+        least_lhs = self.continuous_matrix.clamp_max(0).sum(-1)  # the minimum of each row over the unit cube
+        columns, values = self._changes_to_try(x, least_lhs - self.rhs(x))
         coefficients = self._discrete_matrix[:, columns].mT  # (changes, C)
         is_locked = columns == locked_columns.unsqueeze(-1)  # (N, changes)
-        tie_breakers = self._tolerance * rng.uniform(len(x), len(values)).to(x)
-        least_lhs = self.continuous_matrix.clamp_max(0).sum(-1)  # the minimum of each row over the unit cube
+        tie_breakers = self._tolerance * rng.uniform(*values.shape).to(x)
+        has_wide_column = any(levels.is_wide for levels in self.levels.values())
 
         for _ in range(_CHANGES_PER_COLUMN * len(self.levels)):
             excess = least_lhs - self.rhs(x)  # (N, C)
+            if has_wide_column:
+                _, values = self._changes_to_try(x, excess)
             effects = (values - x[:, columns]).unsqueeze(-1) * coefficients  # (N, changes, C)
             violations = total_violation(excess.unsqueeze(-2) + effects) + tie_breakers
             least_violation, best_change = violations.masked_fill(is_locked, torch.inf).min(-1)
@@ -200,7 +203,20 @@ class LinearConstraints:
             if len(improved) == 0:
                 break
             changes = best_change[improved]
-            x[improved, columns[changes]] = values[changes]
+            x[improved, columns[changes]] = values[improved, changes]
+
+    def _changes_to_try(self, x: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        """Columns `(changes,)` and values `(N, changes)`. Of very many values, those near where a row just holds."""
+        values = {}
+        for column, levels in self.levels.items():
+            if not levels.is_wide:
+                values[column] = levels.every_value(x.device).expand(len(x), -1)
+                continue
+            coefficients = self._discrete_matrix[:, column]
+            moves = torch.where(coefficients != 0, -excess / coefficients, 0.0)
+            positions = levels.position_of(x[:, column, None] + moves)
+            values[column] = levels.at(torch.cat([positions - 1, positions, positions + 1], -1))
+        return flatten_changes(values)
 
 
 class _Polytope:

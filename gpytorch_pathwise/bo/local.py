@@ -44,11 +44,13 @@ class _Scales(NamedTuple):
         score: `(S, 1)`, the standard deviation of the score.
         constraints: `(S, 1, C)`, that of each outcome constraint.
         inverse_curvatures: `(S, 1, d)`, a guess at the inverse curvature of the scaled score in the unit cube.
+        nonlinear_slopes: The usual slope of each nonlinear constraint on the inputs.
     """
 
     score: Tensor
     constraints: Tensor
     inverse_curvatures: Tensor
+    nonlinear_slopes: Tensor
 
 
 def _estimate_scales(scorer: Scorer, domain: Domain, sample: Tensor) -> _Scales:
@@ -71,7 +73,12 @@ def _estimate_scales(scorer: Scorer, domain: Domain, sample: Tensor) -> _Scales:
     curvatures = slopes.square().mean(1, keepdim=True)
     mean_curvature = curvatures.mean(-1, keepdim=True)
     curvatures = curvatures + _CURVATURE_FLOOR * mean_curvature + _CURVATURE_FLOOR
-    return _Scales(score_scale.squeeze(-1), deviations[..., 1:], inverse_curvatures=0.5 / curvatures)
+    return _Scales(
+        score=score_scale.squeeze(-1),
+        constraints=deviations[..., 1:],
+        inverse_curvatures=0.5 / curvatures,
+        nonlinear_slopes=domain.constraints.nonlinear_slopes(sample),
+    )
 
 
 def _finite_or_zero(tensor: Tensor) -> Tensor:
@@ -94,6 +101,7 @@ class _ScaledProblem:
         self._span = domain.span.to(dtype)
         self._score_scale = scales.score.to(dtype)
         self._constraint_scales = scales.constraints
+        self._nonlinear_slopes = scales.nonlinear_slopes
         self._margin = _FLOAT64_MARGIN if dtype == torch.float64 else _FLOAT32_MARGIN
 
     def score(self, unit: Tensor, start_indices: Tensor) -> Tensor:
@@ -113,10 +121,10 @@ class _ScaledProblem:
     def updated_multipliers(
         self, unit: Tensor, x: Tensor, constraints: Tensor, *, multipliers: Tensor, penalty: float
     ) -> Tensor:
-        """The next multipliers of the outcome constraints and the linear ones, given the former's values at `x`."""
+        """The next multipliers of the constraints on outcomes and on inputs, given the former's values at `x`."""
         outcome_excess = constraints / self._constraint_scales + self._margin
-        linear_excess = self._domain.linear.excess(unit, x)
-        excess = torch.cat([outcome_excess, linear_excess], -1)
+        input_excess = self._domain.constraints.excess(unit, x, self._nonlinear_slopes)
+        excess = torch.cat([outcome_excess, input_excess], -1)
         return (multipliers + penalty * excess).clamp_min(0)
 
     def _inputs(self, unit: Tensor, start_indices: Tensor) -> Tensor:
@@ -157,7 +165,8 @@ class LocalSearch:
         self._scales = _estimate_scales(scorer, domain, sample)
 
         has_outcome_constraints = self._scales.constraints.shape[-1] > 0
-        self._is_constrained = has_outcome_constraints or bool(domain.linear.continuous_matrix.any())
+        self._is_constrained = has_outcome_constraints or domain.constraints.limit_ascent
+        self._is_all_discrete = domain.is_finite and not domain.relaxed_columns
         if sample.dtype != torch.float64:
             tolerance = _FLOAT32_TOLERANCE
         elif self._is_constrained:
@@ -167,7 +176,11 @@ class LocalSearch:
         self._tolerance = max(tolerance, min_tolerance)
 
     def run(self, starts: Tensor, rng: Randomness) -> ScoredPoints:
-        """Each draw's best point `(S, 1, d)`, found from `starts`, `(S, K, d)`, of which the first is the best."""
+        """Each draw's best point `(S, 1, d)`, found from `starts`, `(S, K, d)`, of which the first is the best.
+
+        The starts must meet the constraints on the inputs, but may be points that the domain avoids.
+        """
+        starts = self._domain.replace_avoided(starts, rng)
         best_start = starts[:, :1]
         maxima = self._improve_continuous(starts, rng)
         x = torch.cat([best_start, maxima], 1)
@@ -177,6 +190,7 @@ class LocalSearch:
             x = self._improve_mixed(x, rng)
         elif self._restarts_pay(num_restarts):
             restarts = self._redraw_some_columns(maxima, num_restarts, rng)
+            restarts = self._domain.replace_avoided(restarts, rng)
             x = torch.cat([x, self._improve_continuous(restarts, rng)], 1)
         return best_points(self._scorer, x, 1)
 
@@ -184,7 +198,7 @@ class LocalSearch:
 
     def _improve_continuous(self, starts: Tensor, rng: Randomness) -> Tensor:
         """Improve the continuous columns of `starts`, `(S, K, d)`, and return the finalists."""
-        if self._domain.is_finite:
+        if self._is_all_discrete:
             return best_points(self._scorer, starts, self._budget.num_finalists).points
         if self._is_constrained:
             unit, kept_starts = self._ascend_constrained(starts)
@@ -285,7 +299,7 @@ class LocalSearch:
 
         for _ in range(_MAX_ALTERNATIONS):
             changed = self._improve_discrete(x, rng)
-            if torch.equal(changed, x) or self._domain.is_finite:
+            if torch.equal(changed, x) or self._is_all_discrete:
                 return changed
             x = self._best_with_improved(changed, changed, rng)
         return x

@@ -13,13 +13,16 @@ from ..utils.checks import as_count
 from ..utils.memory import tile_entries
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
-from .arguments import as_candidates, require_bounds_or_candidates, require_infeasible_choice, require_paths
+from .arguments import require_bounds_or_candidates, require_infeasible_choice, require_paths
+from .box import Categories
 from .budget import Budget
-from .domain import Categories, Domain, DomainOptions
+from .candidates import CandidateSet
+from .domain import Domain, DomainOptions
 from .linear import LinearTriples
 from .local import LocalSearch
-from .scores import Scorer
-from .selection import ScoredPoints, best_rows, per_draw_index, report_infeasible, total_violation
+from .nonlinear import NonlinearEntries
+from .scores import Directions, Scorer
+from .selection import ScoredPoints, best_rows, per_draw_index, report_infeasible, require_numbers, total_violation
 
 _TEMPERATURE = 0.01  # of the soft maximum over the objectives, as a share of their ranges
 _MIN_WEIGHT = 1e-3  # so that no trade-off ignores an objective
@@ -43,13 +46,14 @@ def pareto_front(
     num_points: int = 32,
     *,
     candidates: Any = None,
-    minimize: bool = False,
+    minimize: Directions = False,
     objective: Callable[..., Tensor] | None = None,
     constraints: Sequence[Paths | Callable[[Tensor], Tensor]] | None = None,
     fixed_features: Mapping[int, float] | None = None,
     categorical: Categories | None = None,
     inequality_constraints: LinearTriples | None = None,
     equality_constraints: LinearTriples | None = None,
+    nonlinear_inequality_constraints: NonlinearEntries | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     max_iterations: int = 200,
@@ -62,10 +66,10 @@ def pareto_front(
 
     Args:
         paths: The draws.
-        bounds: `(2, d)`, the lower and the upper bounds. Give this or `candidates`.
+        bounds: `(2, d)`, the lower and the upper bounds, as for `maximize`. Give this or `candidates`.
         num_points: The number of points on each front.
         candidates: `(N, d)`, a finite set to choose from.
-        minimize: Minimise all objectives instead.
+        minimize: Minimise all objectives instead. A list says it for each objective.
         objective: Maps values `(..., N, outputs)` to `(..., N, objectives)`. By default each output is an objective.
         constraints: Each must be at most zero. A constraint is a function from values `(..., N, outputs)` to
             `(..., N)`, or paths of the same `sample_shape`.
@@ -73,6 +77,8 @@ def pareto_front(
         categorical: The values that some columns may take, as for `maximize`.
         inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
         equality_constraints: The same, with equality.
+        nonlinear_inequality_constraints: Pairs `(g, True)` for `g(x) >= 0`, as for `maximize`. They also filter
+            `candidates`.
         infeasible: `"raise"` or `"closest"`, for draws that meet `constraints` nowhere, as for `maximize`.
         num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
         max_iterations: The limit for each local search.
@@ -104,13 +110,15 @@ def pareto_front(
         categorical=categorical,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
+        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
     )
-    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options, num_candidates])
+    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options.box_only(), num_candidates])
     rng = Randomness(generator, paths.like)
 
     with torch.no_grad():
         if candidates is not None:
-            x = as_candidates(paths, candidates)
+            allowed = CandidateSet(paths, candidates, nonlinear_inequality_constraints=nonlinear_inequality_constraints)
+            x = allowed.points.to(paths.like)
             _require_several_objectives(scorer, x)
             points, _ = _screen_pareto_sets(scorer, x, num_points, reference=None)
         else:
@@ -125,8 +133,8 @@ def pareto_front(
 
     least_violating = ScoredPoints(points, values[..., 0], constraint_values).best(1)
     report_infeasible(least_violating.constraints.squeeze(1), infeasible)
-    if minimize:
-        values = -values
+    require_numbers(values)
+    values = scorer.signed(values)
     shape = (*paths.sample_shape, *paths.batch_shape, num_points, -1)
     return points.reshape(shape), values.reshape(shape)
 

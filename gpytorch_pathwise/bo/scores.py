@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,9 @@ from .draws import FlatDraws
 
 #: A function of the draws' values `(S, N, T)`, or other draws. It holds where it is at most zero.
 OutcomeConstraint = FlatDraws | Callable[[Tensor], Tensor]
+
+#: Whether to minimise: one answer for all objectives, or one for each.
+Directions = bool | Sequence[bool]
 
 _FLOAT32_TOLERANCE = 1e-4  # the error that screening can bear, as a share of the scores' standard deviation
 
@@ -34,16 +38,19 @@ class Scorer:
     Attributes:
         draws: The functions to score.
         objective: Maps their values `(S, N, T)` to `(S, N)`, or to several objectives `(S, N, M)`.
-        minimize: Whether the scores are the negated objective.
+        minimize: Whether the scores are the negated objective, or that for each of several objectives.
         constraints: The outcome constraints.
         scalarization: With several objectives, maps their values `(S, N, M)` to one score `(S, N)`.
     """
 
     draws: FlatDraws
     objective: Callable[..., Tensor] | None = None
-    minimize: bool = False
+    minimize: Directions = False
     constraints: Sequence[OutcomeConstraint] = ()
     scalarization: Callable[[Tensor], Tensor] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "minimize", _as_directions(self.minimize))
 
     @classmethod
     def from_paths(
@@ -51,7 +58,7 @@ class Scorer:
         paths: Paths,
         *,
         objective: Callable[..., Tensor] | None,
-        minimize: bool,
+        minimize: Directions,
         constraints: Sequence[Paths | Callable[[Tensor], Tensor]] | None,
     ) -> "Scorer":
         """Score each draw and each member of the batch. The arguments are those of `maximize`."""
@@ -109,6 +116,8 @@ class Scorer:
         outputs = self.draws(x)
         values = apply_objective(self.objective, outputs, x)
         _require_objective_shape(values, outputs, x)
+        if not isinstance(self.minimize, bool):
+            self._require_directions(1)
         return self._as_scores(values, outputs, x)
 
     def objectives(self, x: Tensor) -> Scores:
@@ -120,15 +129,33 @@ class Scorer:
         if values.dim() == 2:
             values = values.unsqueeze(-1)
         _require_objective_shape(values, outputs, x, trailing_shape=values.shape[-1:])
+        if not isinstance(self.minimize, bool):
+            self._require_directions(values.shape[-1])
         return self._as_scores(values, outputs, x)
 
     def num_objectives(self, x: Tensor) -> int:
         """`M`, found by evaluating the first of the shared points `x`."""
         return self.objectives(x[:1]).values.shape[-1]
 
+    def signed(self, values: Tensor) -> Tensor:
+        """Turn the objectives' `values`, `(..., M)` if there are several, into scores, or scores back into those."""
+        if isinstance(self.minimize, bool):
+            return -values if self.minimize else values
+        return values * self._signs.to(values.dtype)
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        return 1 - 2 * self.like.new_tensor(self.minimize)
+
+    def _require_directions(self, num_objectives: int) -> None:
+        if len(self._signs) != num_objectives:
+            raise ValueError(
+                f"minimize has {len(self._signs)} entries for {num_objectives} objective(s). Pass one True or False, "
+                "or one for each objective. Several objectives need pareto_front, or a ref_point."
+            )
+
     def _as_scores(self, values: Tensor, outputs: Tensor, x: Tensor) -> Scores:
-        if self.minimize:
-            values = -values
+        values = self.signed(values)
         no_constraints = outputs.new_empty(len(outputs), x.shape[-2], 0)
         if not self.constraints:
             return Scores(values, no_constraints)
@@ -136,12 +163,35 @@ class Scorer:
         return Scores(values, torch.cat([no_constraints, *columns], -1))  # in the outputs' dtype at least
 
 
+def _as_directions(minimize: Any) -> Directions:
+    """`minimize` as a bool or a tuple of bools. Anything else, such as "max" or -1, would count as true."""
+    given = minimize.tolist() if hasattr(minimize, "tolist") else minimize
+    if given in (True, False, None):
+        return bool(given)
+    if isinstance(given, (list, tuple)) and all(entry in (True, False) for entry in given):
+        return tuple(bool(entry) for entry in given)
+    raise TypeError(f"minimize must be True or False, or a list with one of them for each objective: {minimize!r}.")
+
+
+def apply_constraint(constraint: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
+    """The values of an outcome constraint. NaN becomes infinity, since it does not meet the constraint."""
+    values = constraint(outputs)
+    if not isinstance(values, Tensor) or values.dtype == torch.bool:
+        # True could mean "holds" as well as "above zero", and gives a search no slope to follow.
+        kind = "True or False" if isinstance(values, Tensor) else f"a {type(values).__name__}"
+        raise TypeError(
+            f"Each of constraints must give a tensor of numbers that are at most zero where it holds, but one gives "
+            f"{kind}. For y[..., 1] <= limit, write y[..., 1] - limit."
+        )
+    return torch.where(values.isnan(), torch.inf, values)
+
+
 def _constraint_values(constraint: OutcomeConstraint, outputs: Tensor, x: Tensor) -> Tensor:
     """The values `(S, N, C)` of one entry of `constraints`, given the draws' `outputs` at `x`."""
     if isinstance(constraint, FlatDraws):
         values = constraint(x)  # one column for each output of the other draws
     else:
-        values = constraint(outputs)
+        values = apply_constraint(constraint, outputs)
         values = values.unsqueeze(-1)
 
     num_points = x.shape[-2]

@@ -11,10 +11,12 @@ from ..utils.memory import slices, tile_entries
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import require_infeasible_choice, require_paths
+from .box import Categories
 from .budget import Budget
-from .domain import Categories, Domain, DomainOptions
+from .domain import Domain, DomainOptions
 from .linear import LinearTriples
 from .local import LocalSearch
+from .nonlinear import NonlinearEntries
 from .quasi_newton import entries_per_start
 from .scores import Scorer
 from .selection import ScoredPoints, best_rows, per_draw_index, report_infeasible
@@ -47,6 +49,7 @@ def maximize(
     categorical: Categories | None = None,
     inequality_constraints: LinearTriples | None = None,
     equality_constraints: LinearTriples | None = None,
+    nonlinear_inequality_constraints: NonlinearEntries | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
@@ -57,18 +60,21 @@ def maximize(
 
     Args:
         paths: The draws.
-        bounds: `(2, d)`, the lower and the upper bounds.
+        bounds: `(2, d)`, the lower and the upper bounds. SciPy's `Bounds` and its list of `d` tuples `(low, high)` work
+            too. For `d = 2`, whatever makes a box as two rows is read as two rows.
         minimize: Find minima instead.
         objective: Maps values `(..., N, outputs)` to `(..., N)`. It is needed if there are several outputs. Under a
             one-to-many input transform it is a risk measure, such as BoTorch's `CVaR`, and the constraints must hold
             at every point that the transform makes of an input.
         constraints: Each must be at most zero. A constraint is a function like `objective`, or paths of the same
-            `sample_shape`.
+            `sample_shape`. NaN does not meet it.
         fixed_features: Values for some columns, by index.
         categorical: The values that some columns may take, by index; or just the indices, for the whole numbers
             within bounds. Columns that the kernel treats as categories or tasks need not be listed.
         inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
         equality_constraints: The same, with equality. Both kinds may involve categorical columns.
+        nonlinear_inequality_constraints: Pairs `(g, True)`, as in BoTorch. `g` takes one point `(d,)`, and is at least
+            zero where the point is feasible. It is fastest if it keeps to torch and does not branch on values.
         infeasible: A draw that meets `constraints` nowhere gets its least violating point. With `"raise"` there is
             then a warning, and an error if no draw meets them. With `"closest"` there is neither.
         num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
@@ -102,6 +108,7 @@ def maximize(
         categorical=categorical,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
+        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
     )
     domain = Domain(paths, bounds, domain_options, rng)
     budget = Budget.from_arguments(
@@ -114,7 +121,7 @@ def maximize(
 
     maxima = global_search(scorer, domain, budget, rng)
     report_infeasible(maxima.constraints.squeeze(1), infeasible)
-    values = -maxima.values if minimize else maxima.values
+    values = scorer.signed(maxima.values)
     return maxima.points.view(*shape, domain.num_inputs), values.view(shape)
 
 
@@ -124,8 +131,9 @@ def global_search(scorer: Scorer, domain: Domain, budget: Budget, rng: Randomnes
     sobol_points = domain.sobol_points(budget.num_candidates, rng)
     sample = sobol_points[:_SAMPLE_SIZE]
     pools = [_CandidatePool(sobol_points, budget.num_starts)]
-    if len(domain.train_inputs) > 0:
+    if len(domain.feasible_data) > 0:
         pools.append(_pool_near_data(scorer, domain, budget, rng))
+    pools = [pool for pool in pools if len(pool.points) > 0]
 
     entries_per_draw = budget.num_starts * entries_per_start(domain.num_inputs)
     group_size = _TILES_PER_GROUP * tile_entries(sample.device) // entries_per_draw
@@ -146,11 +154,15 @@ def global_search(scorer: Scorer, domain: Domain, budget: Budget, rng: Randomnes
 
 def _pool_near_data(scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness) -> _CandidatePool:
     """The training inputs that are among the best for some draw, and random points around them."""
-    rows = best_rows(scorer, domain.train_inputs, _NUM_BEST_TRAIN_INPUTS).points
-    best_inputs = domain.train_inputs[rows.unique()]
+    rows = best_rows(scorer, domain.feasible_data, _NUM_BEST_TRAIN_INPUTS).points
+    best_inputs = domain.feasible_data[rows.unique()]
     nearby = domain.points_near(best_inputs, budget.num_candidates // _NEAR_DATA_DIVISOR, rng)
-    num_starts = max(budget.num_starts // _NEAR_DATA_DIVISOR, 1)
-    return _CandidatePool(torch.cat([best_inputs, nearby]), num_starts)
+    points = torch.cat([best_inputs, nearby])
+    if domain.avoids_points:
+        if domain.levels:  # a local search cannot pass through an avoided point to its neighbours
+            points = torch.cat([points, domain.discrete_neighbours(best_inputs, rng).flatten(0, 1)])
+        points = points[~domain.is_avoided(points)]
+    return _CandidatePool(points, max(budget.num_starts // _NEAR_DATA_DIVISOR, 1))
 
 
 def _choose_starts(scorer: Scorer, domain: Domain, pool: _CandidatePool) -> Tensor:

@@ -1,12 +1,12 @@
 """Select each draw's best points by their scores and constraint values."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from ..utils.memory import slices, tile_entries
 from .scores import Scorer
 
@@ -102,9 +102,22 @@ def _score_rows(scorer: Scorer, x: Tensor, rows: slice, count: int) -> ScoredPoi
     return scored.take(top.indices)
 
 
+def require_numbers(values: Tensor) -> None:
+    """Refuse chosen points whose scores are NaN, since nothing speaks for them."""
+    if bool(values.isnan().any()):
+        raise ValueError("objective is NaN at the best points found. Check it, and the bounds or candidates.")
+
+
 def report_infeasible(constraints: Tensor, infeasible: str) -> None:
     """Given the constraint values `(S, C)` of the chosen points, raise or warn if they are not met."""
-    if infeasible == "closest" or constraints.shape[-1] == 0:
+    if constraints.numel() == 0:
+        return
+    if not bool(total_violation(constraints).isfinite().any()):
+        raise ValueError(
+            "constraints are infeasible: they are NaN or infinite at every point searched, so no point is closest to "
+            "meeting them. Make each a finite number that is at most zero where it holds."
+        )
+    if infeasible == "closest":
         return
     is_violated = (constraints > 0).any(-1)
     if bool(is_violated.all()):
@@ -115,9 +128,8 @@ def report_infeasible(constraints: Tensor, infeasible: str) -> None:
             'zero. Loosen them, or pass infeasible="closest" to get the points that violate them least.'
         )
     if bool(is_violated.any()):
-        warnings.warn(
+        warn(
             f"{int(is_violated.sum())} of {len(is_violated)} draws meet the constraints nowhere. Each of them gets the "
             "point that violates them least.",
             RuntimeWarning,
-            stacklevel=2,
         )

@@ -10,21 +10,23 @@ from ..utils.checks import as_count
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import (
-    as_candidates,
-    as_compact_candidates,
     baseline_points,
     require_bounds_or_candidates,
     require_enough_candidates,
     require_infeasible_choice,
 )
+from .avoided import as_points
+from .box import Categories
 from .budget import Budget
-from .domain import Categories, Domain, DomainOptions
+from .candidates import CandidateSet
+from .domain import Domain, DomainOptions
 from .drawing import draw_scorer
 from .hypervolume import hypervolume_batch_from_candidates, hypervolume_batch_in_domain
 from .linear import LinearTriples
-from .scores import Scorer
+from .nonlinear import NonlinearEntries, for_batch_size
+from .scores import Directions, Scorer
 from .search import global_search
-from .selection import ScoredPoints, best_rows, report_infeasible
+from .selection import ScoredPoints, best_rows, report_infeasible, require_numbers
 
 
 @outside_inference_mode()
@@ -37,13 +39,15 @@ def thompson_sample(
     replacement: bool = False,
     ref_point: Any = None,
     X_pending: Any = None,
-    minimize: bool = False,
+    X_avoid: Any = None,
+    minimize: Directions = False,
     objective: Callable[..., Tensor] | None = None,
     constraints: Sequence[nn.Module | Callable[[Tensor], Tensor]] | None = None,
     fixed_features: Mapping[int, float] | None = None,
     categorical: Categories | None = None,
     inequality_constraints: LinearTriples | None = None,
     equality_constraints: LinearTriples | None = None,
+    nonlinear_inequality_constraints: NonlinearEntries | None = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
@@ -55,7 +59,7 @@ def thompson_sample(
 
     Args:
         model: Any supported model without a batch shape. In an ensemble, each draw keeps one random member.
-        bounds: `(2, d)`, the lower and the upper bounds. Give this or `candidates`.
+        bounds: `(2, d)`, the lower and the upper bounds, as for `maximize`. Give this or `candidates`.
         q: The number of points.
         candidates: `(N, d)`, a finite set to choose from, in bounded memory. It may be of a small integer type. A
             kernel that has no feature map is sampled at all candidates jointly, in O(N^3) time and O(N^2) memory.
@@ -63,9 +67,11 @@ def thompson_sample(
         ref_point: For several objectives, the worst value of each that is still of interest. Each draw in turn then
             gives the point of its Pareto set that adds most hypervolume to its own values at the data and the batch so
             far. The objectives are the outputs, or what `objective` maps them to, `(..., N, objectives)`.
-        X_pending: `(m, d)`, points already chosen, which count as part of the batch. It goes with `ref_point`: for
-            one objective, fresh draws need not account for such points.
-        minimize: Find minimisers instead.
+        X_pending: `(m, d)`, points already chosen, which count as part of the batch and are not proposed again
+            unless `replacement` is set. It goes with `ref_point`. For one objective, use `X_avoid`.
+        X_avoid: `(m, d)`, points that must not be returned, such as those already tried. If all columns are discrete,
+            the points of the batch then differ from each other too.
+        minimize: Find minimisers instead. A list says it for each objective, and `ref_point` keeps your signs.
         objective: Maps values `(..., N, outputs)` to `(..., N)`, as for `maximize`.
         constraints: Each must be at most zero. A constraint is a function of the model's values `(..., N, outputs)`,
             or another model, whose outputs are drawn too.
@@ -73,6 +79,8 @@ def thompson_sample(
         categorical: The values that some columns may take, as for `maximize`.
         inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
         equality_constraints: The same, with equality.
+        nonlinear_inequality_constraints: Pairs `(g, True)` for `g(x) >= 0`, as for `maximize`. They also filter
+            `candidates`.
         infeasible: `"raise"` or `"closest"`, for draws that meet `constraints` nowhere, as for `maximize`.
         num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
         num_starts: The number of local searches for each draw. By default it grows with `d`, to 768.
@@ -85,7 +93,7 @@ def thompson_sample(
         The points, `(q, d)`.
 
     Raises:
-        ValueError: If the arguments do not go together, or no point meets the constraints.
+        ValueError: If the arguments do not go together, no point meets the constraints, or too few points are left.
 
     Example:
         >>> import torch
@@ -105,8 +113,12 @@ def thompson_sample(
         categorical=categorical,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
+        nonlinear_inequality_constraints=for_batch_size(nonlinear_inequality_constraints, q),
+        X_avoid=X_avoid,
     )
-    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options, num_candidates, num_starts])
+    require_bounds_or_candidates(
+        bounds, candidates, box_options=[*domain_options.box_only(), num_candidates, num_starts]
+    )
     _check_options_of_ref_point(ref_point, X_pending=X_pending, num_starts=num_starts)
     require_enough_candidates(candidates, q=q, replacement=replacement)
 
@@ -122,7 +134,7 @@ def thompson_sample(
     )
     if candidates is not None:
         batch = _batch_from_candidates(
-            scorer, candidates, ref_point=ref_point, X_pending=X_pending, replacement=replacement
+            scorer, candidates, domain_options, ref_point=ref_point, X_pending=X_pending, replacement=replacement
         )
     else:
         rng = Randomness(generator, scorer.like)
@@ -130,8 +142,12 @@ def thompson_sample(
         budget = Budget.from_arguments(
             domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
         )
-        batch = _batch_in_domain(scorer, domain, budget, rng, ref_point=ref_point, X_pending=X_pending)
+        distinct = X_avoid is not None and domain.is_finite
+        batch = _batch_in_domain(
+            scorer, domain, budget, rng, ref_point=ref_point, X_pending=X_pending, distinct=distinct
+        )
     report_infeasible(batch.constraints.squeeze(1), infeasible)
+    require_numbers(batch.values)
     return batch.points.squeeze(1)
 
 
@@ -146,24 +162,64 @@ def _check_options_of_ref_point(ref_point: Any, *, X_pending: Any, num_starts: i
 
 
 def _batch_in_domain(
-    scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness, *, ref_point: Any, X_pending: Any
+    scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness, *, ref_point: Any, X_pending: Any, distinct: bool
 ) -> ScoredPoints:
-    if ref_point is None:
-        return global_search(scorer, domain, budget, rng)
-    baseline = baseline_points(scorer.draws.paths, domain.num_inputs, X_pending)
-    return hypervolume_batch_in_domain(scorer, domain, budget, rng, ref_point=ref_point, baseline=baseline)
+    """With `distinct`, no point of the batch repeats another."""
+    paths = scorer.draws.paths
+    if X_pending is not None:
+        domain = domain.avoiding(as_points(paths, X_pending, "X_pending", domain.num_inputs))
+    listed = domain.listed_points() if distinct else None
+    if listed is not None:
+        domain.require_points(len(scorer))
+        return _batch_from_rows(scorer, listed, ref_point=ref_point, X_pending=X_pending, replacement=False)
+
+    if ref_point is not None:
+        baseline = baseline_points(paths, domain.num_inputs, X_pending)
+        return hypervolume_batch_in_domain(
+            scorer, domain, budget, rng, ref_point=ref_point, baseline=baseline, distinct=distinct
+        )
+    maxima = global_search(scorer, domain, budget, rng)
+    return _without_repeats(maxima, scorer, domain, budget, rng) if distinct else maxima
+
+
+def _without_repeats(
+    maxima: ScoredPoints, scorer: Scorer, domain: Domain, budget: Budget, rng: Randomness
+) -> ScoredPoints:
+    """Search again for each draw whose maximum an earlier draw has taken."""
+    batch = []
+    for draw in range(len(scorer)):
+        own = slice(draw, draw + 1)
+        best = ScoredPoints(maxima.points[own], maxima.values[own], maxima.constraints[own])
+        if bool(domain.is_avoided(best.points)):
+            best = global_search(scorer[own], domain, budget, rng)
+        batch.append(best)
+        domain = domain.avoiding(best.points)
+    return ScoredPoints.cat(batch, dim=0)
 
 
 def _batch_from_candidates(
-    scorer: Scorer, candidates: Any, *, ref_point: Any, X_pending: Any, replacement: bool
+    scorer: Scorer, candidates: Any, options: DomainOptions, *, ref_point: Any, X_pending: Any, replacement: bool
 ) -> ScoredPoints:
     paths = scorer.draws.paths
+    allowed = CandidateSet(
+        paths,
+        candidates,
+        nonlinear_inequality_constraints=options.nonlinear_inequality_constraints,
+        X_avoid=options.X_avoid,
+    )
+    if X_pending is not None and not replacement:
+        allowed = allowed.avoiding(as_points(paths, X_pending, "X_pending", allowed.points.shape[-1]))
+    allowed.require_points(1 if replacement else len(scorer))
+    return _batch_from_rows(scorer, allowed.points, ref_point=ref_point, X_pending=X_pending, replacement=replacement)
+
+
+def _batch_from_rows(scorer: Scorer, x: Tensor, *, ref_point: Any, X_pending: Any, replacement: bool) -> ScoredPoints:
     if ref_point is None:
-        x = as_compact_candidates(paths, candidates)
         return _best_candidates(scorer, x, replacement=replacement)
-    x = as_candidates(paths, candidates)
-    baseline = baseline_points(paths, x.shape[-1], X_pending)
-    return hypervolume_batch_from_candidates(scorer, x, ref_point=ref_point, baseline=baseline, replacement=replacement)
+    baseline = baseline_points(scorer.draws.paths, x.shape[-1], X_pending)
+    return hypervolume_batch_from_candidates(
+        scorer, x.to(scorer.like), ref_point=ref_point, baseline=baseline, replacement=replacement
+    )
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from ..utils.checks import as_choice, as_inputs, require_finite
 from ..utils.modules import outside_inference_mode, replicate
 from ..utils.precision import full_precision
 from . import arguments, casts, storage
+from .labels import Labels
 
 _REQUIRED: Any = object()  # the default of an argument that must be given, but follows an optional one
 
@@ -259,9 +260,9 @@ class Paths(StoredModule):
         """Inputs `(n, num_inputs)` near which the draws have been fitted to data. There may be none."""
         return self.like.new_zeros(0, num_inputs)
 
-    def categorical_columns(self, num_inputs: int) -> list[int]:
-        """Which of `num_inputs` input columns are known to hold categories or indices."""
-        return []
+    def categorical_columns(self, num_inputs: int) -> dict[int, Labels]:
+        """Which of `num_inputs` input columns are known to hold categories or indices, and what is known of those."""
+        return {}
 
     def as_inputs(self, X: Any, more: tuple[Any, ...] = (), name: str = "X") -> Tensor:
         """The user's argument `name` as checked inputs `(..., N, d)`, in the dtype of the draws."""

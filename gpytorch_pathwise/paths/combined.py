@@ -10,6 +10,7 @@ from ..errors import UnsupportedError
 from ..utils.linalg import broadcast_shapes, join
 from .base import Paths
 from .folding import pad_batch
+from .labels import Labels
 
 
 class Stack(Paths, tag="stack"):
@@ -48,10 +49,10 @@ class Stack(Paths, tag="stack"):
     def data_inputs(self, num_inputs: int) -> Tensor:
         return torch.cat([member.data_inputs(num_inputs) for member in self.child_paths()])
 
-    def categorical_columns(self, num_inputs: int) -> list[int]:
-        columns = []
+    def categorical_columns(self, num_inputs: int) -> dict[int, Labels]:
+        columns = {}
         for member in self.child_paths():
-            columns.extend(member.categorical_columns(num_inputs))
+            columns.update(member.categorical_columns(num_inputs))
         return columns
 
     def condition_in_place(self, x: Tensor, y: Tensor, noise: Tensor | None, generator: torch.Generator | None) -> None:

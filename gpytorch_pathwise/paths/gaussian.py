@@ -25,9 +25,10 @@ from ..utils.memory import require_memory
 from .base import Paths
 from .casts import float32_moves_points
 from .folding import fold, pad_batch
+from .labels import Labels, trace_labels
 from .new_observations import NewObservations
 from .posterior_covariance import PosteriorCovariance
-from .transforms import BatchToOutputs, Encoder, Transform, with_num_inputs
+from .transforms import BatchToOutputs, Encoder, TaskRows, Transform, with_num_inputs
 
 _LARGE_TENSOR = 2**20  # entries, from which on a sum is worth doing in place
 
@@ -303,7 +304,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         if self.covariance is None:
             return 0.0
         step = coarse.step.clone()
-        step[..., self.categorical_columns(step.shape[-1])] = 0  # a category has no neighbours
+        step[..., list(self.categorical_columns(step.shape[-1]))] = 0  # a category has no neighbours
         return decorrelation(self.covariance.kernel, CoarsePoint(coarse.point, step), self.like, self._kernel_inputs)
 
     def _kernel_inputs(self, x: Tensor) -> Tensor:
@@ -321,10 +322,17 @@ class GaussianPaths(Paths, tag="gaussian paths"):
     def data_inputs(self, num_inputs: int) -> Tensor:
         return with_num_inputs(self.train_inputs, num_inputs, self.transforms)
 
-    def categorical_columns(self, num_inputs: int) -> list[int]:
-        if self.covariance is not None and num_inputs != self.covariance.centres.shape[-1]:
-            return []  # the kernel's columns are not the user's
-        return self._label_columns(Basis)
+    @torch.no_grad()
+    def categorical_columns(self, num_inputs: int) -> dict[int, Labels]:
+        columns = set(self._label_columns(Basis))
+        if not columns:
+            return {}
+        index_columns = columns - set(self._label_columns(Fourier))
+        labels = trace_labels(self._kernel_inputs, self.data_inputs(num_inputs), columns, index_columns)
+        for transform in self.transforms:
+            if isinstance(transform, TaskRows) and transform.known and transform.width == num_inputs:
+                labels[transform.column] = Labels(known=tuple(transform.known))
+        return labels
 
     def _label_columns(self, kind: type[Basis]) -> list[int]:
         """The kernel's input columns that the prior's bases of this class read as labels."""
