@@ -1,6 +1,5 @@
 """Checks of the arguments that the searches share."""
 
-import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -31,9 +30,9 @@ def require_infeasible_choice(infeasible: Any) -> None:
 def as_column(key: Any, name: str, num_inputs: int) -> int:
     """The non-negative index of the input column `key`, which comes from the argument `name`."""
     number = key.item() if hasattr(key, "item") and np.shape(key) == () else key
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number != math.floor(number):
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
         raise TypeError(f"{name} must name columns by their indices, such as 0 and 2, but holds {key!r}.")
-    column = math.floor(number)
+    column = int(float(number))
     if not -num_inputs <= column < num_inputs:
         raise ValueError(f"{name} names column {column}, but the inputs have {num_inputs} columns.")
     return column % num_inputs

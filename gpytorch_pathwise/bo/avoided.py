@@ -45,7 +45,8 @@ class AvoidedPoints:
     def __init__(self, points: Tensor, tolerances: Tensor) -> None:
         self._tolerances = tolerances
         # Sines of whole numbers have no simple ratios, so the points of a grid get different keys.
-        factors = torch.arange(1, len(tolerances) + 1, dtype=torch.float64, device=points.device).sin()
+        counter = torch.arange(len(tolerances), dtype=torch.float64, device=points.device)
+        factors = (counter + 1).sin()
         self._weights = factors / torch.where(tolerances > 0, tolerances, 1.0)
         self._keys, order = (points.double() @ self._weights).sort()
         self._points = points[order]
@@ -64,7 +65,8 @@ class AvoidedPoints:
             return x.new_zeros(x.shape[:-1], dtype=torch.bool)
         chunk_size = max(_TILES_PER_CHUNK * tile_entries(x.device) // x.shape[-1], 1)
         chunks = x.detach().reshape(-1, x.shape[-1]).split(chunk_size)
-        return torch.cat([self._contains(chunk.double()) for chunk in chunks]).view(x.shape[:-1])
+        results = [self._contains(chunk.double()) for chunk in chunks]
+        return torch.cat(results).view(x.shape[:-1])
 
     def _contains(self, x: Tensor) -> Tensor:
         keys = x @ self._weights

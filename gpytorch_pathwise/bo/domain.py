@@ -84,7 +84,9 @@ class Domain(MixedBox):
 
     def _tolerances(self) -> Tensor:
         """By how much each column may differ between two points that count as the same."""
-        gaps = [self.levels[column].min_gap if column in self.levels else math.inf for column in range(self.num_inputs)]
+        gaps = [math.inf] * self.num_inputs
+        for column, levels in self.levels.items():
+            gaps[column] = levels.min_gap
         round_off = round_off_tolerances(self.lower, self.upper, self.lower.new_tensor(gaps))
         return torch.where(self.continuous_span > 0, SAME_SHARE_OF_WIDTH * self.continuous_span, round_off)
 
@@ -190,7 +192,8 @@ class Domain(MixedBox):
         repaired = self.constraints.repair_nearby(x.flatten(0, -2), rng)
         if self.constraints.repair_can_fail or self.avoids_points:
             rows = (~self._contains(repaired)).nonzero().squeeze(-1)
-            repaired[rows] = self._retreat(repaired[rows], fallback.expand_as(x).flatten(0, -2)[rows])
+            fallback = fallback.expand_as(x).flatten(0, -2)
+            repaired[rows] = self._retreat(repaired[rows], fallback[rows])
         return repaired.view_as(x)
 
     def _retreat(self, x: Tensor, fallback: Tensor) -> Tensor:

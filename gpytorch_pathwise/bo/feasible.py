@@ -216,7 +216,8 @@ class InputConstraints:
         widths = torch.where(box.upper > box.lower, box.upper - box.lower, 1.0)
         distances = ((trials - x.unsqueeze(1)) / widths).norm(dim=-1)
         best = distances.masked_fill(violations > least, torch.inf).argmin(-1)
-        return trials.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1), least.squeeze(-1)
+        chosen = trials.take_along_dim(best.view(-1, 1, 1), 1)
+        return chosen.squeeze(1), least.squeeze(-1)
 
 
 def _some_violating_rows(nonlinear: NonlinearConstraints, x: Tensor, limit: int, rng: Randomness) -> Tensor:

@@ -61,7 +61,8 @@ class Levels(ABC):
             return self.every_value(x.device).expand(*x.shape, -1)
         # Steps of every power of two reach the top of a hill in few moves.
         steps = 2 ** torch.arange(self.count.bit_length(), dtype=torch.float64, device=x.device)
-        near = self.at(self.position_of(x).unsqueeze(-1) + torch.cat([steps, -steps]))
+        positions = self.position_of(x).unsqueeze(-1)
+        near = self.at(positions + torch.cat([steps, -steps]))
         num_random = max(_MAX_LEVELS_TRIED - near.shape[-1], _MIN_RANDOM_LEVELS)
         strata = torch.arange(num_random, device=x.device)
         far = self.quantile((strata + rng.uniform(num_random)) / num_random)
@@ -114,7 +115,9 @@ def alternatives_by_column(levels: Mapping[int, Levels], x: Tensor, rng: Randomn
 
 def flatten_changes(values: Mapping[int, Tensor]) -> tuple[Tensor, Tensor]:
     """From some values `(..., k)` for each column, to columns `(changes,)` and values `(..., changes)`."""
-    columns = [own.new_full(own.shape[-1:], column, dtype=torch.long) for column, own in values.items()]
+    columns = []
+    for column, own in values.items():
+        columns.append(own.new_full(own.shape[-1:], column, dtype=torch.long))
     return torch.cat(columns), torch.cat(list(values.values()), -1)
 
 

@@ -128,7 +128,8 @@ class PointFunction:
         return as_tensor(results, self._name, x).view(len(x), -1)
 
     def _under_vmap(self, x: Tensor) -> Tensor:
-        return torch.vmap(self._function)(x.clone()).reshape(len(x), -1).to(x)
+        values = torch.vmap(self._function)(x.clone())
+        return values.reshape(len(x), -1).to(x)
 
     def _vmap_gives(self, expected: Tensor, probes: Tensor) -> bool:
         try:

@@ -41,7 +41,8 @@ def trace_labels(
         return {column: Labels(are_indices=column in index_columns) for column in columns if column < x.shape[-1]}
 
     listed = list(columns)
-    if len(data) > 1 and z.shape == x.shape and torch.equal(z[:, listed], x[:, listed]):
+    are_in_place = z.shape == x.shape and torch.equal(z[:, listed], x[:, listed])
+    if len(data) > 1 and are_in_place:
         return {column: Labels(are_indices=column in index_columns) for column in columns}
 
     labels = {}
