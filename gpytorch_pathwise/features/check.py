@@ -64,6 +64,10 @@ class _Discrepancy(NamedTuple):
     found: float
 
 
+class _NoProbesError(Exception):
+    """A comparison failed on every set of probes. Without data, the probes may just lie outside the kernel's domain."""
+
+
 _Comparison = Callable[[Tensor], _Discrepancy | None]
 
 
@@ -109,7 +113,11 @@ def check_same_kernel(map_expansion: KernelExpansion, model_expansion: KernelExp
     """Warn if the feature map that was given as `prior` belongs to another kernel than the model's."""
     lengthscales = [_lengthscale(leaf.source) for leaf in _leaves(model_expansion).values() if leaf.source is not None]
     compare = partial(_formula_discrepancy, map_expansion.covariance, lambda x: model_expansion.covariance(x, x))
-    discrepancy = _compare_at_probes(compare, points, lengthscales[0] if lengthscales else None)
+    try:
+        discrepancy = _compare_at_probes(compare, points, lengthscales[0] if lengthscales else None)
+    except _NoProbesError as error:
+        warn(f"The kernel of prior could not be compared with the model's: {error.__cause__!r}. Check that they agree.")
+        return
     if discrepancy is not None:
         warn(
             f"prior holds the features of another kernel: it gives {discrepancy.found:.4g} at a pair of test points, "
@@ -130,7 +138,10 @@ def _check_closed_form(expansion: KernelExpansion) -> None:
         return to_dense(kernel.forward(x, x))
 
     compare = partial(_formula_discrepancy, expansion.covariance, own_covariance)
-    discrepancy = _compare_at_probes(compare, source.inputs.points, _lengthscale(source))
+    try:
+        discrepancy = _compare_at_probes(compare, source.inputs.points, _lengthscale(source))
+    except _NoProbesError:  # The kernel's own forward takes none of the probes, so it contradicts nothing.
+        return
     if discrepancy is not None:
         raise UnsupportedError(
             f"{type(kernel).__name__} gives {discrepancy.expected:.4g} at a pair of test points, where the formula of "
@@ -209,14 +220,21 @@ def _check_built_in_leaf(leaf: KernelExpansion, has_data: bool) -> None:
 
 
 def _check_leaf(leaf: KernelExpansion, num_features: int, has_data: bool, remedy: str) -> bool:
-    """Warn, and return False, if the features of one kernel do not reproduce it."""
+    """Whether the features of one kernel were seen to reproduce it. There is a warning if they do not."""
     assert leaf.source is not None
     kernel, inputs = leaf.source
     points = inputs.points
     if not has_data and not kernel.has_lengthscale:  # such a kernel may be meant for bits or labels only
         points = points.round()
     compare = partial(_feature_discrepancy, leaf, num_features)
-    discrepancy = _compare_at_probes(compare, points, _lengthscale(leaf.source))
+    try:
+        discrepancy = _compare_at_probes(compare, points, _lengthscale(leaf.source))
+    except _NoProbesError as error:
+        if has_data:
+            warn(
+                f"The features of {type(kernel).__name__} could not be compared with it: {error.__cause__!r}. {remedy}"
+            )
+        return False
     if discrepancy is not None:
         warn(
             f"The features of {type(kernel).__name__} do not reproduce it: they give {discrepancy.found:.4g} at a "
@@ -239,14 +257,16 @@ def _lengthscale(source: KernelSource) -> Tensor | None:
 def _compare_at_probes(compare: _Comparison, points: Tensor, lengthscale: Tensor | None) -> _Discrepancy | None:
     """The result of `compare` on the widest set of probes that lies in the kernel's domain.
 
-    If every set raises an error, nothing has been compared, and the result is None as it is for a pass.
+    Raises:
+        _NoProbesError: If no set does.
     """
+    last_error = None
     for probes in probe_sets(points, lengthscale):
         try:
             return compare(probes)
-        except _DOMAIN_ERRORS:
-            continue
-    return None
+        except _DOMAIN_ERRORS as error:
+            last_error = error
+    raise _NoProbesError from last_error
 
 
 def _deviation_products(covariance: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from ..utils import private
 from ..utils.linalg import TINY
 from ..utils.modules import find_rule, nearest_rule, replicate
 from ..utils.random import Randomness
-from .overrides import agrees_with_parent, as_parent
+from .overrides import as_parent, difference_from_parent
 from .spectra import Spectrum
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -256,8 +256,9 @@ def _expand_without_rule(kernel: Kernel, inputs: KernelInputs) -> KernelExpansio
     if nearest is None or inputs.is_traced:
         return without_features(kernel, inputs, reason)
     parent, expand = nearest
-    if not agrees_with_parent(kernel, parent, inputs.selected_points()):
-        return without_features(kernel, inputs, f"{reason}, and its values are not those of {parent.__name__}")
+    difference = difference_from_parent(kernel, parent, inputs.selected_points())
+    if difference is not None:
+        return without_features(kernel, inputs, f"{reason}, and {difference}")
     try:
         return expand(as_parent(kernel, parent), inputs)
     except UnsupportedError:  # the kernel can still be drawn on landmarks

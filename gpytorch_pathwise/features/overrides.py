@@ -29,13 +29,18 @@ def as_parent(kernel: Kernel, parent: type, convert: Callable[[Tensor], Tensor] 
     return copy
 
 
-def agrees_with_parent(kernel: Kernel, parent: type, x: Tensor) -> bool:
-    """Whether `kernel` has the values of its class `parent` on the data `x`, `(n, d)`, and at any distance from it."""
+def difference_from_parent(kernel: Kernel, parent: type, x: Tensor) -> str | None:
+    """A clause on how `kernel` differs from its class `parent` on the data `x`, `(n, d)`, or away from it, or None."""
     if not _agree(kernel, parent, x, _detached):
-        return False
+        return f"its values are not those of {parent.__name__}"
     # An override may have no effect yet, like a warping that starts as the identity. Its gradient must not be lost.
     needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held_tensors(kernel))
-    return not needs_gradient or _agree(kernel, parent, x, _shifted)
+    if needs_gradient and not _agree(kernel, parent, x, _shifted):
+        return (
+            f"it equals {parent.__name__} only at its present parameters, so the gradients in those would be wrong "
+            f"with the features of {parent.__name__}"
+        )
+    return None
 
 
 def _detached(tensor: Tensor) -> Tensor:

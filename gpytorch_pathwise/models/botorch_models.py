@@ -13,11 +13,11 @@ from torch import Tensor
 from ..errors import UnsupportedError
 from ..paths import Paths
 from ..paths.combined import DeterministicMember, Stack
-from ..paths.transforms import BatchToOutputs, NewBatch, TaskRows
+from ..paths.transforms import BatchToOutputs, NewBatch, TaskRows, Transform
 from ..solvers.observations import Observations
 from ..utils import private
 from ..utils.linalg import diagonal, inverse_root
-from ..utils.modules import full_name, held_tensors, is_instance, replicate
+from ..utils.modules import full_name, is_instance, replicate
 from . import botorch_names
 from .description import Composite, Description, GaussianProcess, Layout, ReadOptions, processes
 from .exact import read_exact, require_unchanged
@@ -26,6 +26,7 @@ from .kronecker import read_higher_order, read_latent_kronecker
 from .round_off import added_jitter, differs
 from .traced_prior import TracedPrior, read_prior
 from .tracing import NUM_TRIAL_POINTS, pairwise_prior
+from .train_inputs import reconnect_train_inputs
 from .transforms import input_transforms, outcome_transforms
 from .variational import read_variational
 
@@ -76,22 +77,8 @@ def _read_inner_gp(model: Any, options: ReadOptions, likelihood: Any = None) -> 
             f"{type(model).__name__} is neither an ExactGP nor an ApproximateGP. See pw.register_model."
         )
     if hasattr(model, "input_transform"):
-        _reconnect_train_inputs(model)
+        reconnect_train_inputs(model)
     return read_exact(model, options)
-
-
-def _reconnect_train_inputs(model: Any) -> None:
-    """Let gradients reach the training inputs and their transform. BoTorch detaches the transformed inputs."""
-    original_inputs = private.original_train_inputs(model)
-    if original_inputs is None:
-        return
-    sources = [original_inputs, *held_tensors(model.input_transform)]
-    if not any(tensor.requires_grad for tensor in sources):
-        return
-    stored = model.train_inputs[0]
-    recomputed = model.input_transform.preprocess_transform(original_inputs)
-    if recomputed.shape == stored.shape and torch.allclose(recomputed, stored):
-        model.train_inputs = (recomputed,)
 
 
 def _with_transforms(
@@ -104,9 +91,14 @@ def _with_transforms(
         gp = dataclasses.replace(gp, user_inputs=train_inputs)
     if include_outcome:
         transforms = transforms + outcome_transforms(model)
-    transforms = [transform.to(gp.like) for transform in transforms]
+    transforms = _cast(transforms, gp.like)
     num_inputs = gp.user_inputs.shape[-1]
     return gp.wrapped(*transforms, num_inputs=(num_inputs,), outputs=gp.layout.outputs or 1)
+
+
+def _cast(transforms: list[Transform], like: Tensor) -> list[Transform]:
+    """Copies on the device and in the dtype of `like`. They hold buffers, as `to` expects parameters to be leaves."""
+    return [replicate(transform).to(like) for transform in transforms]
 
 
 def _untransformed_inputs(model: Any, transformed: Tensor, wanted_num_inputs: int | None) -> Tensor:
@@ -210,7 +202,7 @@ def _read_multitask(model: Any, options: ReadOptions) -> GaussianProcess:
     task_rows = TaskRows(tasks, task_column, num_inputs, known_tasks)
 
     # The outcome transform sees the tasks as outputs, so it goes outside `task_rows`.
-    transforms = [transform.to(gp.like) for transform in outcome_transforms(model)]
+    transforms = _cast(outcome_transforms(model), gp.like)
     return gp.wrapped(*transforms, task_rows, num_inputs=(num_inputs - 1, num_inputs), outputs=len(output_tasks))
 
 

@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch import settings
 from linear_operator import to_dense
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..errors import ConvergenceError, UnsupportedError
+from ..errors import ConvergenceError, UnsupportedError, warn
 from ..paths.transforms import with_num_inputs
 from ..utils import private
 from ..utils.linalg import TINY, broadcasts_to
-from ..utils.modules import is_instance
+from ..utils.modules import is_instance, replicate
 from . import botorch_names
 from .check_prior import check_prior, mismatch_error
 from .cut_down import cut_down
@@ -80,19 +81,48 @@ def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any]
         model: The model that was read.
         gp: Its description.
         posterior: Whether `gp` describes the posterior, and not the prior.
-        read: Describes a cut-down copy in the way in which `model` was described.
+        read: Describes a copy in the way in which `model` was described.
     """
-    verdict = Verdict.INCONCLUSIVE
     if posterior:
         _check_cached_noise(model, gp)
+    try:
+        _require_match(model, gp, posterior, read)
+    except UnsupportedError:
+        if gp.like.dtype == torch.float64 or not _matches_in_float64(model, posterior, read):
+            raise
+        warn(
+            f"Round-off spoils the predictions of {type(model).__name__} in float32, as it does for inputs far from "
+            "zero. The draws follow its predictions in float64. Subtract an offset from the inputs, or use float64.",
+            NumericalWarning,
+        )
+
+
+def _matches_in_float64(model: Any, posterior: bool, read: Callable[[Any], GaussianProcess]) -> bool:
+    """Whether a copy of `model` in float64 is seen to predict what is read from it."""
+    try:
+        copy = replicate(model, _as_float64, as_buffers=False)
+        return _require_match(copy, read(copy), posterior, read)
+    except Exception:  # The user's code may raise anything in another dtype.
+        return False
+
+
+def _as_float64(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def _require_match(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any], GaussianProcess]) -> bool:
+    """Raise `UnsupportedError` for a mismatch. True means a match, and False that the comparison was inconclusive."""
+    verdict = Verdict.INCONCLUSIVE
+    if posterior:
         for candidate in _comparable_models(model, gp, read):
             model, gp = candidate
             verdict = _compare(model, gp, posterior=True).verdict
             if verdict is Verdict.MATCH:
-                return
+                return True
 
     # From here on, `model` and `gp` are the last pair that was compared, which may be the cut-down copy.
     kernel_error = 0.0
+    comparison = Comparison(Verdict.INCONCLUSIVE)
     if gp.traced is not None:  # The prior was read from the model's `forward`.
         kernel_error = check_prior(model, gp)
         if _can_compare_prior(model):
@@ -104,6 +134,8 @@ def check(model: Any, gp: GaussianProcess, posterior: bool, read: Callable[[Any]
         comparison = _compare(model, gp, posterior=True, kernel_error=kernel_error)
         cause = "a likelihood, strategy or method that changes its noise variance, training targets or how it predicts"
         _refuse_mismatch(model, comparison, cause)
+        return comparison.verdict is Verdict.MATCH
+    return not posterior and comparison.verdict is Verdict.MATCH
 
 
 def _comparable_models(

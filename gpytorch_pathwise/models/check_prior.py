@@ -15,7 +15,7 @@ from ..errors import UnsupportedError
 from ..paths.transforms import MapInputs
 from ..utils import private
 from ..utils.linalg import TINY, eye
-from ..utils.modules import is_botorch_model
+from ..utils.modules import held_tensors, is_botorch_model
 from .description import GaussianProcess
 from .grids import hold_grids
 from .model_state import restore_model_state
@@ -64,9 +64,13 @@ def check_prior(model: Any, gp: GaussianProcess) -> float:
         try:
             return _check_kernel(model, prior, x, z)
         except ValueError:
-            if len(gp.user_inputs) > 0:
+            if len(gp.user_inputs) > 0 or _has_nan_parameter(model):
                 raise
             return 0.0  # The made-up points fell outside the kernel's domain.
+
+
+def _has_nan_parameter(model: Any) -> bool:
+    return any(bool(tensor.isnan().any()) for tensor in held_tensors(model))
 
 
 def _evenly_spaced_rows(x: Tensor) -> Tensor:
