@@ -29,10 +29,12 @@ def fitted_model(problem: Problem, X: Tensor, Y: Tensor) -> SingleTaskGP:
         ordered = [column for column in range(num_inputs) if column not in problem.categories]
         normalize = Normalize(num_inputs, indices=ordered, bounds=problem.bounds[:, ordered])
         model = MixedSingleTaskGP(X, Y, problem.categories, input_transform=normalize)
+        options = {"maxiter": 100}  # without a limit, this model's fit costs more than either method
     else:
         model = SingleTaskGP(X, Y, input_transform=Normalize(num_inputs, bounds=problem.bounds))
+        options = {}
     with contextlib.suppress(ModelFittingError):  # a failed fit leaves the defaults, for every method alike
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), optimizer_kwargs={"options": options})
     return model.eval()
 
 
