@@ -12,6 +12,7 @@ from botorch.models import MixedSingleTaskGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
+from default_fit import fit_default_model
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from problems import Problem
 from torch import Tensor
@@ -25,14 +26,15 @@ SEARCH = {"num_restarts": 4, "raw_samples": 256}
 def fitted_model(problem: Problem, X: Tensor, Y: Tensor) -> SingleTaskGP:
     """BoTorch's default model, which every method gets."""
     num_inputs = X.shape[1]
-    if problem.categories:
-        ordered = [column for column in range(num_inputs) if column not in problem.categories]
-        normalize = Normalize(num_inputs, indices=ordered, bounds=problem.bounds[:, ordered])
-        model = MixedSingleTaskGP(X, Y, problem.categories, input_transform=normalize)
-        options = {"maxiter": 100}  # without a limit, this model's fit costs more than either method
-    else:
+    if not problem.categories:
         model = SingleTaskGP(X, Y, input_transform=Normalize(num_inputs, bounds=problem.bounds))
-        options = {}
+        fit_default_model(model)
+        return model.eval()
+
+    ordered = [column for column in range(num_inputs) if column not in problem.categories]
+    normalize = Normalize(num_inputs, indices=ordered, bounds=problem.bounds[:, ordered])
+    model = MixedSingleTaskGP(X, Y, problem.categories, input_transform=normalize)
+    options = {"maxiter": 100}  # without a limit, this model's fit costs more than either method
     with contextlib.suppress(ModelFittingError):  # a failed fit leaves the defaults, for every method alike
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), optimizer_kwargs={"options": options})
     return model.eval()
