@@ -80,6 +80,11 @@ def square_mesh(count, low=0.0, high=1.0):
     return torch.cartesian_prod(axis, axis), torch.cat([torch.stack([a, b, c], -1), torch.stack([a, c, d], -1)])
 
 
+def is_from_botorch(value):
+    """Whether a public name is one that `compat` only passes on, and that BoTorch documents."""
+    return getattr(value, "__module__", "").startswith("botorch.")
+
+
 def seeded(seed=0, device="cpu"):
     return torch.Generator(device).manual_seed(seed)
 

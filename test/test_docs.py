@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers import is_from_botorch
 
 import gpytorch_pathwise as pw
 
@@ -29,7 +30,12 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     parts = [getattr(pw, name) for name in pw.__all__ if inspect.ismodule(getattr(pw, name))]
-    public = {f"{module.__name__}.{name}" for module in (pw, *parts) for name in module.__all__}
+    public = {
+        f"{module.__name__}.{name}"
+        for module in (pw, *parts)
+        for name in module.__all__
+        if not is_from_botorch(getattr(module, name))
+    }
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
     assert listed - {"gpytorch_pathwise.ax.thompson_strategy"} == public - {part.__name__ for part in parts}
 

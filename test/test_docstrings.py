@@ -6,6 +6,7 @@ import re
 
 import pytest
 import torch
+from helpers import is_from_botorch
 
 import gpytorch_pathwise as pw
 
@@ -14,7 +15,7 @@ PUBLIC = {
     name: getattr(module, name)
     for module in MODULES
     for name in module.__all__
-    if not inspect.ismodule(getattr(module, name))
+    if not inspect.ismodule(getattr(module, name)) and not is_from_botorch(getattr(module, name))
 }
 
 

@@ -1,4 +1,20 @@
-"""The names, signatures and shapes of `botorch.sampling.pathwise`, drawn by this package."""
+"""Every name of `botorch.sampling.pathwise`, with its signature and shapes.
+
+The functions that draw are this package's. The other names are BoTorch's own objects, so that `isinstance`, subclasses
+and registered rules mean the same under either import.
+"""
+
+from botorch.sampling.pathwise import (
+    GeneralizedLinearPath,
+    KernelEvaluationMap,
+    KernelFeatureMap,
+    MatheronPath,
+    PathDict,
+    PathList,
+    SamplePath,
+    gaussian_update,
+    gen_kernel_features,
+)
 
 from .patch import Patch, patch_botorch
 from .samplers import MatheronPathModel, draw_kernel_feature_paths, draw_matheron_paths, get_matheron_path_model
@@ -10,4 +26,14 @@ __all__ = [
     "MatheronPathModel",
     "patch_botorch",
     "Patch",
+    # BoTorch's own
+    "gaussian_update",
+    "gen_kernel_features",
+    "GeneralizedLinearPath",
+    "KernelEvaluationMap",
+    "KernelFeatureMap",
+    "MatheronPath",
+    "PathDict",
+    "PathList",
+    "SamplePath",
 ]

@@ -12,10 +12,8 @@ from ..errors import UnsupportedError
 from ..paths import Paths
 from ..utils import private
 from ..utils.memo import held_values
-from .adapter import BroadcastPath
+from .adapter import LINEAR_MODEL_ATTRIBUTES, BroadcastPath
 
-# The attributes of BoTorch's `GeneralizedLinearPath` that these paths lack.
-_BOTORCH_ATTRIBUTES = ("weight", "feature_map", "bias_module")
 # A repeated draw may differ from the first by its solver's tolerance, which is well below this share of its values.
 _REPEAT_TOLERANCE = 0.01
 
@@ -86,16 +84,16 @@ class PatchedPath(BroadcastPath):
         record: How it was drawn. A copy or a pickle has none, and is simply frozen.
     """
 
-    def __init__(self, paths: Paths) -> None:
-        super().__init__(paths)
+    def __init__(self, paths: Paths, forward_skips_transforms: bool = False) -> None:
+        super().__init__(paths, forward_skips_transforms=forward_skips_transforms)
         self.record: DrawRecord | None = None
 
-    def forward(self, x: Tensor) -> Tensor:
-        values = super().forward(x)
+    def forward(self, x: Tensor, in_user_units: bool = False) -> Tensor:
+        values = super().forward(x, in_user_units)
         record = self.record
         if record is None or not torch.is_grad_enabled() or private.transforms_active() or not record.parameters:
             return values
-        return values + _ParameterGradients.apply(self, x.detach(), values.detach(), *record.parameters)
+        return values + _ParameterGradients.apply(self, in_user_units, x.detach(), values.detach(), *record.parameters)
 
     def become(self, other: nn.Module) -> None:
         """Take the class and the attributes of `other`."""
@@ -105,7 +103,7 @@ class PatchedPath(BroadcastPath):
         self.__class__ = type(other)  # type: ignore[assignment]
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _BOTORCH_ATTRIBUTES or self.record is None:
+        if name not in LINEAR_MODEL_ATTRIBUTES or self.record is None:
             return super().__getattr__(name)
         try:
             self.record.hand_over_to_botorch(name)
@@ -114,7 +112,7 @@ class PatchedPath(BroadcastPath):
         return getattr(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in _BOTORCH_ATTRIBUTES or self.record is None:
+        if name not in LINEAR_MODEL_ATTRIBUTES or self.record is None:
             super().__setattr__(name, value)
             return
         self.record.hand_over_to_botorch(name)
@@ -131,11 +129,14 @@ class _ParameterGradients(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, path: PatchedPath, x: Tensor, values: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, path: PatchedPath, in_user_units: bool, x: Tensor, values: Tensor, *parameters: Tensor
+    ) -> Tensor:
         assert path.record is not None
         ctx.record = path.record
         ctx.path_name = path.record.name_of(path)
         ctx.ensemble_as_batch = path.ensemble_as_batch
+        ctx.in_user_units = in_user_units
         ctx.save_for_backward(x, values)
         return torch.zeros_like(values)
 
@@ -147,14 +148,14 @@ class _ParameterGradients(torch.autograd.Function):
         with torch.enable_grad():
             path = ctx.record.differentiable_path(ctx.path_name)
             path.set_ensemble_as_batch(ctx.ensemble_as_batch)
-            values = path.forward(x).to(frozen_values)
+            values = path.forward(x, ctx.in_user_units).to(frozen_values)
         _require_same_values(values, frozen_values)
         gradients: tuple[Tensor | None, ...] = (None,) * len(parameters)
         if values.requires_grad:
             gradients = torch.autograd.grad(
                 values, parameters, grad, retain_graph=True, create_graph=create_graph, allow_unused=True
             )
-        return None, None, None, *gradients
+        return None, None, None, None, *gradients
 
 
 def _require_same_values(repeated: Tensor, frozen: Tensor) -> None:

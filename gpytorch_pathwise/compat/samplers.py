@@ -23,6 +23,7 @@ from ..utils.modules import replicate
 from .adapter import BroadcastPath
 
 _SUPPORTED_OPTIONS = {"num_features", "num_inputs"}
+_BOTORCH_REMEDY = "Or keep the call as it is, and import this function from botorch.sampling.pathwise."
 
 
 def draw_kernel_feature_paths(model: nn.Module, sample_shape: Size, **kwargs: Any) -> SamplePath:
@@ -99,13 +100,13 @@ def posterior_options(prior_sampler: Callable[..., Any], update_strategy: Callab
     prior_options = _options_of(prior_sampler)
     if update_strategy is not gaussian_update:
         raise UnsupportedError(
-            "update_strategy must be gaussian_update. For another rule, subclass pw.updates.Update and pass it to "
-            "pw.sample_posterior."
+            "update_strategy must be gaussian_update itself, with no options. For another rule, subclass "
+            f"pw.updates.Update and pass it to pw.sample_posterior. {_BOTORCH_REMEDY}"
         )
     return _supported_options(prior_options, caller="prior_sampler")
 
 
-def as_matheron_paths(model: Any, paths: Paths, wrap: Callable[[Paths], BroadcastPath] = BroadcastPath) -> Any:
+def as_matheron_paths(model: Any, paths: Paths, wrap: type[BroadcastPath] = BroadcastPath) -> Any:
     """Posterior draws of a model or a list as BoTorch's paths, made of parts from `wrap`. This consumes `paths`."""
     return _convert_members(model, paths, partial(_as_matheron_path, wrap=wrap))
 
@@ -187,7 +188,7 @@ def _options_of(prior_sampler: Callable[..., Any]) -> dict[str, Any]:
     if function not in (draw_kernel_feature_paths, prior_samplers.draw_kernel_feature_paths):
         raise UnsupportedError(
             "prior_sampler must be draw_kernel_feature_paths, or a partial of it with num_features. To update prior "
-            "draws of your own, call pw.updates.GaussianUpdate(model)(prior)."
+            f"draws of your own, call pw.updates.GaussianUpdate(model)(prior). {_BOTORCH_REMEDY}"
         )
     return options
 
@@ -201,7 +202,7 @@ def _supported_options(options: dict[str, Any], caller: str) -> dict[str, Any]:
     if unsupported:
         raise UnsupportedError(
             f"{caller} cannot honour {min(unsupported)}: it takes num_features and num_inputs. For features of your "
-            "own, call pw.sample_posterior(model, sample_shape, prior=feature_map)."
+            f"own, call pw.sample_posterior(model, sample_shape, prior=feature_map). {_BOTORCH_REMEDY}"
         )
     return chosen
 
@@ -219,10 +220,10 @@ def _convert_members(model: Any, paths: Paths, convert: Callable[[Any, Paths], S
 def _as_prior_path(model: Any, paths: Paths) -> BroadcastPath:
     """Prior draws as BoTorch's path. This consumes `paths`."""
     output_transform = _split_off_outcome_transform(model, paths)
-    return BroadcastPath(paths, output_transform)
+    return BroadcastPath(paths, output_transform, _holds_model_transforms(model, paths))
 
 
-def _as_matheron_path(model: Any, paths: Paths, wrap: Callable[[Paths], BroadcastPath]) -> MatheronPath:
+def _as_matheron_path(model: Any, paths: Paths, wrap: type[BroadcastPath]) -> MatheronPath:
     """Posterior draws as BoTorch's sum of a prior path and an update path. This consumes `paths`."""
     output_transform = _split_off_outcome_transform(model, paths)
     prior = replicate(paths)
@@ -233,7 +234,18 @@ def _as_matheron_path(model: Any, paths: Paths, wrap: Callable[[Paths], Broadcas
         update = _reduce_to_update(paths)
     else:
         update = paths.update
-    return MatheronPath(wrap(prior), wrap(update), output_transform=output_transform)
+    prior_path = wrap(prior, forward_skips_transforms=_holds_model_transforms(model, prior))
+    return MatheronPath(prior_path, wrap(update), output_transform=output_transform)
+
+
+def _holds_model_transforms(model: Any, paths: Paths) -> bool:
+    """Whether `paths` apply the `input_transform` or the `outcome_transform` of `model` themselves."""
+    if not isinstance(paths, GaussianPaths):
+        return False
+    if getattr(model, "input_transform", None) is not None:
+        return True
+    holds_outcome_layer = any(isinstance(layer, OutcomeTransform) for layer in paths.transforms)
+    return holds_outcome_layer and hasattr(model, "outcome_transform")
 
 
 def _reduce_to_update(paths: GaussianPaths) -> Paths:
