@@ -8,7 +8,7 @@ import torch
 from botorch.models import deterministic
 from botorch.models.model import ModelList
 from botorch.models.transforms.outcome import StratifiedStandardize
-from botorch.sampling.pathwise import MatheronPath, PathList, gaussian_update, prior_samplers
+from botorch.sampling.pathwise import MatheronPath, PathList, prior_samplers, update_strategies
 from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.utils import OutcomeUntransformer
 from botorch.utils.transforms import is_ensemble
@@ -21,6 +21,7 @@ from ..paths.transforms import AffineOutputs, Encoder, OutcomeTransform
 from ..sampler import sample_posterior, sample_prior
 from ..utils.modules import replicate
 from .adapter import BroadcastPath
+from .update import gaussian_update
 
 _SUPPORTED_OPTIONS = {"num_features", "num_inputs"}
 _BOTORCH_REMEDY = "Or keep the call as it is, and import this function from botorch.sampling.pathwise."
@@ -71,7 +72,7 @@ def draw_matheron_paths(
         model: A GPyTorch or BoTorch model.
         sample_shape: The shape of the array of draws.
         prior_sampler: This package's or BoTorch's `draw_kernel_feature_paths`, or a `partial` of it.
-        update_strategy: BoTorch's `gaussian_update`. For another, see `pw.updates`.
+        update_strategy: This package's or BoTorch's `gaussian_update`. For another, see `pw.updates`.
 
     Returns:
         Paths from `(..., N, d)` to `(..., N)`. The inputs' batch shape broadcasts from the right against
@@ -98,7 +99,7 @@ def draw_matheron_paths(
 def posterior_options(prior_sampler: Callable[..., Any], update_strategy: Callable[..., Any]) -> dict[str, Any]:
     """The options of `sample_posterior` that stand for these two of BoTorch's. Any that has none is refused."""
     prior_options = _options_of(prior_sampler)
-    if update_strategy is not gaussian_update:
+    if update_strategy not in (gaussian_update, update_strategies.gaussian_update):
         raise UnsupportedError(
             "update_strategy must be gaussian_update itself, with no options. For another rule, subclass "
             f"pw.updates.Update and pass it to pw.sample_posterior. {_BOTORCH_REMEDY}"

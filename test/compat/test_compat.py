@@ -29,7 +29,9 @@ def stacked(values):
     return torch.stack(values) if isinstance(values, list) else values
 
 
-@pytest.mark.parametrize("name", ["draw_matheron_paths", "draw_kernel_feature_paths", "get_matheron_path_model"])
+@pytest.mark.parametrize(
+    "name", ["draw_matheron_paths", "draw_kernel_feature_paths", "gaussian_update", "get_matheron_path_model"]
+)
 def test_signatures(name):
     assert list(inspect.signature(getattr(compat, name)).parameters) == list(
         inspect.signature(getattr(pathwise, name)).parameters

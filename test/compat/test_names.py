@@ -1,4 +1,4 @@
-"""`compat` has every name of `botorch.sampling.pathwise`, and the names work together whichever package defines them."""
+"""`compat` has every name of `botorch.sampling.pathwise`, and they work together whoever defines them."""
 
 import copy
 import pickle
@@ -6,19 +6,24 @@ import re
 from functools import partial
 from pathlib import Path
 
+import gpytorch
 import pytest
 import torch
 import zoo
+from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import Normalize
 from botorch.models.transforms.outcome import StratifiedStandardize
 from botorch.sampling import pathwise
-from helpers import assert_gaussian, close
+from botorch.sampling.pathwise.update_strategies import GaussianUpdate
+from botorch.sampling.pathwise.utils import get_train_inputs
+from gpytorch.likelihoods import GaussianLikelihood
+from helpers import OLDEST, assert_gaussian, close, shake
 from linear_operator.operators import ZeroLinearOperator
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise import compat
 
-OURS = {"draw_matheron_paths", "draw_kernel_feature_paths", "get_matheron_path_model"}
+OURS = {"draw_matheron_paths", "draw_kernel_feature_paths", "gaussian_update", "get_matheron_path_model"}
 SHAPE = torch.Size([7])
 WITH_INPUT_TRANSFORMS = [
     "SingleTaskGP",
@@ -121,7 +126,7 @@ def test_forward_of_a_prior_path_skips_the_models_transforms(name, draw_prior):
 
 
 def test_forward_skips_an_outcome_transform_that_needs_the_inputs():
-    outcome_transform = StratifiedStandardize(1, torch.arange(3), torch.arange(3), dtype=torch.float64)
+    outcome_transform = StratifiedStandardize(1, *[torch.arange(3)] * (1 + OLDEST))
     input_transform = Normalize(3, indices=[0, 2])
     model, T = zoo.tasks(with_column=True, input_transform=input_transform, outcome_transform=outcome_transform)
     prior = compat.draw_kernel_feature_paths(model.eval(), torch.Size())
@@ -148,7 +153,7 @@ def test_copies_and_graphs_of_a_prior_path_keep_the_input_transform():
 
 
 @pytest.mark.parametrize("name", ["SingleTaskGP", "SingleTaskGP: filtered inputs", "MixedSingleTaskGP: labels"])
-def test_botorchs_update_makes_our_prior_paths_interpolate(name):
+def test_the_update_makes_our_prior_paths_interpolate(name):
     """Without noise, Matheron's rule puts each draw through the targets."""
     model, T = build(name)
     points = model.transform_inputs(T)
@@ -169,6 +174,52 @@ def test_botorchs_sampler_draws_the_posterior_from_our_prior(name):
         values = pathwise.draw_matheron_paths(model, torch.Size([1000]), prior_sampler)(T)
         posterior = model.posterior(T).distribution
         assert_gaussian(values, posterior.mean, posterior.covariance_matrix)
+
+
+@pytest.mark.parametrize("name", [*WITH_INPUT_TRANSFORMS, "SingleTaskGP: fixed noise"])
+def test_the_update_is_botorchs_where_the_noise_ignores_the_inputs(name):
+    model, T = build(name)
+    values = []
+    for package in (compat, pathwise):
+        torch.manual_seed(1)
+        paths = pathwise.draw_matheron_paths(model, SHAPE, compat.draw_kernel_feature_paths, package.gaussian_update)
+        values.append(paths(T))
+    close(*values)
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("make", [zoo.robust, partial(zoo.tasks, with_column=True)], ids=["outliers", "tasks"])
+def test_the_update_follows_a_noise_that_depends_on_the_inputs(make, training, monkeypatch):
+    """With the noise draw at zero, the update of the prior mean gives the posterior mean."""
+    model, T = make()
+    if make is not zoo.robust:
+        shake(model)
+    del model.outcome_transform
+    (points,) = get_train_inputs(model, transformed=True)
+    with gpytorch.settings.prior_mode():
+        prior_mean = model.eval()(torch.cat([points, T])).mean
+    at_points, at_T = prior_mean.split([len(points), len(T)])
+    monkeypatch.setattr(torch, "randn_like", torch.zeros_like)
+    update = compat.gaussian_update(model.train(training), at_points)
+    close(at_T + update(T), model.posterior(T).mean.squeeze(-1))
+
+
+def test_the_update_refuses_a_multitask_likelihood():
+    model, _ = build("KroneckerMultiTaskGP")
+    with pytest.raises(pw.UnsupportedError, match="draw_matheron_paths"):
+        compat.gaussian_update(model, torch.zeros(3, 11))
+
+
+def test_a_registered_update_gets_only_the_callers_options():
+    class WithOwnUpdate(SingleTaskGP):
+        pass
+
+    @GaussianUpdate.register(WithOwnUpdate, GaussianLikelihood)
+    def own_update(model, likelihood, sample_values):
+        return sample_values
+
+    values = torch.zeros(11)
+    assert compat.gaussian_update(zoo.single(cls=WithOwnUpdate)[0], values) is values
 
 
 def test_botorchs_containers_hold_our_paths():
