@@ -52,7 +52,7 @@ class BroadcastPath(GeneralizedLinearPath):
     def __call__(self, values: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         return super().__call__(values, *args, in_user_units=True, **kwargs)
 
-    def forward(self, x: Tensor, in_user_units: bool = False) -> Tensor:
+    def forward(self, x: Tensor, in_user_units: bool = False) -> Tensor:  # type: ignore[override]
         """The values at `x`. BoTorch's updates call this directly, at training inputs that are transformed already."""
         paths = self.paths
         if self.forward_skips_transforms and not in_user_units:

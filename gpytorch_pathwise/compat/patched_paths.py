@@ -88,7 +88,7 @@ class PatchedPath(BroadcastPath):
         super().__init__(paths, forward_skips_transforms=forward_skips_transforms)
         self.record: DrawRecord | None = None
 
-    def forward(self, x: Tensor, in_user_units: bool = False) -> Tensor:
+    def forward(self, x: Tensor, in_user_units: bool = False) -> Tensor:  # type: ignore[override]
         values = super().forward(x, in_user_units)
         record = self.record
         if record is None or not torch.is_grad_enabled() or private.transforms_active() or not record.parameters:
