@@ -178,7 +178,8 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
                 covariance.to(dtype)
             return covariance.add_observations(new.to(dtype), rng)
 
-        rng = Randomness(generator, self.centres, self.solver.share)
+        # A loop that seeds each call alike must not give each observation the same noise.
+        rng = Randomness(generator, self.centres, self.solver.share).branch(self.centres.shape[-2])
         prefers_float64 = rng.dtype == torch.float32 and self._needs_ridge(new)
         return retry_in_float64(compute_in, rng, new.variances, prefers_float64=prefers_float64)
 

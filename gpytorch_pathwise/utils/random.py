@@ -1,5 +1,6 @@
 """The one source of random numbers for a draw."""
 
+import copy
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -126,6 +127,22 @@ class Randomness:
         """
         return torch.Generator(self.device).manual_seed(self.seed())
 
+    def branch(self, key: int) -> "Randomness":
+        """Start a separate stream that depends on `key` too.
+
+        Args:
+            key: Branches with different keys are independent, even of generators that were seeded alike.
+
+        Returns:
+            A source like this one, with a generator of its own.
+        """
+        if isinstance(self.generator, GivenNormals):
+            return self
+        device = self.device if self.generator is None else self.generator.device
+        branch = copy.copy(self)
+        branch.generator = torch.Generator(device).manual_seed(self.seed() + key)
+        return branch
+
 
 def copy_of_stream(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
     """A new generator that gives what `generator`, or the global stream of `device`, is about to give."""
@@ -137,9 +154,9 @@ def copy_of_stream(generator: torch.Generator | None, device: torch.device) -> t
         state = torch.get_rng_state()
     else:
         state = torch.get_device_module(device).get_rng_state(device)
-    copy = torch.Generator(device)
-    copy.set_state(state)
-    return copy
+    duplicate = torch.Generator(device)
+    duplicate.set_state(state)
+    return duplicate
 
 
 def _check_generator(generator: object) -> None:

@@ -9,7 +9,7 @@ import torch
 import zoo
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
-from helpers import Exact, close, data, seeded, simple
+from helpers import Exact, assert_gaussian, close, data, seeded, simple
 from torch import nn
 
 import gpytorch_pathwise as pw
@@ -117,3 +117,13 @@ def test_torch_func_differentiates_through_rsample(name):
     parameters = dict(sampler.named_parameters())
     expected = torch.autograd.grad(loss(parameters), list(parameters.values()))
     close(tuple(torch.func.grad(loss)(parameters).values()), expected, 1e-7)
+
+
+@pytest.mark.parametrize("is_global", [False, True])
+def test_a_chain_of_conditions_that_are_seeded_alike(is_global):
+    paths = pw.sample_prior(gpytorch.kernels.RBFKernel(), 4000, num_inputs=1, prior="exact", generator=seeded(1))
+    x = torch.tensor([[0.5]])
+    for _ in range(4):
+        torch.manual_seed(1)
+        paths = paths.condition(x, [0.0], noise=1.0, generator=None if is_global else seeded(1))
+    assert_gaussian(paths(x).flatten(1), torch.zeros(1), torch.tensor([[1 / 5]]))
