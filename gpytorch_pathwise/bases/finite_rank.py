@@ -115,7 +115,7 @@ class FiniteRank(Covariance, tag="finite rank"):
         entries_per_centre = self.basis.support if isinstance(self.basis, LocalBasis) else self.basis.size
         centres_per_chunk = _points_per_chunk(entries_per_centre, centres.device)
         # The basis may have several rows for each centre.
-        rows_per_chunk = centres_per_chunk * weights.shape[-2] // centres.shape[-2]
+        rows_per_chunk = centres_per_chunk * weights.shape[-2] // max(centres.shape[-2], 1)
 
         centre_chunks = centres.split(centres_per_chunk, -2)
         weight_chunks = weights.split(rows_per_chunk, -2)

@@ -120,6 +120,11 @@ class GaussianPaths(Paths, tag="gaussian paths"):
             values = transform.outputs(values, stage_x)
         return contiguous(values)
 
+    def gp_values(self, x: Tensor) -> Tensor:
+        """The values `(S, ..., N, T)` inside the transforms, at inputs `(..., N, d)` that have passed through them."""
+        assert self.function is None
+        return self._inner_values(x.unsqueeze(0), has_function=False)
+
     def _inner_values(self, x: Tensor, has_function: bool) -> Tensor:
         """The values `(S, ..., N, T)` of the GPs at transformed inputs `(P, ..., N, d)`."""
         unfold = None

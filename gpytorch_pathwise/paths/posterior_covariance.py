@@ -18,7 +18,7 @@ from ..solvers.residuals import checked_draws, find_miss, residuals_of, terms_of
 from ..utils.linalg import TINY, UNOBSERVED, diagonal, eye, jittered_cholesky, join, kron, pad
 from ..utils.memo import Memo
 from ..utils.memory import require_memory
-from ..utils.modules import held_tensors, replicate
+from ..utils.modules import held_tensors, outside_inference_mode, replicate
 from ..utils.random import Randomness
 from .new_observations import NewObservations, solve_for_new_rows
 from .update_result import UpdateResult, retry_in_float64
@@ -121,12 +121,22 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
         if system.direct:
             self._cached_factorization(lambda: system)
 
+    @outside_inference_mode()
     def _factorize(self) -> Factorization:
         return Cholesky().factorize(KernelOperator(self._factorized_centres(), self.kernel), Noise(self.noise))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._factor = None
-        return super()._apply(fn, recurse)
+        centres = self.centres
+        super()._apply(fn, recurse)
+        if self.centres is not centres:  # BoTorch's analytic acquisition functions cast their model at every call
+            self._factor = None
+        return self
+
+    def explain(self, cross: Tensor) -> Tensor:
+        """`A @ cross`, for `cross` of shape `(*B, n * T, C)`. No observation may mix several GPs."""
+        num_added_rows = cross.shape[-2] - self._num_factorized_rows
+        explained = _pad_rows(self._explained_by_factorized_centres(cross), below=num_added_rows)
+        return explained + self.extension @ (self.extension.mT @ cross)
 
     # Round-off
 
