@@ -6,6 +6,7 @@ import pytest
 import torch
 import zoo
 from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
 from counting import Counts
 from helpers import close, data, seeded, simple
 from pretend import pretend_cuda, tensors_in
@@ -145,3 +146,15 @@ def test_float32_draws_are_evaluated_without_float64(d):
         with Recording():
             torch.autograd.grad(paths(X).sum(), X)
     assert torch.float32 in dtypes and torch.float64 not in dtypes
+
+
+def test_stratified_draws_and_their_fantasies():
+    def work(device):
+        torch.manual_seed(0)
+        model, T = zoo.build("SingleTaskGP: outputs", device)
+        draws = pw.PathModel.from_model(model, 16, num_features=16, generator=seeded())
+        X = T[:2].clone().requires_grad_()
+        values = draws.fantasize(X, SobolQMCNormalSampler(torch.Size([2]), seed=0))(T)
+        return [draws(T), values.detach(), *torch.autograd.grad(values.square().sum(), X)]
+
+    on_both(work, 1e-7)
