@@ -88,12 +88,13 @@ def case(name, *arguments, kind="one", q=2, wraps=False, **options):
     def build(model):
         if name not in CLASSES:
             pytest.skip("this version of BoTorch lacks the class")
-        first = CLASSES["qExpectedImprovement"](model, 0.0) if wraps else model
+        sampler = sobol(2048) if isinstance(model, SingleTaskGP) else None
+        first = CLASSES["qExpectedImprovement"](model, 0.0, sampler) if wraps else model
         first = [first] if name == "MultiOutputAcquisitionFunctionWrapper" else first
         more = {key: made(value) for key, value in options.items()}
         takes_sampler = "sampler" in inspect.signature(CLASSES[name]).parameters
-        if isinstance(model, SingleTaskGP) and takes_sampler and "Integrated" not in name:
-            more.setdefault("sampler", sobol(2048))
+        if sampler is not None and takes_sampler and "Integrated" not in name:
+            more.setdefault("sampler", sampler)
         return CLASSES[name](first, *map(made, arguments), **more)
 
     return pytest.param(name, build, kind, q, id="-".join([name, kind, *options]))
@@ -250,4 +251,6 @@ def test_botorch_names_the_model_that_it_needs(message):
 def test_no_class_is_left_out():
     cases = [*AGREE, *REFUSED_HERE, *(entry for entries in REFUSED_BY_BOTORCH.values() for entry in entries)]
     concrete = {name for name, cls in CLASSES.items() if not inspect.isabstract(cls)}
-    assert concrete - {entry.values[0] for entry in cases} == {"ProjectedAcquisitionFunction"}  # a part of KG
+    # The first is a part of the knowledge gradient. The second, in BoTorch 0.16, only says that it has been removed.
+    exempt = {"ProjectedAcquisitionFunction", "qMultiObjectiveMaxValueEntropy"}
+    assert concrete - {entry.values[0] for entry in cases} <= exempt
