@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import deep, diagnostics, features, kernels, old_names, solvers, updates
 from .bo.pareto import pareto_front
+from .bo.proposal import propose
 from .bo.search import maximize
 from .bo.thompson import thompson_sample
 from .dynamics import rollout
@@ -29,6 +30,7 @@ __all__ = [
     "Paths",
     "maximize",
     "pareto_front",
+    "propose",
     "thompson_sample",
     "ThompsonSampling",
     "PathModel",

@@ -1,0 +1,154 @@
+"""Expected improvement, as an average over draws.
+
+For each way in which a draw judges points (see `utilities.py`), the *incumbent* is the greatest utility among the
+feasible points that are observed, pending or already in the batch. A point improves on it by the excess of its own
+utility, if the draw finds the point feasible.
+
+At a *temperature* `t`, each draw of an objective is replaced by `mean + t * (draw - mean)`. A temperature below 1 trusts
+the posterior mean more than the posterior does, and so explores less.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .scores import Scorer, Scores
+from .utilities import Utility, Value
+
+_UTILITY_SOFTNESS = 0.05  # as a share of the improvement that is expected
+_MIN_EXPECTED_IMPROVEMENT = 1e-3  # for that purpose, in posterior standard deviations of the utility
+_CONSTRAINT_SOFTNESS = 0.25  # in posterior standard deviations of the constraint
+_CONSTRAINT_TAIL_POWER = 3  # feasibility must fade faster than the improvement can grow beyond the constraint
+_TINY = 1e-20  # the softness for a quantity that does not vary at all
+
+
+class Judged(NamedTuple):
+    """The utilities `(D, S, N)` of some points, and their constraint values `(S, N, C)`."""
+
+    utilities: Tensor
+    constraints: Tensor
+
+    def take(self, index: Tensor) -> "Judged":
+        """The points at the positions `index`, `(K,)`."""
+        return Judged(self.utilities[..., index], self.constraints[:, index])
+
+    def followed_by(self, other: "Judged") -> "Judged":
+        """These points, and then the other's."""
+        utilities = torch.cat([self.utilities, other.utilities], -1)
+        return Judged(utilities, torch.cat([self.constraints, other.constraints], 1))
+
+    def where_feasible(self) -> Tensor:
+        """The utilities, with minus infinity where a draw finds a point infeasible or cannot judge it."""
+        counts = self.utilities.isfinite() & (self.constraints <= 0).all(-1)
+        return self.utilities.where(counts, -torch.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Evaluates the draws of `scorer`, and gives their utilities at a temperature."""
+
+    scorer: Scorer
+    utility: Utility
+
+    def outcomes(self, x: Tensor) -> Scores:
+        """The objectives `(S, N, M)` and the constraints at the points `(N, d)`."""
+        if not isinstance(self.utility, Value):
+            return self.scorer.objectives(x)
+        values, constraints = self.scorer(x)
+        return Scores(values.unsqueeze(-1), constraints)
+
+    def __call__(self, outcomes: Scores, temperature: float) -> Judged:
+        values = outcomes.values
+        if temperature != 1:
+            values = torch.lerp(values.nanmean(0), values, temperature)
+        return Judged(self.utility(values), outcomes.constraints)
+
+
+def expected_improvement(feasible_utilities: Tensor, incumbents: Tensor) -> Tensor:
+    """From the result of `where_feasible`, `(D, S, N)`, and the incumbents `(D, S, 1)`, to `(N,)`."""
+    return (feasible_utilities - incumbents).clamp_min_(0).mean((0, 1))
+
+
+class Softness(NamedTuple):
+    """The widths over which the kink at the incumbent, `()`, and the step at each constraint, `(C,)`, are smoothed."""
+
+    utility: Tensor
+    constraints: Tensor
+
+    @classmethod
+    def near(cls, judged: Judged, incumbents: Tensor) -> "Softness":
+        """Widths that are small beside what is at stake at the `judged` points."""
+        improvement = expected_improvement(judged.where_feasible(), incumbents).amax()
+        deviation = judged.utilities.std(1).nanmean().nan_to_num(0.0)
+        utility = _UTILITY_SOFTNESS * torch.maximum(improvement, _MIN_EXPECTED_IMPROVEMENT * deviation)
+        constraints = _CONSTRAINT_SOFTNESS * judged.constraints.std(0).nanmean(0).nan_to_num(0.0)
+        return cls(utility.clamp_min(_TINY), constraints.clamp_min(_TINY))
+
+
+def smooth_log_improvement(judged: Judged, incumbents: Tensor, softness: Softness) -> Tensor:
+    """The logarithm `(N,)` of the expected improvement, smoothed so that it has a slope where no draw improves.
+
+    `incumbents` is `(D, S, 1)`, or `(D, S, N)` if each point has its own. The result is right up to a constant.
+    """
+    excess = (judged.utilities - incumbents) / softness.utility
+    # exp(asinh(z)) is close to 2 z above zero, and falls like 1 / (2 |z|) below.
+    log_terms = excess.asinh()
+    if judged.constraints.shape[-1] > 0:
+        margins = -judged.constraints / (_CONSTRAINT_TAIL_POWER * softness.constraints)
+        log_terms = log_terms + logsigmoid(_CONSTRAINT_TAIL_POWER * margins.asinh()).sum(-1)
+    log_terms = log_terms.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    return log_terms.logsumexp((0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ImprovementScorer:
+    """A scorer for `LocalSearch`, whose `P` functions are the smooth log improvements on `P` sets of incumbents.
+
+    Attributes:
+        incumbents: `(D, S, P)`.
+    """
+
+    judge: Judge
+    temperature: float
+    incumbents: Tensor
+    softness: Softness
+
+    @property
+    def like(self) -> Tensor:
+        return self.judge.scorer.like
+
+    def __len__(self) -> int:
+        return self.incumbents.shape[-1]
+
+    def __call__(self, x: Tensor) -> Scores:
+        """The scores `(P, K)` at shared points `(K, d)`, or at each function's own points `(P, K, d)`."""
+        x = x.expand(len(self), -1, -1)
+        judged = self.judge(self.judge.outcomes(x.flatten(0, 1)), self.temperature)
+        incumbents = self.incumbents.repeat_interleave(x.shape[1], dim=-1)
+        values = smooth_log_improvement(judged, incumbents, self.softness).view(x.shape[:2])
+        return Scores(values, values.new_empty(*values.shape, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class UtilityScorer:
+    """A scorer for `best_rows`, with one function for each temperature, way of judging and draw."""
+
+    judge: Judge
+    temperatures: tuple[float, ...]
+
+    @property
+    def like(self) -> Tensor:
+        return self.judge.scorer.like
+
+    def __len__(self) -> int:
+        return len(self.temperatures) * self.judge.utility.num_ways * len(self.judge.scorer)
+
+    def __call__(self, x: Tensor) -> Scores:
+        outcomes = self.judge.outcomes(x)
+        utilities = torch.cat([self.judge(outcomes, temperature).utilities for temperature in self.temperatures])
+        constraints = outcomes.constraints.repeat(len(utilities), 1, 1)
+        return Scores(utilities.flatten(0, 1), constraints)

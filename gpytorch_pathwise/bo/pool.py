@@ -1,0 +1,58 @@
+"""The pool of points from which `propose` chooses."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..utils.random import Randomness
+from .domain import Domain
+from .improvement import UtilityScorer
+from .selection import best_rows
+
+_NUM_CENTRES = 5  # of each draw's best observed points, around which the pool lies
+_NEARBY_PER_SOBOL_POINT = 4
+_MAX_STEP = 0.3  # the largest standard deviation of a step from a centre, as a share of the width
+_STEP_RATIO = 30  # of the largest standard deviation to the smallest
+
+
+def shortlist(scorer: UtilityScorer, x: Tensor, *, size: int, num_places: int) -> Tensor:
+    """At most `size` of the points `(N, d)`: each draw's best, then each one's second best, and so on to `num_places`."""
+    if len(x) <= size:
+        return x.to(scorer.like)
+    rows_by_place = best_rows(scorer, x, num_places).points.mT
+    distinct_rows = list(dict.fromkeys(rows_by_place.flatten().tolist()))
+    return x[distinct_rows[:size]].to(scorer.like)
+
+
+def pool_in_domain(scorer: UtilityScorer, domain: Domain, observed: Tensor, size: int, rng: Randomness) -> Tensor:
+    """About `size` points of the domain: most around the best of the `observed` points, and the others across it."""
+    if len(observed) == 0:
+        return domain.sobol_points(size, rng)
+    sobol_points = domain.sobol_points(math.ceil(size / (1 + _NEARBY_PER_SOBOL_POINT)), rng)
+    count = size - len(sobol_points)
+    best = best_rows(scorer, observed, _NUM_CENTRES).points.flatten()
+    centres = observed[best[_random_rows(len(best), count, rng)]]
+    elsewhere = sobol_points[_random_rows(len(sobol_points), count, rng)]
+    nearby = domain.repair_or_drop(_perturbed(centres, elsewhere, domain, rng), rng)
+    return torch.cat([nearby, sobol_points])
+
+
+def _random_rows(num_rows: int, count: int, rng: Randomness) -> Tensor:
+    return (num_rows * rng.uniform(count)).long()
+
+
+def _perturbed(centres: Tensor, elsewhere: Tensor, domain: Domain, rng: Randomness) -> Tensor:
+    """Move some columns of each of `centres`, `(N, d)`. A discrete column that moves takes its value from `elsewhere`.
+
+    The length of the step and the share of the columns that move are both log-uniform, since neither is known.
+    """
+    count, num_inputs = centres.shape
+    shares = num_inputs ** -rng.uniform(count, 1)
+    lots = rng.uniform(count, num_inputs)
+    moves = lots <= torch.maximum(shares, lots.amin(1, keepdim=True))  # at least one column does
+
+    deviations = _MAX_STEP * _STEP_RATIO ** -rng.uniform(count, 1)
+    steps = (deviations * rng.normal(count, num_inputs)).to(centres) * domain.span
+    moved = torch.where(domain.span > 0, centres + steps, elsewhere)
+    return torch.where(moves, moved, centres)

@@ -1,0 +1,238 @@
+"""Propose a batch by its expected improvement over many draws.
+
+The batch is built in stages. In each, the greedy rule of `greedy.py` picks promising points from a pool, a local search
+improves them, and the greedy rule chooses from the pool and the improved points. Stages take turns between temperatures
+(see `improvement.py`), so that some of the batch refines the best points, and some explores as the posterior advises.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..utils.checks import as_count
+from ..utils.memory import slices
+from ..utils.modules import outside_inference_mode
+from ..utils.random import Randomness
+from .arguments import as_reference, require_bounds_or_candidates, require_infeasible_choice
+from .box import Categories
+from .budget import Budget
+from .domain import Domain, DomainOptions
+from .drawing import draw_scorer
+from .greedy import GreedyBatch
+from .improvement import ImprovementScorer, Judge, Softness, UtilityScorer
+from .linear import LinearTriples
+from .local import LocalSearch
+from .nonlinear import NonlinearEntries, for_batch_size
+from .pool import pool_in_domain, shortlist
+from .scores import Directions, Scorer
+from .selection import report_infeasible, total_violation
+from .space import SearchSpace, space_in_bounds, space_of_candidates
+from .utilities import HypervolumeScalarization, Utility, Value
+
+_TEMPERATURES = (1.0, 0.5)
+_MAX_STAGES = 10
+
+_MIN_DRAWS = 128
+_DRAWS_PER_POINT = 4  # a point of the batch is of use only if it is the best for some draw
+_MIN_POOL_SIZE = 1280
+_POOL_SIZE_PER_POINT = 20
+_NUM_STARTS = 6
+_SEARCH_TOLERANCE = 1e-3
+
+_MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
+_MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
+_MIN_SHORTLIST_PLACES = 32
+_MIN_SEPARATION = 1e-4  # of the points of a batch in some continuous column, as a share of its width
+
+
+@outside_inference_mode()
+def propose(
+    model: nn.Module,
+    bounds: Any = None,
+    q: int = 1,
+    *,
+    candidates: Any = None,
+    replacement: bool = False,
+    ref_point: Any = None,
+    X_pending: Any = None,
+    X_avoid: Any = None,
+    minimize: Directions = False,
+    objective: Callable[..., Tensor] | None = None,
+    constraints: Sequence[nn.Module | Callable[[Tensor], Tensor]] | None = None,
+    fixed_features: Mapping[int, float] | None = None,
+    categorical: Categories | None = None,
+    inequality_constraints: LinearTriples | None = None,
+    equality_constraints: LinearTriples | None = None,
+    nonlinear_inequality_constraints: NonlinearEntries | None = None,
+    infeasible: str = "raise",
+    num_candidates: int | None = None,
+    num_starts: int | None = None,
+    max_iterations: int = 15,
+    generator: torch.Generator | None = None,
+    **options: Any,
+) -> Tensor:
+    """Propose the `q` points to try next, by how much they are expected to improve on the data.
+
+    The points differ from each other and from `X_pending`. They differ from the training inputs too, unless a finite
+    domain has fewer than `q` other points.
+
+    Args:
+        model: Any supported model without a batch shape. An ensemble's members are averaged over.
+        bounds: `(2, d)`, the lower and the upper bounds, as for `maximize`. Give this or `candidates`.
+        q: The number of points.
+        candidates: `(N, d)`, a finite set to choose from, as for `thompson_sample`.
+        replacement: Must be False, since a repeated point improves on nothing.
+        ref_point: For several objectives, the worst value of each that is still of interest. The improvement is then
+            in hypervolume. The objectives are the outputs, or what `objective` maps them to, `(..., N, objectives)`.
+        X_pending: `(m, d)`, points that are being tried. The batch is to improve on them too.
+        X_avoid: `(m, d)`, further points that must not be returned, such as experiments that failed.
+        minimize: Look for low values instead. A list says it for each objective, and `ref_point` keeps your signs.
+        objective: Maps values `(..., N, outputs)` to `(..., N)`, as for `maximize`.
+        constraints: Each must be at most zero. A constraint is a function of the model's values `(..., N, outputs)`,
+            or another model, whose outputs are drawn too. A point improves only in the draws in which it meets them.
+        fixed_features: Values for some columns, by index.
+        categorical: The values that some columns may take, as for `maximize`.
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for `sum(coefficients * x[indices]) >= rhs`.
+        equality_constraints: The same, with equality.
+        nonlinear_inequality_constraints: Pairs `(g, True)` for `g(x) >= 0`, as for `maximize`. They also filter
+            `candidates`.
+        infeasible: What to do if no draw meets `constraints` at any point searched: `"raise"`, or return the
+            `"closest"` points.
+        num_candidates: The number of points to screen, most of them near the best data. By default 1,280, or 20 for
+            each point of the batch.
+        num_starts: The number of local searches for each point of the batch. By default 6.
+        max_iterations: The limit for each local search.
+        generator: The source of all randomness. By default torch's global one.
+        **options: Passed to `sample_posterior`, as for `thompson_sample`.
+
+    Returns:
+        The points, `(q, d)`.
+
+    Raises:
+        ValueError: If the arguments do not go together, no point meets the constraints, or too few points are left.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> import gpytorch_pathwise as pw
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(-1, keepdim=True))
+        >>> batch = pw.propose(model, [[0.0, 0.0], [1.0, 1.0]], q=3)
+        >>> batch.shape
+        torch.Size([3, 2])
+        >>> pw.propose(model, [[0.0, 0.0], [1.0, 1.0]], X_pending=batch).shape
+        torch.Size([1, 2])
+    """
+    q = as_count(q, "q")
+    require_infeasible_choice(infeasible)
+    if replacement:
+        raise ValueError("propose never repeats a point. Leave out replacement, or use thompson_sample.")
+    domain_options = DomainOptions(
+        fixed_features=fixed_features,
+        categorical=categorical,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+        nonlinear_inequality_constraints=for_batch_size(nonlinear_inequality_constraints, q),
+        X_avoid=X_avoid,
+    )
+    require_bounds_or_candidates(
+        bounds, candidates, box_options=[*domain_options.box_only(), num_candidates, num_starts]
+    )
+    budget = _budget(q, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations)
+
+    scorer = draw_scorer(
+        model,
+        max(_MIN_DRAWS, _DRAWS_PER_POINT * q),
+        objective=objective,
+        minimize=minimize,
+        constraints=constraints,
+        candidates=candidates,
+        generator=generator,
+        options=options,
+    )
+    rng = Randomness(generator, scorer.like)
+    with torch.no_grad():
+        if candidates is None:
+            space = space_in_bounds(scorer.draws.paths, bounds, domain_options, X_pending, q, rng)
+        else:
+            space = space_of_candidates(scorer.draws.paths, candidates, domain_options, X_pending, q)
+        batch = _build_batch(scorer, space, q, ref_point, budget, rng)
+    _report_if_infeasible(batch, infeasible)
+    return batch.points
+
+
+def _budget(q: int, *, num_candidates: int | None, num_starts: int | None, max_iterations: int) -> Budget:
+    if num_candidates is None:
+        num_candidates = max(_MIN_POOL_SIZE, _POOL_SIZE_PER_POINT * q)
+    if num_starts is None:
+        num_starts = _NUM_STARTS
+    return Budget(
+        num_candidates=max(as_count(num_candidates, "num_candidates"), q),
+        num_starts=as_count(num_starts, "num_starts"),
+        max_iterations=as_count(max_iterations, "max_iterations", 0),
+    )
+
+
+def _build_batch(
+    scorer: Scorer, space: SearchSpace, q: int, ref_point: Any, budget: Budget, rng: Randomness
+) -> GreedyBatch:
+    judge = Judge(scorer, _utility(scorer, space, ref_point, rng))
+    ranking = UtilityScorer(judge, _TEMPERATURES)
+    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, num_places=_MIN_SHORTLIST_PLACES)
+    if isinstance(space.points, Domain):
+        pool = pool_in_domain(ranking, space.points, observed, budget.num_candidates, rng)
+        tolerances = _MIN_SEPARATION * space.points.continuous_span
+    else:
+        size = max(_MIN_SHORTLIST_SIZE, budget.num_candidates)
+        pool = shortlist(ranking, space.points, size=size, num_places=max(_MIN_SHORTLIST_PLACES, 2 * q))
+        tolerances = pool.new_zeros(pool.shape[-1])
+    batch = GreedyBatch(judge, pool, torch.cat([observed, space.pending]), tolerances)
+
+    # The first temperature is random, so that a loop with q = 1 uses them all.
+    first = rng.seed()
+    for number, stage in enumerate(slices(q, math.ceil(q / _MAX_STAGES)), start=first):
+        temperature = _TEMPERATURES[number % len(_TEMPERATURES)]
+        count = stage.stop - stage.start
+        if isinstance(space.points, Domain):
+            batch.add_to_pool(_improved_choices(batch, judge, count, temperature, space.points, budget, rng))
+        batch.extend(count, temperature)
+    return batch
+
+
+def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness) -> Utility:
+    if ref_point is None:
+        return Value()
+    x = space.sample(rng)
+    reference = as_reference(ref_point, scorer, x)
+    return HypervolumeScalarization(reference, scorer.objectives(x).values, rng)
+
+
+def _improved_choices(
+    batch: GreedyBatch, judge: Judge, count: int, temperature: float, domain: Domain, budget: Budget, rng: Randomness
+) -> Tensor:
+    """For each of the next `count` greedy choices, the best point that a local search finds, `(count, d)`."""
+    choices = batch.plan(count, temperature, budget.num_starts)
+    positions = torch.arange(budget.num_starts, device=batch.pool.device)
+    rows = torch.stack([choice.rows[positions % len(choice.rows)] for choice in choices])  # (count, starts)
+    incumbents = torch.cat([choice.incumbents for choice in choices], -1)
+
+    softness = Softness.near(batch.judged_pool(temperature).take(rows[-1]), choices[-1].incumbents)
+    improvement = ImprovementScorer(judge, temperature, incumbents, softness)
+    starts = batch.pool[rows]
+    search = LocalSearch(improvement, domain.avoiding(batch.points), budget, starts[0], min_tolerance=_SEARCH_TOLERANCE)
+    return search.run(starts, rng).points.squeeze(1)
+
+
+def _report_if_infeasible(batch: GreedyBatch, infeasible: str) -> None:
+    """Raise if the draws say nothing, or if even the draw and point that come nearest to the constraints miss them."""
+    values, constraints = batch.outcomes_seen()
+    if not bool(values.isfinite().any()):
+        raise ValueError(
+            "objective is NaN or infinite at every point searched. Check it, and the bounds or candidates."
+        )
+    constraints = constraints.flatten(0, 1)
+    nearest = total_violation(constraints).argmin()
+    report_infeasible(constraints[nearest.unsqueeze(0)], infeasible)

@@ -1,0 +1,89 @@
+"""What a point is worth to each draw, for one objective or several.
+
+A utility maps the objectives' values `(S, N, M)` to `(D, S, N)`: each draw judges the points in `D` ways. The worth of a
+set of points is the mean, over those ways and the draws, of the greatest utility among them.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from ..utils.random import Randomness
+
+_DIRECTIONS_PER_DRAW = 4
+_NUM_SOBOL_SEEDS = 2**31
+_MIN_COMPONENT = 1e-6  # of a direction, by which the values are divided
+_MIN_RANGE = 0.1  # of an objective, in its standard deviations over the points
+_MIN_REACH = 1e-3  # below this the utility is linear, so that it has a slope short of the reference point too
+
+
+class Utility(Protocol):
+    """What the greedy rule needs of a utility."""
+
+    num_ways: int  # D
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Map `(S, N, M)` to `(D, S, N)`."""
+
+    def of_no_point(self, utilities: Tensor) -> Tensor:
+        """What a draw has while it knows no feasible point, given the `utilities` of some points across the domain."""
+
+
+class Value:
+    """One objective, which is its own utility."""
+
+    num_ways = 1
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.movedim(-1, 0)
+
+    def of_no_point(self, utilities: Tensor) -> Tensor:
+        """So far below all `utilities` that any feasible point is a large gain."""
+        lowest = utilities.where(utilities.isfinite(), torch.inf).amin()
+        highest = utilities.where(utilities.isfinite(), -torch.inf).amax()
+        return lowest - (highest - lowest)
+
+
+class HypervolumeScalarization:
+    """Several objectives, judged by how far their values reach along random directions from the reference point.
+
+    In polar coordinates, the hypervolume of a set is a constant times the mean over directions of the greatest reach
+    to the power `M` (Zhang and Golovin, 2020). So the hypervolume needs no decomposition into boxes.
+
+    Args:
+        reference: `(M,)`.
+        sample: Values `(S, N, M)` that include good points. They scale the axes, which spreads the directions evenly
+            over the front and changes the hypervolume only by a factor.
+        rng: The source of the directions.
+    """
+
+    num_ways = _DIRECTIONS_PER_DRAW
+
+    def __init__(self, reference: Tensor, sample: Tensor, rng: Randomness) -> None:
+        num_draws, _, num_objectives = sample.shape
+        with torch.device("cpu"):
+            engine = SobolEngine(num_objectives, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
+            uniforms = engine.draw(_DIRECTIONS_PER_DRAW * num_draws, dtype=torch.float64)
+        half_normals = uniforms.erfinv()
+        directions = torch.nn.functional.normalize(half_normals, dim=-1).clamp_min(_MIN_COMPONENT).to(sample)
+        directions = directions.view(num_draws, _DIRECTIONS_PER_DRAW, num_objectives)
+
+        means = sample.nanmean(0)
+        means = means.where(means.isfinite(), reference)
+        ranges = torch.maximum(means.amax(0) - reference, _MIN_RANGE * means.std(0, correction=0))
+        ranges = torch.where(ranges > 0, ranges, 1.0)
+        self._reference = reference
+        self._inverse_steps = (1 / (ranges * directions)).permute(2, 1, 0).unsqueeze(-1)  # (M, D, S, 1)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        margins = (values - self._reference).unbind(-1)
+        reach = margins[0] * self._inverse_steps[0]
+        for margin, inverse_step in zip(margins[1:], self._inverse_steps[1:]):
+            reach = torch.minimum(reach, margin * inverse_step)
+        return reach * reach.clamp_min(_MIN_REACH) ** (len(margins) - 1)
+
+    def of_no_point(self, utilities: Tensor) -> Tensor:
+        """The utility of the reference point."""
+        return utilities.new_zeros(())
