@@ -17,6 +17,7 @@ from .selection import ScoredPoints, best_points, order_best_first, per_draw_ind
 _FLOAT32_TOLERANCE = 1e-6
 _FLOAT64_TOLERANCE = 1e-7
 _FLOAT64_CONSTRAINED_TOLERANCE = 1e-12  # the multipliers are only as good as the maxima that they come from
+_ROUGH_TOLERANCE = 1e-3
 _ELIMINATION_TOLERANCE = 1e-2  # enough to tell which starts to refine
 _EARLY_ROUND_TOLERANCE = 1e-4  # while the augmented Lagrangian still follows more starts than the finalists
 
@@ -145,7 +146,7 @@ class LocalSearch:
         sample: Points `(N, d)` across the domain. Tolerances, penalties and first steps are relative to how much each
             quantity varies over them.
         screening_scorer: A cheaper version of `scorer`, such as one in float32, to choose the starts that are refined.
-        min_tolerance: Loosens the tolerance to at least this, where the last digits do not matter.
+        is_rough: Whether to stop near the maxima, for a fraction of the calls that their last digits take.
     """
 
     def __init__(
@@ -156,7 +157,7 @@ class LocalSearch:
         sample: Tensor,
         *,
         screening_scorer: Scorer | None = None,
-        min_tolerance: float = 0.0,
+        is_rough: bool = False,
     ) -> None:
         self._scorer = scorer
         self._screening_scorer = scorer if screening_scorer is None else screening_scorer
@@ -167,19 +168,26 @@ class LocalSearch:
         has_outcome_constraints = self._scales.constraints.shape[-1] > 0
         self._is_constrained = has_outcome_constraints or domain.constraints.limit_ascent
         self._is_all_discrete = domain.is_finite and not domain.relaxed_columns
-        if sample.dtype != torch.float64:
+        self._is_rough = is_rough
+        if is_rough:
+            tolerance = _ROUGH_TOLERANCE
+        elif sample.dtype != torch.float64:
             tolerance = _FLOAT32_TOLERANCE
         elif self._is_constrained:
             tolerance = _FLOAT64_CONSTRAINED_TOLERANCE
         else:
             tolerance = _FLOAT64_TOLERANCE
-        self._tolerance = max(tolerance, min_tolerance)
+        self._tolerance = tolerance
 
     def run(self, starts: Tensor, rng: Randomness) -> ScoredPoints:
         """Each draw's best point `(S, 1, d)`, found from `starts`, `(S, K, d)`, of which the first is the best.
 
         The starts must meet the constraints on the inputs, but may be points that the domain avoids.
         """
+        return best_points(self._scorer, self.local_maxima(starts, rng), 1)
+
+    def local_maxima(self, starts: Tensor, rng: Randomness) -> Tensor:
+        """The points `(S, k, d)` among which `run` chooses."""
         starts = self._domain.replace_avoided(starts, rng)
         best_start = starts[:, :1]
         maxima = self._improve_continuous(starts, rng)
@@ -192,7 +200,7 @@ class LocalSearch:
             restarts = self._redraw_some_columns(maxima, num_restarts, rng)
             restarts = self._domain.replace_avoided(restarts, rng)
             x = torch.cat([x, self._improve_continuous(restarts, rng)], 1)
-        return best_points(self._scorer, x, 1)
+        return x
 
     # Continuous columns
 
@@ -209,10 +217,12 @@ class LocalSearch:
 
     def _ascend_unconstrained(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """The finalists in the unit cube, and the starts that they came from."""
-        stages = (
+        stages = [
             (Phase.ELIMINATION, self._screening_scorer, _ELIMINATION_TOLERANCE),
             (Phase.REFINEMENT, self._scorer, self._tolerance),
-        )
+        ]
+        if self._is_rough:
+            stages = [(Phase.COMPLETE, self._screening_scorer, self._tolerance)]
         unit = self._domain.to_unit(starts)
         for phase, scorer, tolerance in stages:
             problem = _ScaledProblem(scorer, self._domain, self._scales, starts)
@@ -297,7 +307,7 @@ class LocalSearch:
         neighbours = best_points(self._scorer, neighbours, self._budget.num_starts).points
         x = self._best_with_improved(x, neighbours, rng)
 
-        for _ in range(_MAX_ALTERNATIONS):
+        for _ in range(1 if self._is_rough else _MAX_ALTERNATIONS):
             changed = self._improve_discrete(x, rng)
             if torch.equal(changed, x) or self._is_all_discrete:
                 return changed

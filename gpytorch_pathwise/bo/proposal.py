@@ -40,7 +40,6 @@ _DRAWS_PER_POINT = 4  # a point of the batch is of use only if it is the best fo
 _MIN_POOL_SIZE = 1280
 _POOL_SIZE_PER_POINT = 20
 _NUM_STARTS = 6
-_SEARCH_TOLERANCE = 1e-3
 
 _MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
 _MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
@@ -222,8 +221,8 @@ def _improved_choices(
     softness = Softness.near(batch.judged_pool(temperature).take(rows[-1]), choices[-1].incumbents)
     improvement = ImprovementScorer(judge, temperature, incumbents, softness)
     starts = batch.pool[rows]
-    search = LocalSearch(improvement, domain.avoiding(batch.points), budget, starts[0], min_tolerance=_SEARCH_TOLERANCE)
-    return search.run(starts, rng).points.squeeze(1)
+    search = LocalSearch(improvement, domain.avoiding(batch.points), budget, starts[0], is_rough=True)
+    return search.local_maxima(starts, rng).flatten(0, 1)
 
 
 def _report_if_infeasible(batch: GreedyBatch, infeasible: str) -> None:
