@@ -37,7 +37,8 @@ def test_the_reference_lists_every_public_name():
         if not is_from_botorch(getattr(module, name))
     }
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M))
-    assert listed - {"gpytorch_pathwise.ax.thompson_strategy"} == public - {part.__name__ for part in parts}
+    public |= {"gpytorch_pathwise.ax.pathwise_strategy", "gpytorch_pathwise.ax.thompson_strategy"}
+    assert listed == public - {part.__name__ for part in parts}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

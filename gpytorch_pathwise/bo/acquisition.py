@@ -239,7 +239,7 @@ def _deviation_or_one(values: Tensor) -> Tensor:
 def _several_objectives_error() -> UnsupportedError:
     return UnsupportedError(
         "ThompsonSampling maximises one objective, and a fixed sum of several would miss most of their Pareto front. "
-        "Use pw.thompson_sample(..., ref_point=), or in Ax gpytorch_pathwise.ax.thompson_strategy()."
+        "Use pw.propose or pw.thompson_sample with ref_point, or in Ax pathwise_strategy() or thompson_strategy()."
     )
 
 

@@ -4,8 +4,8 @@ For each way in which a draw judges points (see `utilities.py`), the *incumbent*
 feasible points that are observed, pending or already in the batch. A point improves on it by the excess of its own
 utility, if the draw finds the point feasible.
 
-At a *temperature* `t`, each draw of an objective is replaced by `mean + t * (draw - mean)`. A temperature below 1 trusts
-the posterior mean more than the posterior does, and so explores less.
+At a *temperature* `t`, each draw of an objective is replaced by `mean + t * (draw - mean)`. A temperature below 1
+trusts the posterior mean more than the posterior does, and so explores less.
 """
 
 import math

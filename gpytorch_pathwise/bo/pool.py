@@ -17,7 +17,7 @@ _STEP_RATIO = 30  # of the largest standard deviation to the smallest
 
 
 def shortlist(scorer: UtilityScorer, x: Tensor, *, size: int, num_places: int) -> Tensor:
-    """At most `size` of the points `(N, d)`: each draw's best, then each one's second best, and so on to `num_places`."""
+    """At most `size` of the points `(N, d)`: each draw's best, then its second best, and so on to `num_places`."""
     if len(x) <= size:
         return x.to(scorer.like)
     rows_by_place = best_rows(scorer, x, num_places).points.mT

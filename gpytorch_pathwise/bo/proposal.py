@@ -1,8 +1,8 @@
 """Propose a batch by its expected improvement over many draws.
 
-The batch is built in stages. In each, the greedy rule of `greedy.py` picks promising points from a pool, a local search
-improves them, and the greedy rule chooses from the pool and the improved points. Stages take turns between temperatures
-(see `improvement.py`), so that some of the batch refines the best points, and some explores as the posterior advises.
+The batch is built in two stages. In each, the greedy rule of `greedy.py` picks promising points from a pool, a local
+search improves them, and the greedy rule chooses from the pool and the improved points. The first stage is at a low
+temperature (see `improvement.py`) and refines the best points. The second explores as the posterior advises.
 """
 
 import math
@@ -13,7 +13,6 @@ import torch
 from torch import Tensor, nn
 
 from ..utils.checks import as_count
-from ..utils.memory import slices
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import as_reference, require_bounds_or_candidates, require_infeasible_choice
@@ -32,8 +31,8 @@ from .selection import report_infeasible, total_violation
 from .space import SearchSpace, space_in_bounds, space_of_candidates
 from .utilities import HypervolumeScalarization, Utility, Value
 
-_TEMPERATURES = (1.0, 0.5)
-_MAX_STAGES = 10
+_LOW_TEMPERATURE = 0.25
+_LOW_TEMPERATURE_SHARE = 0.3  # of the batch
 
 _MIN_DRAWS = 128
 _DRAWS_PER_POINT = 4  # a point of the batch is of use only if it is the best for some draw
@@ -179,7 +178,7 @@ def _build_batch(
     scorer: Scorer, space: SearchSpace, q: int, ref_point: Any, budget: Budget, rng: Randomness
 ) -> GreedyBatch:
     judge = Judge(scorer, _utility(scorer, space, ref_point, rng))
-    ranking = UtilityScorer(judge, _TEMPERATURES)
+    ranking = UtilityScorer(judge, (_LOW_TEMPERATURE, 1.0))
     observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, num_places=_MIN_SHORTLIST_PLACES)
     if isinstance(space.points, Domain):
         pool = pool_in_domain(ranking, space.points, observed, budget.num_candidates, rng)
@@ -190,15 +189,19 @@ def _build_batch(
         tolerances = pool.new_zeros(pool.shape[-1])
     batch = GreedyBatch(judge, pool, torch.cat([observed, space.pending]), tolerances)
 
-    # The first temperature is random, so that a loop with q = 1 uses them all.
-    first = rng.seed()
-    for number, stage in enumerate(slices(q, math.ceil(q / _MAX_STAGES)), start=first):
-        temperature = _TEMPERATURES[number % len(_TEMPERATURES)]
-        count = stage.stop - stage.start
+    for count, temperature in _stages(q, rng):
         if isinstance(space.points, Domain):
             batch.add_to_pool(_improved_choices(batch, judge, count, temperature, space.points, budget, rng))
         batch.extend(count, temperature)
     return batch
+
+
+def _stages(q: int, rng: Randomness) -> list[tuple[int, float]]:
+    """The number of points and the temperature of each stage."""
+    # The share is rounded at random, so that a loop with q = 1 uses both temperatures.
+    num_refining = math.floor(_LOW_TEMPERATURE_SHARE * q + float(rng.uniform(1)))
+    stages = [(num_refining, _LOW_TEMPERATURE), (q - num_refining, 1.0)]
+    return [(count, temperature) for count, temperature in stages if count > 0]
 
 
 def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness) -> Utility:
@@ -212,7 +215,7 @@ def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness
 def _improved_choices(
     batch: GreedyBatch, judge: Judge, count: int, temperature: float, domain: Domain, budget: Budget, rng: Randomness
 ) -> Tensor:
-    """For each of the next `count` greedy choices, the best point that a local search finds, `(count, d)`."""
+    """The local maxima `(K, d)` that are found from the next `count` greedy choices and their runners-up."""
     choices = batch.plan(count, temperature, budget.num_starts)
     positions = torch.arange(budget.num_starts, device=batch.pool.device)
     rows = torch.stack([choice.rows[positions % len(choice.rows)] for choice in choices])  # (count, starts)

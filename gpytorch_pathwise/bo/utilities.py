@@ -1,7 +1,7 @@
 """What a point is worth to each draw, for one objective or several.
 
-A utility maps the objectives' values `(S, N, M)` to `(D, S, N)`: each draw judges the points in `D` ways. The worth of a
-set of points is the mean, over those ways and the draws, of the greatest utility among them.
+A utility maps the objectives' values `(S, N, M)` to `(D, S, N)`: each draw judges the points in `D` ways. The worth of
+a set of points is the mean, over those ways and the draws, of the greatest utility among them.
 """
 
 from typing import Protocol

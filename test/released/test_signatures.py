@@ -120,7 +120,8 @@ def describe_module(module, prefix=""):
 
 def record(file):
     entries = describe_module(pw)
-    has_ax_module = Path(pw.__file__).with_name("ax.py").exists()  # an import could find another installed version's
+    package = Path(pw.__file__).parent  # an import could find another installed version's module
+    has_ax_module = (package / "ax.py").exists() or (package / "ax").exists()
     if has_ax_module and importlib.util.find_spec("ax"):
         entries.update(describe_module(importlib.import_module("gpytorch_pathwise.ax"), "ax."))
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()]

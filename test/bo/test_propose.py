@@ -1,0 +1,283 @@
+"""`propose`, against expected improvements that are computed from `model.posterior`."""
+
+import itertools
+import warnings
+
+import pytest
+import torch
+import zoo
+from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
+from helpers import close, seeded, simple
+
+import gpytorch_pathwise as pw
+from gpytorch_pathwise.bo import proposal
+from gpytorch_pathwise.bo.utilities import HypervolumeScalarization
+from gpytorch_pathwise.utils.random import Randomness
+
+SQUARE = [[0.0, 0.0], [1.0, 1.0]]
+GRID = torch.cartesian_prod(*[torch.linspace(0, 1, 25, dtype=torch.float64)] * 2)
+PLACES = {"bounds": {"bounds": SQUARE}, "candidates": {"candidates": GRID}}
+
+
+@pytest.fixture(params=PLACES)
+def where(request):
+    return PLACES[request.param]
+
+
+def sobol(count, d=2):
+    return torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(count, dtype=torch.float64)
+
+
+def precise(X, Y, lengthscale=0.8, **options):
+    model = SingleTaskGP(X, Y, torch.full_like(Y, 1e-5) * Y.var(), **options)
+    model.covar_module.lengthscale = lengthscale
+    return model.eval()
+
+
+def bowl(X, centre):
+    return -(X - torch.tensor(centre)).square().sum(-1, keepdim=True)
+
+
+def conflicting(count=16):
+    X = sobol(count)
+    return precise(X, torch.cat([bowl(X, [0.1, 0.2]), bowl(X, [0.9, 0.7])], -1)), X
+
+
+def hypervolume(values, reference):
+    return float(DominatedPartitioning(torch.tensor(reference), values).compute_hypervolume())
+
+
+def num_distinct(*points):
+    return len(torch.cat(points).unique(dim=0))
+
+
+# The quality of a batch
+
+
+@torch.no_grad()
+def test_a_batch_improves_nearly_as_much_as_the_greedy_optimum(where):
+    X = sobol(10)
+    model = precise(X, torch.sin(7 * X).sum(-1, keepdim=True), lengthscale=0.25)
+    batch = pw.propose(model, q=5, **where)
+    samples = model.posterior(torch.cat([X, batch, GRID])).rsample(torch.Size([2048]))[..., 0]
+    at_data, at_batch, at_grid = samples.split([len(X), len(batch), len(GRID)], -1)
+    incumbent = at_data.amax(-1, keepdim=True)
+
+    best = incumbent
+    for _ in range(5):
+        options = torch.maximum(best, at_grid)
+        best = options[:, [options.mean(0).argmax()]]
+    reached = torch.maximum(incumbent, at_batch.amax(-1, keepdim=True))
+    assert (reached - incumbent).mean() > 0.85 * (best - incumbent).mean()
+
+
+def test_the_local_search_finds_what_the_pool_misses():
+    centre = [0.3, 0.6, 0.4, 0.7, 0.5, 0.35]
+    X = sobol(150, 6)
+    batch = pw.propose(precise(X, bowl(X, centre), lengthscale=3.0), [[0] * 6, [1] * 6], 4, num_candidates=32)
+    assert bowl(batch, centre).max() > 0.02 * bowl(X, centre).max()
+
+
+@pytest.mark.parametrize("num_objectives", [2, 3])
+def test_scalarisations_are_proportional_to_the_hypervolume(num_objectives):
+    scales = torch.tensor([1.0, 100.0, 0.01])[:num_objectives]
+    sets = scales * torch.rand(3, 6, num_objectives)
+    sample = sets.flatten(0, 1).expand(2048, -1, -1)
+    utility = HypervolumeScalarization(0.1 * scales, sample, Randomness(None, sample))
+    ratios = [
+        utility(values.expand(2048, -1, -1)).amax(-1).mean() / hypervolume(values, (0.1 * scales).tolist())
+        for values in sets
+    ]
+    assert max(ratios) < 1.01 * min(ratios)
+
+
+@torch.no_grad()
+def test_a_batch_adds_nearly_as_much_hypervolume_as_the_greedy_optimum(where):
+    model, X = conflicting()
+    reference = [-0.9, -0.9]
+
+    def volume(x):
+        return hypervolume(model.posterior(x).mean, reference)
+
+    front = torch.lerp(torch.tensor([0.1, 0.2]), torch.tensor([0.9, 0.7]), torch.linspace(0, 1, 21).unsqueeze(-1))
+    greedy = X
+    for _ in range(4):
+        greedy = max((torch.cat([greedy, x]) for x in front.split(1)), key=volume)
+    batch = pw.propose(model, q=4, ref_point=reference, **where)
+    assert volume(torch.cat([X, batch])) - volume(X) > 0.85 * (volume(greedy) - volume(X))
+
+
+def test_a_pending_point_sends_the_next_one_to_the_other_peak(where, monkeypatch):
+    monkeypatch.setattr(proposal, "_LOW_TEMPERATURE_SHARE", 0.0)
+    peaks = torch.tensor([[0.25, 0.5], [0.75, 0.5]])
+    X = sobol(120)
+    X = X[torch.cdist(X, peaks).amin(-1) > 0.15]
+    model = precise(X, (-torch.cdist(X, peaks).square() / 0.04).exp().sum(-1, keepdim=True), lengthscale=0.15)
+    for pending, other in (peaks, peaks.flip(0)):
+        assert (pw.propose(model, X_pending=[pending.tolist()], **where) - other).norm() < 0.15
+
+
+def test_units_do_not_matter():
+    X = sobol(12)
+    Y = torch.sin(5 * X).sum(-1, keepdim=True)
+    bounds = torch.tensor([[6e6, -1e-3], [6.1e6, 1e-3]])
+    raw = precise(torch.lerp(*bounds, X), 1e4 * Y + 1e6, 0.3, input_transform=Normalize(2, bounds=bounds))
+    batch = pw.propose(raw, bounds, 3, generator=seeded())
+    expected = pw.propose(precise(X, Y, 0.3), SQUARE, 3, generator=seeded())
+    close((batch - bounds[0]) / (bounds[1] - bounds[0]), expected, 1e-2)
+
+
+# What is wanted
+
+
+def test_minimising_is_maximising_the_negative(where):
+    model = simple()
+    lowest = pw.propose(model, q=3, minimize=True, generator=seeded(), **where)
+    close(lowest, pw.propose(model, q=3, objective=lambda y: -y[..., 0], generator=seeded(), **where))
+
+
+def test_a_direction_for_each_objective():
+    model, _ = conflicting()
+    flip = {"objective": lambda y: y * torch.tensor([-1.0, 1.0]), "minimize": [True, False]}
+    batch = pw.propose(model, SQUARE, 2, ref_point=[0.9, -0.9], generator=seeded(), **flip)
+    close(batch, pw.propose(model, SQUARE, 2, ref_point=[-0.9, -0.9], generator=seeded()))
+
+
+@pytest.mark.parametrize("as_model", [False, True])
+def test_an_optimum_on_an_outcome_constraint(where, as_model):
+    X = sobol(30)
+    Y = torch.cat([bowl(X, [0.9, 0.5]), X[:, :1] - 0.51], -1)
+    if as_model:
+        batch = pw.propose(precise(X, Y[:, :1]), q=2, constraints=[precise(X, Y[:, 1:])], **where)
+    else:
+        outcomes = {"objective": lambda y: y[..., 0], "constraints": [lambda y: y[..., 1]]}
+        batch = pw.propose(precise(X, Y), q=2, **outcomes, **where)
+    assert (batch[0] - torch.tensor([0.5, 0.5])).norm() < 0.06
+
+
+def test_it_heads_for_a_feasible_region_without_data(where):
+    X = sobol(40)
+    X = X[X.sum(-1) < 1.4]
+    limit = precise(X, 1.7 - X.sum(-1, keepdim=True), lengthscale=3.0)
+    assert pw.propose(precise(X, bowl(X, [0.0, 0.0])), constraints=[limit], **where).sum() > 1.65
+
+
+def test_constraints_that_nothing_meets(where):
+    X = sobol(25)
+    model = precise(X, X[:, :1])
+    limits = [precise(X, 3 - bowl(X, [0.3, 0.3]))]
+    with pytest.raises(ValueError, match='infeasible="closest"'):
+        pw.propose(model, constraints=limits, **where)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        assert (pw.propose(model, constraints=limits, infeasible="closest", **where) - 0.3).abs().max() < 0.1
+
+
+# Domains
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_a_large_batch_repeats_nothing(where, several):
+    X = sobol(20)
+    model = precise(X, torch.cat([X.sum(-1, keepdim=True)] * (1 + several), -1))  # every draw peaks in one corner
+    pending = torch.tensor([[1.0, 1.0]])
+    batch = pw.propose(model, q=60, X_pending=pending, ref_point=[0.0, 0.0] if several else None, **where)
+    assert batch.shape == (60, 2)
+    assert torch.pdist(torch.cat([X, pending, batch])).min() > 1e-5
+
+
+def test_the_last_points_of_a_grid_and_one_too_many():
+    grid = torch.tensor(list(itertools.product([0.0, 1.0, 2.0], repeat=2)))
+    model = simple(X=grid[:5])
+    options = {"categorical": [0, 1], "X_pending": grid[5:6], "X_avoid": grid[6:7]}
+    close(pw.propose(model, [[0, 0], [2, 2]], 2, **options).unique(dim=0), grid[7:])
+    assert num_distinct(pw.propose(model, [[0, 0], [2, 2]], 7, **options), grid[5:7]) == 9
+    with pytest.raises(ValueError, match="q"):
+        pw.propose(model, [[0, 0], [2, 2]], 8, **options)
+
+
+def test_every_limit_on_the_inputs_at_once():
+    batch = pw.propose(
+        simple(20, 6),
+        [[0] * 6, [1] * 6],
+        6,
+        fixed_features={5: 0.25},
+        categorical={4: [0.0, 0.5, 1.0]},
+        equality_constraints=[([0, 1], [1.0, 1.0], 1.0)],
+        inequality_constraints=[([0, 4], [1.0, -1.0], -0.2)],
+        nonlinear_inequality_constraints=[(lambda x: 0.3 - x[2] ** 2 - x[3] ** 2, True)],
+    )
+    assert num_distinct(batch) == 6
+    assert (batch[:, 5] == 0.25).all() and torch.isin(batch[:, 4], torch.tensor([0.0, 0.5, 1.0])).all()
+    close(batch[:, 0] + batch[:, 1], torch.ones(6))
+    assert (batch[:, 0] - batch[:, 4] >= -0.2 - 1e-9).all() and (batch[:, 2:4].square().sum(-1) <= 0.3).all()
+
+
+def test_the_best_category_is_found():
+    X = torch.cat([sobol(40), torch.arange(40).remainder(4).unsqueeze(-1)], -1)
+    Y = bowl(X[:, :2], [0.5, 0.5]) + 2 * (X[:, 2:] == 2)
+    model = MixedSingleTaskGP(X, Y, [2], train_Yvar=torch.full_like(Y, 1e-4))
+    batch = pw.propose(model, [[0, 0, 0], [1, 1, 3]], 4)
+    assert batch[0, 2] == 2 and torch.isin(batch[:, 2], torch.arange(4.0)).all()
+
+
+def test_better_data_of_another_task_set_no_standard():
+    x = sobol(24)
+    task = torch.arange(24).remainder(2).unsqueeze(-1)
+    X = torch.cat([x, task], -1)
+    Y = bowl(x, [0.3, 0.6]) + 0.5 * task
+    model = MultiTaskGP(X, Y, task_feature=2, train_Yvar=torch.full_like(Y, 1e-4))
+    batch = pw.propose(model, [[0, 0, 0], [1, 1, 1]], 2, fixed_features={2: 0}, objective=lambda y: y[..., 0])
+    assert (batch[:, 2] == 0).all() and num_distinct(batch, X) == 26
+
+
+def test_more_candidates_than_the_pool_holds():
+    X = sobol(30)
+    candidates = torch.rand(20_000, 2)
+    batch = pw.propose(precise(X, bowl(X, [0.4, 0.7])), q=3, candidates=candidates)
+    assert num_distinct(batch) == 3 and num_distinct(batch, candidates) == len(candidates)
+    assert (batch[0] - torch.tensor([0.4, 0.7])).norm() < 0.03
+
+
+# Models, and the process
+
+
+@pytest.mark.parametrize("name", [name for name in zoo.MODELS if "Bayesian" in name or "Ensemble" in name])
+def test_ensembles(name):
+    model, points = zoo.build(name)
+    candidates = points.flatten(0, -2)
+    batch = pw.propose(model, q=2, candidates=candidates, objective=lambda y: y[..., 0], num_features=64)
+    assert num_distinct(batch) == 2 and num_distinct(batch, candidates) == num_distinct(candidates)
+
+
+def test_float32():
+    X = sobol(30)
+    batch = pw.propose(precise(X, bowl(X, [0.4, 0.7]), lengthscale=0.5).float(), SQUARE, 3)
+    assert batch.dtype == torch.float32 and (batch[0] - torch.tensor([0.4, 0.7])).norm() < 0.1
+
+
+def test_a_generator_is_the_only_source_of_randomness(where):
+    model, _ = conflicting()
+    state = torch.get_rng_state()
+    first, second = (pw.propose(model, q=2, ref_point=[-1, -1], generator=seeded(), **where) for _ in range(2))
+    assert torch.equal(first, second) and torch.equal(state, torch.get_rng_state())
+    assert not first.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"bounds": SQUARE, "q": 0}, "q"),
+        ({"bounds": SQUARE, "replacement": True}, "never repeats"),
+        ({"bounds": SQUARE, "candidates": GRID}, "candidates"),
+        ({"bounds": SQUARE, "X_pending": [[0.5]]}, "X_pending"),
+        ({"bounds": SQUARE, "objective": lambda y: torch.nan * y[..., 0]}, "NaN"),
+        ({"candidates": GRID[:2], "q": 3}, "q"),
+        ({"candidates": GRID[:1].repeat(5, 1), "q": 3}, "q"),
+    ],
+)
+def test_bad_arguments(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        pw.propose(simple(), **arguments)
