@@ -44,7 +44,7 @@ class GreedyBatch:
         self._known_outcomes = _take(outcomes, slice(len(baseline)))
         self._pool_outcomes = _take(outcomes, slice(len(baseline), None))
         self._is_free = torch.ones(len(pool), dtype=torch.bool, device=pool.device)
-        self._utility_of_no_point = judge.utility.of_no_point(judge(self._pool_outcomes, 1).utilities)
+        self._utility_of_no_point = judge.utility_of_no_point(self._pool_outcomes)
         self._judged_pool: dict[float, Judged] = {}  # by temperature
 
     def add_to_pool(self, x: Tensor) -> None:

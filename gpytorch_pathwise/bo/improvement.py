@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from .scores import Scorer, Scores
+from .selection import total_violation
 from .utilities import Utility, Value
 
 _UTILITY_SOFTNESS = 0.05  # as a share of the improvement that is expected
@@ -62,10 +63,29 @@ class Judge:
         return Scores(values.unsqueeze(-1), constraints)
 
     def __call__(self, outcomes: Scores, temperature: float) -> Judged:
-        values = outcomes.values
-        if temperature != 1:
-            values = torch.lerp(values.nanmean(0), values, temperature)
-        return Judged(self.utility(values), outcomes.constraints)
+        return Judged(self.utility(_at_temperature(outcomes.values, temperature)), outcomes.constraints)
+
+    def utility_of_no_point(self, outcomes: Scores) -> Tensor:
+        """What a draw has while it knows no feasible point, given its `outcomes` across the domain."""
+        return self.utility.of_no_point(self(outcomes, 1).utilities)
+
+
+class ViolationJudge(Judge):
+    """For when no feasible point is in sight: the less a point violates the constraints, the greater its utility."""
+
+    def __call__(self, outcomes: Scores, temperature: float) -> Judged:
+        violations = _at_temperature(total_violation(outcomes.constraints), temperature)
+        no_constraints = outcomes.constraints[..., :0]
+        return Judged(-violations.unsqueeze(0), no_constraints)
+
+    def utility_of_no_point(self, outcomes: Scores) -> Tensor:
+        return Value().of_no_point(self(outcomes, 1).utilities)
+
+
+def _at_temperature(values: Tensor, temperature: float) -> Tensor:
+    if temperature == 1:
+        return values
+    return torch.lerp(values.nanmean(0), values, temperature)
 
 
 def expected_improvement(feasible_utilities: Tensor, incumbents: Tensor) -> Tensor:
@@ -83,10 +103,16 @@ class Softness(NamedTuple):
     def near(cls, judged: Judged, incumbents: Tensor) -> "Softness":
         """Widths that are small beside what is at stake at the `judged` points."""
         improvement = expected_improvement(judged.where_feasible(), incumbents).amax()
-        deviation = judged.utilities.std(1).nanmean().nan_to_num(0.0)
+        deviation = _mean_deviation(judged.utilities.movedim(0, -1)).mean()
         utility = _UTILITY_SOFTNESS * torch.maximum(improvement, _MIN_EXPECTED_IMPROVEMENT * deviation)
-        constraints = _CONSTRAINT_SOFTNESS * judged.constraints.std(0).nanmean(0).nan_to_num(0.0)
+        constraints = _CONSTRAINT_SOFTNESS * _mean_deviation(judged.constraints)
         return cls(utility.clamp_min(_TINY), constraints.clamp_min(_TINY))
+
+
+def _mean_deviation(values: Tensor) -> Tensor:
+    """The standard deviation over the draws of `(S, N, K)`, averaged over the points, `(K,)`."""
+    variances = (values - values.nanmean(0)).square().nanmean(0)
+    return variances.sqrt().nanmean(0).nan_to_num(0.0)
 
 
 def smooth_log_improvement(judged: Judged, incumbents: Tensor, softness: Softness) -> Tensor:

@@ -21,7 +21,7 @@ from .budget import Budget
 from .domain import Domain, DomainOptions
 from .drawing import draw_scorer
 from .greedy import GreedyBatch
-from .improvement import ImprovementScorer, Judge, Softness, UtilityScorer
+from .improvement import ImprovementScorer, Judge, Softness, UtilityScorer, ViolationJudge
 from .linear import LinearTriples
 from .local import LocalSearch
 from .nonlinear import NonlinearEntries, for_batch_size
@@ -187,7 +187,11 @@ def _build_batch(
         size = max(_MIN_SHORTLIST_SIZE, budget.num_candidates)
         pool = shortlist(ranking, space.points, size=size, num_places=max(_MIN_SHORTLIST_PLACES, 2 * q))
         tolerances = pool.new_zeros(pool.shape[-1])
-    batch = GreedyBatch(judge, pool, torch.cat([observed, space.pending]), tolerances)
+    baseline = torch.cat([observed, space.pending])
+    batch = GreedyBatch(judge, pool, baseline, tolerances)
+    if not bool((batch.outcomes_seen().constraints <= 0).all(-1).any()):
+        judge = ViolationJudge(scorer, judge.utility)
+        batch = GreedyBatch(judge, pool, baseline, tolerances)
 
     for count, temperature in _stages(q, rng):
         if isinstance(space.points, Domain):
@@ -236,5 +240,5 @@ def _report_if_infeasible(batch: GreedyBatch, infeasible: str) -> None:
             "objective is NaN or infinite at every point searched. Check it, and the bounds or candidates."
         )
     constraints = constraints.flatten(0, 1)
-    nearest = total_violation(constraints).argmin()
+    nearest = total_violation(constraints).nan_to_num(torch.inf).argmin()
     report_infeasible(constraints[nearest.unsqueeze(0)], infeasible)
