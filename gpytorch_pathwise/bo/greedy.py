@@ -1,11 +1,12 @@
 """Build a batch greedily: each point is the one of a pool that improves most on the data and the batch so far."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .improvement import Judge, Judged, Softness, expected_improvement, smooth_log_improvement
+from .improvement import Judge, Judged, Softness, smooth_log_improvement
 from .scores import Scores
 
 
@@ -64,16 +65,13 @@ class GreedyBatch:
 
     def plan(self, count: int, temperature: float, num_rows: int = 1) -> list[Choice]:
         """The next `count` choices, each with up to `num_rows - 1` runners-up. The batch stays as it is."""
-        judged = self.judged_pool(temperature)
-        feasible_utilities = judged.where_feasible()
-        incumbents = self._incumbents(temperature)
+        merits = _Merits(self.judged_pool(temperature), self._incumbents(temperature))
         is_free = self._is_free
-
         choices = []
         for _ in range(count):
-            rows = _best_free_rows(judged, feasible_utilities, incumbents, is_free, num_rows)
-            choices.append(Choice(rows, incumbents))
-            incumbents = torch.maximum(incumbents, feasible_utilities[..., rows[:1]])
+            rows = merits.best_rows(is_free, num_rows)
+            choices.append(Choice(rows, merits.incumbents))
+            merits.take(rows[:1])
             is_free = is_free & ~self._repeats(self.pool, self.pool[rows[:1]])
         return choices
 
@@ -101,23 +99,50 @@ class GreedyBatch:
         return is_repeat
 
 
-def _best_free_rows(
-    judged: Judged, feasible_utilities: Tensor, incumbents: Tensor, is_free: Tensor, num_rows: int
-) -> Tensor:
-    """Up to `num_rows` free rows, by expected improvement. If no draw expects any, those that come nearest to it."""
-    merit = expected_improvement(feasible_utilities, incumbents).where(is_free, -torch.inf)
-    num_free, num_improving = torch.stack([is_free.sum(), (merit > 0).sum()]).tolist()
-    if num_free == 0:
-        raise ValueError(
-            "q is larger than the number of different points that were found. Lower q, widen the domain, or pass more "
-            "candidates."
-        )
-    if num_improving > 0:
-        return merit.topk(min(num_rows, num_improving)).indices
+class _Merits:
+    """The expected improvement of each point of a pool, kept up to date while points are taken.
 
-    merit = smooth_log_improvement(judged, incumbents, Softness.near(judged, incumbents))
-    merit = merit.nan_to_num().where(is_free, -torch.inf)
-    return merit.topk(min(num_rows, num_free)).indices
+    Attributes:
+        incumbents: `(D, S, 1)`, which include the points taken.
+    """
+
+    def __init__(self, judged: Judged, incumbents: Tensor) -> None:
+        self.incumbents = incumbents
+        self._judged = judged
+        self._utilities = judged.where_feasible()
+        gains = (self._utilities - incumbents).clamp_min(0)
+        self._total_gains = gains.sum((0, 1))
+        self._num_gains = gains.count_nonzero((0, 1))  # unlike the totals, these return exactly to zero
+
+    def best_rows(self, is_free: Tensor, count: int) -> Tensor:
+        """Up to `count` free rows, best first. If no draw expects any improvement, those that come nearest to it."""
+        improves = is_free & (self._num_gains > 0)
+        num_free, num_improving = torch.stack([is_free.sum(), improves.sum()]).tolist()
+        if num_free == 0:
+            raise ValueError(
+                "q is larger than the number of different points that were found. Lower q, widen the domain, or pass "
+                "more candidates."
+            )
+        if num_improving > 0:
+            return self._total_gains.where(improves, -torch.inf).topk(min(count, num_improving)).indices
+        return self._nearness.where(is_free, -torch.inf).topk(min(count, num_free)).indices
+
+    def take(self, row: Tensor) -> None:
+        """Raise the incumbents to the utilities of `row`, `(1,)`. That changes the gains of only a few draws."""
+        before = self.incumbents
+        self.incumbents = torch.maximum(before, self._utilities[..., row])
+        changed = (self.incumbents > before).squeeze(-1).nonzero(as_tuple=True)
+        utilities = self._utilities[changed]
+        old_gains = (utilities - before[changed]).clamp_min(0)
+        new_gains = (utilities - self.incumbents[changed]).clamp_min(0)
+        self._total_gains += (new_gains - old_gains).sum(0)
+        self._num_gains += new_gains.count_nonzero(0) - old_gains.count_nonzero(0)
+
+    @cached_property
+    def _nearness(self) -> Tensor:
+        """It is needed only once no point improves, and from then on the incumbents stay as they are."""
+        softness = Softness.near(self._judged, self.incumbents)
+        return smooth_log_improvement(self._judged, self.incumbents, softness).nan_to_num()
 
 
 def _take(outcomes: Scores, index: Tensor | slice) -> Scores:

@@ -38,7 +38,8 @@ _MIN_DRAWS = 128
 _DRAWS_PER_POINT = 4  # a point of the batch is of use only if it is the best for some draw
 _MIN_POOL_SIZE = 1280
 _POOL_SIZE_PER_POINT = 20
-_NUM_STARTS = 6
+_MAX_STARTS = 6  # for each point of the batch
+_STARTS_PER_BATCH = 100
 
 _MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
 _MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
@@ -101,7 +102,7 @@ def propose(
             `"closest"` points.
         num_candidates: The number of points to screen, most of them near the best data. By default 1,280, or 20 for
             each point of the batch.
-        num_starts: The number of local searches for each point of the batch. By default 6.
+        num_starts: The number of local searches for each point of the batch. By default 6, and fewer in large batches.
         max_iterations: The limit for each local search.
         generator: The source of all randomness. By default torch's global one.
         **options: Passed to `sample_posterior`, as for `thompson_sample`.
@@ -166,7 +167,7 @@ def _budget(q: int, *, num_candidates: int | None, num_starts: int | None, max_i
     if num_candidates is None:
         num_candidates = max(_MIN_POOL_SIZE, _POOL_SIZE_PER_POINT * q)
     if num_starts is None:
-        num_starts = _NUM_STARTS
+        num_starts = min(math.ceil(_STARTS_PER_BATCH / q), _MAX_STARTS)
     return Budget(
         num_candidates=max(as_count(num_candidates, "num_candidates"), q),
         num_starts=as_count(num_starts, "num_starts"),
