@@ -15,7 +15,7 @@ class Choice(NamedTuple):
 
     Attributes:
         rows: The best rows of the pool, `(K,)`, of which the first is chosen.
-        incumbents: What they were to improve on, `(D, S, 1)`.
+        incumbents: What they were to improve on, `(S, 1)`.
     """
 
     rows: Tensor
@@ -88,7 +88,7 @@ class GreedyBatch:
 
     def _incumbents(self, temperature: float) -> Tensor:
         utilities = self._judge(self._known_outcomes, temperature).where_feasible()
-        no_point = self._utility_of_no_point.expand(*utilities.shape[:2], 1)
+        no_point = self._utility_of_no_point.expand(len(utilities), 1)
         return torch.cat([no_point, utilities], -1).amax(-1, keepdim=True)
 
     def _repeats(self, x: Tensor, taken: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class _Merits:
     """The expected improvement of each point of a pool, kept up to date while points are taken.
 
     Attributes:
-        incumbents: `(D, S, 1)`, which include the points taken.
+        incumbents: `(S, 1)`, which include the points taken.
     """
 
     def __init__(self, judged: Judged, incumbents: Tensor) -> None:
@@ -111,8 +111,8 @@ class _Merits:
         self._judged = judged
         self._utilities = judged.where_feasible()
         gains = (self._utilities - incumbents).clamp_min(0)
-        self._total_gains = gains.sum((0, 1))
-        self._num_gains = gains.count_nonzero((0, 1))  # unlike the totals, these return exactly to zero
+        self._total_gains = gains.sum(0)
+        self._num_gains = gains.count_nonzero(0)  # unlike the totals, these return exactly to zero
 
     def best_rows(self, is_free: Tensor, count: int) -> Tensor:
         """Up to `count` free rows, best first. If no draw expects any improvement, those that come nearest to it."""
@@ -130,8 +130,8 @@ class _Merits:
     def take(self, row: Tensor) -> None:
         """Raise the incumbents to the utilities of `row`, `(1,)`. That changes the gains of only a few draws."""
         before = self.incumbents
-        self.incumbents = torch.maximum(before, self._utilities[..., row])
-        changed = (self.incumbents > before).squeeze(-1).nonzero(as_tuple=True)
+        self.incumbents = torch.maximum(before, self._utilities[:, row])
+        changed = (self.incumbents > before).squeeze(-1)
         utilities = self._utilities[changed]
         old_gains = (utilities - before[changed]).clamp_min(0)
         new_gains = (utilities - self.incumbents[changed]).clamp_min(0)

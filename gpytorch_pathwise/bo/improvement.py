@@ -1,8 +1,7 @@
 """Expected improvement, as an average over draws.
 
-For each way in which a draw judges points (see `utilities.py`), the *incumbent* is the greatest utility among the
-feasible points that are observed, pending or already in the batch. A point improves on it by the excess of its own
-utility, if the draw finds the point feasible.
+A draw's *incumbent* is its greatest utility (see `utilities.py`) among the feasible points that are observed, pending
+or already in the batch. A point improves on it by the excess of its own utility, if the draw finds the point feasible.
 
 At a *temperature* `t`, each draw of an objective is replaced by `mean + t * (draw - mean)`. A temperature below 1
 trusts the posterior mean more than the posterior does, and so explores less.
@@ -28,18 +27,18 @@ _TINY = 1e-20  # the softness for a quantity that does not vary at all
 
 
 class Judged(NamedTuple):
-    """The utilities `(D, S, N)` of some points, and their constraint values `(S, N, C)`."""
+    """The utilities `(S, N)` of some points, and their constraint values `(S, N, C)`."""
 
     utilities: Tensor
     constraints: Tensor
 
     def take(self, index: Tensor) -> "Judged":
         """The points at the positions `index`, `(K,)`."""
-        return Judged(self.utilities[..., index], self.constraints[:, index])
+        return Judged(self.utilities[:, index], self.constraints[:, index])
 
     def followed_by(self, other: "Judged") -> "Judged":
         """These points, and then the other's."""
-        utilities = torch.cat([self.utilities, other.utilities], -1)
+        utilities = torch.cat([self.utilities, other.utilities], 1)
         return Judged(utilities, torch.cat([self.constraints, other.constraints], 1))
 
     def where_feasible(self) -> Tensor:
@@ -76,7 +75,7 @@ class ViolationJudge(Judge):
     def __call__(self, outcomes: Scores, temperature: float) -> Judged:
         violations = _at_temperature(total_violation(outcomes.constraints), temperature)
         no_constraints = outcomes.constraints[..., :0]
-        return Judged(-violations.unsqueeze(0), no_constraints)
+        return Judged(-violations, no_constraints)
 
     def utility_of_no_point(self, outcomes: Scores) -> Tensor:
         return Value().of_no_point(self(outcomes, 1).utilities)
@@ -89,8 +88,8 @@ def _at_temperature(values: Tensor, temperature: float) -> Tensor:
 
 
 def expected_improvement(feasible_utilities: Tensor, incumbents: Tensor) -> Tensor:
-    """From the result of `where_feasible`, `(D, S, N)`, and the incumbents `(D, S, 1)`, to `(N,)`."""
-    return (feasible_utilities - incumbents).clamp_min_(0).mean((0, 1))
+    """From the result of `where_feasible`, `(S, N)`, and the incumbents `(S, 1)`, to `(N,)`."""
+    return (feasible_utilities - incumbents).clamp_min_(0).mean(0)
 
 
 class Softness(NamedTuple):
@@ -103,7 +102,7 @@ class Softness(NamedTuple):
     def near(cls, judged: Judged, incumbents: Tensor) -> "Softness":
         """Widths that are small beside what is at stake at the `judged` points."""
         improvement = expected_improvement(judged.where_feasible(), incumbents).amax()
-        deviation = _mean_deviation(judged.utilities.movedim(0, -1)).mean()
+        deviation = _mean_deviation(judged.utilities.unsqueeze(-1)).squeeze()
         utility = _UTILITY_SOFTNESS * torch.maximum(improvement, _MIN_EXPECTED_IMPROVEMENT * deviation)
         constraints = _CONSTRAINT_SOFTNESS * _mean_deviation(judged.constraints)
         return cls(utility.clamp_min(_TINY), constraints.clamp_min(_TINY))
@@ -118,7 +117,7 @@ def _mean_deviation(values: Tensor) -> Tensor:
 def smooth_log_improvement(judged: Judged, incumbents: Tensor, softness: Softness) -> Tensor:
     """The logarithm `(N,)` of the expected improvement, smoothed so that it has a slope where no draw improves.
 
-    `incumbents` is `(D, S, 1)`, or `(D, S, N)` if each point has its own. The result is right up to a constant.
+    `incumbents` is `(S, 1)`, or `(S, N)` if each point has its own. The result is right up to a constant.
     """
     excess = (judged.utilities - incumbents) / softness.utility
     # exp(asinh(z)) is close to 2 z above zero, and falls like 1 / (2 |z|) below.
@@ -127,7 +126,7 @@ def smooth_log_improvement(judged: Judged, incumbents: Tensor, softness: Softnes
         margins = -judged.constraints / (_CONSTRAINT_TAIL_POWER * softness.constraints)
         log_terms = log_terms + logsigmoid(_CONSTRAINT_TAIL_POWER * margins.asinh()).sum(-1)
     log_terms = log_terms.nan_to_num(nan=-math.inf, neginf=-math.inf)
-    return log_terms.logsumexp((0, 1))
+    return log_terms.logsumexp(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +134,7 @@ class ImprovementScorer:
     """A scorer for `LocalSearch`, whose `P` functions are the smooth log improvements on `P` sets of incumbents.
 
     Attributes:
-        incumbents: `(D, S, P)`.
+        incumbents: `(S, P)`.
     """
 
     judge: Judge
@@ -161,7 +160,7 @@ class ImprovementScorer:
 
 @dataclass(frozen=True, eq=False)
 class UtilityScorer:
-    """A scorer for `best_rows`, with one function for each temperature, way of judging and draw."""
+    """A scorer for `best_rows`, with one function for each temperature and draw."""
 
     judge: Judge
     temperatures: tuple[float, ...]
@@ -171,10 +170,10 @@ class UtilityScorer:
         return self.judge.scorer.like
 
     def __len__(self) -> int:
-        return len(self.temperatures) * self.judge.utility.num_ways * len(self.judge.scorer)
+        return len(self.temperatures) * len(self.judge.scorer)
 
     def __call__(self, x: Tensor) -> Scores:
         outcomes = self.judge.outcomes(x)
         utilities = torch.cat([self.judge(outcomes, temperature).utilities for temperature in self.temperatures])
-        constraints = outcomes.constraints.repeat(len(utilities), 1, 1)
-        return Scores(utilities.flatten(0, 1), constraints)
+        constraints = outcomes.constraints.repeat(len(self.temperatures), 1, 1)
+        return Scores(utilities, constraints)

@@ -34,8 +34,8 @@ from .utilities import HypervolumeScalarization, Utility, Value
 _LOW_TEMPERATURE = 0.25
 _LOW_TEMPERATURE_SHARE = 0.3  # of the batch
 
-_MIN_DRAWS = 128
-_DRAWS_PER_POINT = 4  # a point of the batch is of use only if it is the best for some draw
+_MIN_DRAWS = 512
+_DRAWS_PER_POINT = 6  # a point of the batch is of use only if it is the best for some draw
 _MIN_POOL_SIZE = 1280
 _POOL_SIZE_PER_POINT = 20
 _MAX_STARTS = 6  # for each point of the batch
@@ -69,7 +69,7 @@ def propose(
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
-    max_iterations: int = 15,
+    max_iterations: int = 10,
     generator: torch.Generator | None = None,
     **options: Any,
 ) -> Tensor:

@@ -1,7 +1,7 @@
 """What a point is worth to each draw, for one objective or several.
 
-A utility maps the objectives' values `(S, N, M)` to `(D, S, N)`: each draw judges the points in `D` ways. The worth of
-a set of points is the mean, over those ways and the draws, of the greatest utility among them.
+A utility maps the objectives' values `(S, N, M)` to `(S, N)`. The worth of a set of points is the mean, over the draws,
+of the greatest utility among them.
 """
 
 from typing import Protocol
@@ -12,7 +12,6 @@ from torch.quasirandom import SobolEngine
 
 from ..utils.random import Randomness
 
-_DIRECTIONS_PER_DRAW = 4
 _NUM_SOBOL_SEEDS = 2**31
 _MIN_COMPONENT = 1e-6  # of a direction, by which the values are divided
 _MIN_RANGE = 0.1  # of an objective, in its standard deviations over the points
@@ -22,10 +21,8 @@ _MIN_REACH = 1e-3  # below this the utility is linear, so that it has a slope sh
 class Utility(Protocol):
     """What the greedy rule needs of a utility."""
 
-    num_ways: int  # D
-
     def __call__(self, values: Tensor) -> Tensor:
-        """Map `(S, N, M)` to `(D, S, N)`."""
+        """Map `(S, N, M)` to `(S, N)`."""
 
     def of_no_point(self, utilities: Tensor) -> Tensor:
         """What a draw has while it knows no feasible point, given the `utilities` of some points across the domain."""
@@ -34,10 +31,8 @@ class Utility(Protocol):
 class Value:
     """One objective, which is its own utility."""
 
-    num_ways = 1
-
     def __call__(self, values: Tensor) -> Tensor:
-        return values.movedim(-1, 0)
+        return values.squeeze(-1)
 
     def of_no_point(self, utilities: Tensor) -> Tensor:
         """So far below all `utilities` that any feasible point is a large gain."""
@@ -47,7 +42,7 @@ class Value:
 
 
 class HypervolumeScalarization:
-    """Several objectives, judged by how far their values reach along random directions from the reference point.
+    """Several objectives, which each draw judges by how far they reach in its own direction from the reference point.
 
     In polar coordinates, the hypervolume of a set is a constant times the mean over directions of the greatest reach
     to the power `M` (Zhang and Golovin, 2020). So the hypervolume needs no decomposition into boxes.
@@ -59,30 +54,25 @@ class HypervolumeScalarization:
         rng: The source of the directions.
     """
 
-    num_ways = _DIRECTIONS_PER_DRAW
-
     def __init__(self, reference: Tensor, sample: Tensor, rng: Randomness) -> None:
         num_draws, _, num_objectives = sample.shape
         with torch.device("cpu"):
             engine = SobolEngine(num_objectives, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
-            uniforms = engine.draw(_DIRECTIONS_PER_DRAW * num_draws, dtype=torch.float64)
+            uniforms = engine.draw(num_draws, dtype=torch.float64)
         half_normals = uniforms.erfinv()
         directions = torch.nn.functional.normalize(half_normals, dim=-1).clamp_min(_MIN_COMPONENT).to(sample)
-        directions = directions.view(num_draws, _DIRECTIONS_PER_DRAW, num_objectives)
 
         means = sample.nanmean(0)
         means = means.where(means.isfinite(), reference)
         ranges = torch.maximum(means.amax(0) - reference, _MIN_RANGE * means.std(0, correction=0))
         ranges = torch.where(ranges > 0, ranges, 1.0)
         self._reference = reference
-        self._inverse_steps = (1 / (ranges * directions)).permute(2, 1, 0).unsqueeze(-1)  # (M, D, S, 1)
+        self._steps = (ranges * directions).unsqueeze(1)  # (S, 1, M)
 
     def __call__(self, values: Tensor) -> Tensor:
-        margins = (values - self._reference).unbind(-1)
-        reach = margins[0] * self._inverse_steps[0]
-        for margin, inverse_step in zip(margins[1:], self._inverse_steps[1:]):
-            reach = torch.minimum(reach, margin * inverse_step)
-        return reach * reach.clamp_min(_MIN_REACH) ** (len(margins) - 1)
+        reach = ((values - self._reference) / self._steps).amin(-1)
+        num_objectives = values.shape[-1]
+        return reach * reach.clamp_min(_MIN_REACH) ** (num_objectives - 1)
 
     def of_no_point(self, utilities: Tensor) -> Tensor:
         """The utility of the reference point."""
