@@ -81,6 +81,19 @@ def test_maximize(name):
     on_both(work, 1e-3)
 
 
+@pytest.mark.parametrize("several", [False, True])
+def test_propose(several):
+    def work(device):
+        torch.manual_seed(0)
+        model = SingleTaskGP(*data(outputs=2)).to(device)
+        goal = {"ref_point": [-9.0, -9.0]} if several else {"objective": lambda y: y[..., 0]}
+        limits = {"constraints": [lambda y: y[..., 1] - 1], "categorical": {1: [0.0, 0.5]}, "X_pending": [[0.5, 0.5]]}
+        budget = {"num_candidates": 16, "num_starts": 2, "max_iterations": 2, "num_features": 16}
+        return [pw.propose(model, [[0, 0], [1, 1]], 2, generator=seeded(), **goal, **limits, **budget)]
+
+    on_both(work, 1e-3)
+
+
 @pytest.mark.parametrize(("d", "lengthscale"), [(2, 0.1), (1, 3.0)], ids=["a map", "a series that is pooled"])
 def test_a_tree(d, lengthscale, monkeypatch):
     monkeypatch.setitem(tree_sum.ENTRIES_PER_POINT, 2, 20)
