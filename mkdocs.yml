@@ -48,7 +48,8 @@ nav:
   - Home: index.md
   - Concepts: concepts.md
   - Guide: guide.md
-  - Bayesian optimisation: botorch.md
+  - Optimisation: optimisation.md
+  - Moving from BoTorch: botorch.md
   - Draws inside models: inside-models.md
   - Large data and CUDA: large-data.md
   - Boundaries, meshes and graphs: domains.md

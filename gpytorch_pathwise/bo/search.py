@@ -50,6 +50,7 @@ def maximize(
     inequality_constraints: LinearTriples | None = None,
     equality_constraints: LinearTriples | None = None,
     nonlinear_inequality_constraints: NonlinearEntries | None = None,
+    X_avoid: Any = None,
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
@@ -75,6 +76,7 @@ def maximize(
         equality_constraints: The same, with equality. Both kinds may involve categorical columns.
         nonlinear_inequality_constraints: Pairs `(g, True)`, as in BoTorch. `g` takes one point `(d,)`, and is at least
             zero where the point is feasible. It is fastest if it keeps to torch and does not branch on values.
+        X_avoid: `(m, d)`, points that must not be returned. Different draws may still agree on a point.
         infeasible: A draw that meets `constraints` nowhere gets its least violating point. With `"raise"` there is
             then a warning, and an error if no draw meets them. With `"closest"` there is neither.
         num_candidates: The number of Sobol points to screen. By default it grows with `d`, to 32,768.
@@ -109,6 +111,7 @@ def maximize(
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
         nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+        X_avoid=X_avoid,
     )
     domain = Domain(paths, bounds, domain_options, rng)
     budget = Budget.from_arguments(

@@ -190,6 +190,15 @@ def test_a_corner_that_has_been_tried(outputs):
     assert (distances > 1e-3).all() and distances[0] < 0.02
 
 
+def test_maximize_finds_the_best_point_of_a_grid_that_is_not_avoided():
+    paths = draws(2, count=4)
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 5)] * 2)
+    levels = {column: grid[:5, 1] for column in range(2)}
+    is_avoided = torch.isin(torch.arange(25), paths(grid)[..., 0].topk(2).indices)
+    _, values = pw.maximize(paths, SQUARE, categorical=levels, X_avoid=grid[is_avoided], **SMALL)
+    close(values, paths(grid[~is_avoided])[..., 0].amax(1))
+
+
 @pytest.mark.parametrize("listed", [True, False])
 def test_each_draw_takes_its_best_untried_point_of_a_grid(listed, monkeypatch):
     if not listed:
