@@ -127,14 +127,15 @@ class _DrawAcquisition(Acquisition):
     ) -> Tensor:
         """Search the space for `count` points, and draw again for those that repeat another point.
 
-        Draws may agree on a corner, and Ax would merge their arms. The last attempt accepts repeats.
+        Draws may agree on a corner, or Ax may round two points to one, and it would merge their arms. The last
+        attempt accepts repeats.
         """
         box = space.box_arguments()
         points = space.no_points()
         for attempt in range(1, _MAX_ATTEMPTS + 1):
             all_pending = torch.cat([pending, points])
-            proposals = self._choose(count - len(points), all_pending, **box, **goal)
-            space.round_relaxed_columns(proposals)
+            X_avoid = torch.cat([tried, points])
+            proposals = self._choose(count - len(points), all_pending, X_avoid=X_avoid, **box, **goal)
             if rounding_func is not None:
                 proposals = rounding_func(proposals)
             for proposal in proposals.split(1):

@@ -13,7 +13,6 @@ from torch import Tensor
 from ..bo.linear import LinearTriples
 
 _MAX_ENUMERATED = 20_000  # up to this many points of a finite search space, every one is a candidate
-_MAX_LEVELS = 100  # an ordered parameter with more values is searched as a real number and then rounded
 _CONSTRAINT_TOLERANCE = 1e-9  # of a parameter constraint, at an enumerated point
 _SAME_POINT_TOLERANCE = 1e-6  # points are the same if no column differs by more than this share of its width
 _MIN_WIDTH = 1e-30  # of a column, so that dividing by it is safe
@@ -40,7 +39,6 @@ class AxSpace:
         tensor = partial(torch.tensor, dtype=dtype, device=device)
         self.bounds = tensor(digest.bounds).mT
         self._widths = (self.bounds[1] - self.bounds[0]).clamp_min(_MIN_WIDTH)
-        self._ordinal_columns = digest.ordinal_features
         self._fixed_features = {**digest.target_values, **(fixed_features or {})}
         self._inequalities = list(inequality_constraints or ())
         self._equalities = list(equality_constraints or ())
@@ -97,33 +95,21 @@ class AxSpace:
         return is_met
 
     def box_arguments(self) -> dict[str, Any]:
-        """The arguments that describe this space to a search, whose result needs `round_relaxed_columns`."""
-        relaxed = self._relaxed_columns()
+        """The arguments that describe this space to a search."""
         return {
             "bounds": self.bounds,
             "fixed_features": self._fixed_features,
-            "categorical": {column: values for column, values in self.levels.items() if column not in relaxed},
+            "categorical": {column: _as_range_if_possible(values) for column, values in self.levels.items()},
             "inequality_constraints": self._inequalities,
             "equality_constraints": self._equalities,
         }
 
-    def round_relaxed_columns(self, x: Tensor) -> None:
-        """In place, give the nearest allowed value to the discrete columns that were searched as real numbers."""
-        for column in self._relaxed_columns():
-            levels = self.levels[column]
-            distances = (x[:, column, None] - levels).abs()
-            x[:, column] = levels[distances.argmin(-1)]
 
-    def _relaxed_columns(self) -> list[int]:
-        """The ordered columns with many values, but for those whose rounding could violate a constraint."""
-        constrained: set[int] = set()
-        for indices, _, _ in self._inequalities + self._equalities:
-            constrained.update(int(index) for index in indices)
-        return [
-            column
-            for column in self._ordinal_columns
-            if len(self.levels[column]) > _MAX_LEVELS and column not in constrained
-        ]
+def _as_range_if_possible(values: Tensor) -> Tensor | range:
+    """A search moves along a long range of whole numbers by gradient, and through other values by trial."""
+    first = int(values[0])
+    whole_numbers = range(first, first + len(values))
+    return whole_numbers if values.tolist() == list(whole_numbers) else values
 
 
 def _one_hot_groups(feature_names: list[str]) -> list[list[int]]:

@@ -1,7 +1,7 @@
 """Checks of the arguments that the searches share."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,13 +38,15 @@ def as_column(key: Any, name: str, num_inputs: int) -> int:
     return column % num_inputs
 
 
-def require_bounds_or_candidates(bounds: Any, candidates: Any, box_options: Iterable[Any]) -> None:
+def require_bounds_or_candidates(bounds: Any, candidates: Any, box_options: Mapping[str, Any]) -> None:
     """Refuse a request for both a box and a finite set, or for neither. `box_options` apply to a box only."""
     if (bounds is None) == (candidates is None):
         raise ValueError("Give either bounds, to search a box, or candidates, to choose from a finite set.")
-    if candidates is not None and any(option is not None for option in box_options):
+    given = [name for name, option in box_options.items() if option is not None]
+    if candidates is not None and given:
         raise ValueError(
-            "With candidates, leave out the options that shape a box or its search. Filter the rows instead."
+            f"With candidates, leave out the options that shape a box or its search: {', '.join(given)}. Filter the "
+            "rows instead."
         )
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..paths import Paths
 from ..utils.checks import as_tensor, require_finite
-from ..utils.random import Randomness
 from .arguments import as_column
 from .bounds import as_bounds
 from .levels import IntegerLevels, Levels, given_levels, levels_of_labels, levels_of_listed_column
@@ -69,6 +68,9 @@ class MixedBox:
                     f"pass categorical={{{column}: values}}."
                 )
             self.levels[column] = levels
+            first, last = levels.quantile(lower.new_tensor([0.0, 1.0]))  # which may pass the bounds by round-off
+            self.lower[column] = torch.minimum(lower, first)
+            self.upper[column] = torch.maximum(upper, last)
 
         unrelaxed = {*labels, *(int(key) % self.num_inputs for key in constrained_columns)}
         self.relaxed_columns = [
@@ -148,8 +150,3 @@ class MixedBox:
         x = self.lower.repeat(len(combinations), 1)
         x[:, list(self.levels)] = combinations
         return x
-
-
-def random_order(count: int, rng: Randomness) -> Tensor:
-    """A random permutation of `range(count)`."""
-    return rng.uniform(count).argsort()

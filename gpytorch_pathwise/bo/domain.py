@@ -8,21 +8,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from ..paths import Paths
 from ..utils.random import Randomness
 from .avoided import SAME_SHARE_OF_WIDTH, AvoidedPoints, as_points, round_off_tolerances
-from .box import Categories, MixedBox, random_order
+from .box import Categories, MixedBox
 from .feasible import InputConstraints
 from .levels import alternatives_by_column, with_each_change
 from .linear import LinearTriples, constrained_columns
 from .nonlinear import NonlinearEntries
+from .random_points import random_order, sobol_unit_points, step_sizes
 
-_NUM_SOBOL_SEEDS = 2**31
 _BOUNDARY_MARGIN = 0.05  # Sobol points overshoot each bound by this share of the width, and are clamped
-_MAX_PERTURBATION = 0.3  # the largest standard deviation of a nearby point, as a share of the width
-_PERTURBATION_RATIO = 30  # of the largest standard deviation to the smallest
 _PERTURBED_COLUMNS = 20  # in many dimensions a nearby point differs in about this many columns
 
 _MAX_LISTED_ENTRIES = 2**20  # a finite domain is listed if its points hold no more numbers than this
@@ -42,9 +39,10 @@ class DomainOptions(NamedTuple):
     nonlinear_inequality_constraints: NonlinearEntries | None = None
     X_avoid: Any = None
 
-    def box_only(self) -> list[Any]:
-        """The options that do not apply to `candidates`."""
-        return [self.fixed_features, self.categorical, self.inequality_constraints, self.equality_constraints]
+    def box_only(self) -> dict[str, Any]:
+        """The options that do not apply to `candidates`, by name."""
+        names = ("fixed_features", "categorical", "inequality_constraints", "equality_constraints")
+        return {name: getattr(self, name) for name in names}
 
 
 class Domain(MixedBox):
@@ -59,7 +57,7 @@ class Domain(MixedBox):
     Attributes:
         constraints: The linear and nonlinear constraints.
         feasible_data: Those of the model's training inputs that can be made feasible, after that. Some may be avoided.
-        train_inputs: The same, after the avoided ones have been moved aside too.
+        starts_at_data: The same, after the avoided ones have been moved aside too.
     """
 
     def __init__(self, paths: Paths, bounds: Any, options: DomainOptions, rng: Randomness) -> None:
@@ -76,9 +74,8 @@ class Domain(MixedBox):
         X_avoid = () if options.X_avoid is None else options.X_avoid
         self._avoided = AvoidedPoints(as_points(paths, X_avoid, "X_avoid", self.num_inputs), self._tolerances())
 
-        data = self.rounded(paths.data_inputs(self.num_inputs), self.levels)
-        self.feasible_data = self._feasible_among(data, rng)
-        self.train_inputs = self._move_aside_or_drop(self.feasible_data, rng)
+        self.feasible_data = self.made_feasible(paths.data_inputs(self.num_inputs), rng)
+        self.starts_at_data = self._move_aside_or_drop(self.feasible_data, rng)
 
     # Avoided points
 
@@ -108,7 +105,7 @@ class Domain(MixedBox):
     def avoid_in_place(self, points: Tensor) -> None:
         """Avoid `points`, `(..., d)`, too."""
         self._avoided = self._avoided.including(points)
-        self.train_inputs = self.train_inputs[~self.is_avoided(self.train_inputs)]
+        self.starts_at_data = self.starts_at_data[~self.is_avoided(self.starts_at_data)]
 
     def replace_avoided(self, x: Tensor, rng: Randomness) -> Tensor:
         """The feasible points `(..., d)`, with another point, nearby if possible, in place of each avoided one."""
@@ -177,6 +174,16 @@ class Domain(MixedBox):
 
     # Moving points into the domain
 
+    def made_feasible(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Any points `(N, d)`, moved into the domain, less those for which that fails. Some may be avoided."""
+        return self._feasible_among(self.rounded(x, self.levels), rng)
+
+    def feasible_rows(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Those of the points `(N, d)` that lie in the domain but for round-off. Some may be avoided."""
+        moved = self.made_feasible(x, rng)
+        is_as_given = AvoidedPoints(x, self._tolerances()).contains(moved)
+        return moved[is_as_given]
+
     def repair_or_drop(self, x: Tensor, rng: Randomness) -> Tensor:
         """Move the points `(N, d)` into the domain, and drop those for which that fails."""
         return self._move_aside_or_drop(self._feasible_among(x, rng), rng)
@@ -222,8 +229,8 @@ class Domain(MixedBox):
 
         If the domain has no more points than that, these are all of them.
         """
-        is_sieved = self.avoids_points or self.constraints.nonlinear is not None
-        listed = self.listed_points() if is_sieved or self.count_points() <= count else None
+        is_filtered = self.avoids_points or self.constraints.nonlinear is not None
+        listed = self.listed_points() if is_filtered or self.count_points() <= count else None
         if listed is not None:
             x = listed[random_order(len(listed), rng)[:count]]
         else:
@@ -236,9 +243,7 @@ class Domain(MixedBox):
         return x
 
     def _feasible_sobol_points(self, count: int, rng: Randomness) -> Tensor:
-        with torch.device("cpu"):
-            engine = SobolEngine(self.num_inputs, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
-            unit = engine.draw(count, dtype=torch.float64)
+        unit = sobol_unit_points(count, self.num_inputs, rng)
         x = self._feasible_among(self.points_at(unit.to(self.span), _BOUNDARY_MARGIN), rng)
         if len(x) > 0:
             return x
@@ -249,7 +254,7 @@ class Domain(MixedBox):
     def points_near(self, centres: Tensor, count: int, rng: Randomness) -> Tensor:
         """At most `count` random points around `centres`, `(N, d)`, from very near to a third of the box away."""
         x = centres[torch.arange(count, device=centres.device) % len(centres)]
-        deviations = _MAX_PERTURBATION * _PERTURBATION_RATIO ** -rng.uniform(count, 1)  # log-uniform
+        deviations = step_sizes(count, rng)
         is_perturbed = rng.uniform(*x.shape) < _PERTURBED_COLUMNS / self.num_inputs
         unit_offsets = deviations * is_perturbed * rng.normal(*x.shape)
         return self.repair_or_drop(x + unit_offsets.to(x) * self.span, rng)

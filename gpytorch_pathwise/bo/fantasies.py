@@ -52,6 +52,8 @@ def as_noise(noise: Any, name: str, values: Tensor, least_dims: int) -> Tensor |
     """The argument `name` as variances `(..., q, outputs)` of `values`, with at least `least_dims` dimensions."""
     if noise is None:
         return None
+    if isinstance(noise, bool):
+        raise TypeError(f"{name} must hold variances, not {noise}. For the model's own noise, leave it out.")
     variances = as_tensor(noise, name, values)
     require_finite(variances, name)
     require(variances >= 0, lambda _: f"{name} is a variance and cannot be negative.")

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from ..utils.linalg import eye
 from ..utils.random import Randomness
-from .box import MixedBox, random_order
+from .box import MixedBox
 from .levels import alternatives_by_column, with_each_change
 from .linear import LinearConstraints, LinearTriples, infeasible_constraints_error
 from .nonlinear import NonlinearConstraints, NonlinearEntries, meet_all
+from .random_points import random_order
 
 _MAX_NEWTON_STEPS = 40
 _MAX_STEP = 0.5  # as a share of the width

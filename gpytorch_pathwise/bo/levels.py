@@ -15,6 +15,7 @@ from ..utils.random import Randomness
 
 _MAX_LEVELS_TRIED = 256  # of one column at a time
 _MIN_RANDOM_LEVELS = 64  # among those
+_ROUND_OFF = torch.finfo(torch.float32).eps  # relative
 _FIRST_CODES = (0, 1)  # categories are numbered from one of these
 _MIN_VALUES_FOR_A_STEP = 3  # any two values are evenly spaced
 
@@ -142,7 +143,11 @@ def given_levels(values: Any, lower: Tensor, upper: Tensor) -> Levels:
     if isinstance(values, Set):
         values = list(values)
     listed = as_tensor(values, "categorical", lower).detach().flatten()
-    return ListedLevels(listed[(listed >= lower) & (listed <= upper)])
+    is_inside = (listed >= lower) & (listed <= upper)
+    # Bounds in float32, or levels that were computed, miss each other by round-off. Whole numbers do not.
+    nearest_inside = listed.clamp(lower, upper)
+    is_at_bound = torch.isclose(listed, nearest_inside, rtol=_ROUND_OFF, atol=0) & (listed != listed.round())
+    return ListedLevels(listed[is_inside | is_at_bound])
 
 
 def integer_levels(lower: Tensor, upper: Tensor) -> Levels:

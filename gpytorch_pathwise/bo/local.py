@@ -10,14 +10,13 @@ from ..utils.random import Randomness
 from .budget import Budget
 from .domain import Domain
 from .quasi_newton import IndexedFunction, Phase, ascend
-from .scores import Scorer
+from .scores import ScoreFunction
 from .selection import ScoredPoints, best_points, order_best_first, per_draw_index
 
 # A start stops when it expects to gain less than a tolerance, in standard deviations of the score.
 _FLOAT32_TOLERANCE = 1e-6
 _FLOAT64_TOLERANCE = 1e-7
 _FLOAT64_CONSTRAINED_TOLERANCE = 1e-12  # the multipliers are only as good as the maxima that they come from
-_ROUGH_TOLERANCE = 1e-3
 _ELIMINATION_TOLERANCE = 1e-2  # enough to tell which starts to refine
 _EARLY_ROUND_TOLERANCE = 1e-4  # while the augmented Lagrangian still follows more starts than the finalists
 
@@ -54,7 +53,7 @@ class _Scales(NamedTuple):
     nonlinear_slopes: Tensor
 
 
-def _estimate_scales(scorer: Scorer, domain: Domain, sample: Tensor) -> _Scales:
+def _estimate_scales(scorer: ScoreFunction, domain: Domain, sample: Tensor) -> _Scales:
     """Estimate the scales from the values and gradients at the points `sample`, `(N, d)`."""
     with torch.enable_grad():
         x = sample.repeat(len(scorer), 1, 1).requires_grad_()
@@ -93,7 +92,7 @@ class _ScaledProblem:
     in the cube, `(S, k, d)`, and the indices `(S, k)` of the starts that they came from.
     """
 
-    def __init__(self, scorer: Scorer, domain: Domain, scales: _Scales, starts: Tensor) -> None:
+    def __init__(self, scorer: ScoreFunction, domain: Domain, scales: _Scales, starts: Tensor) -> None:
         dtype = scorer.like.dtype
         self._scorer = scorer
         self._domain = domain
@@ -146,18 +145,21 @@ class LocalSearch:
         sample: Points `(N, d)` across the domain. Tolerances, penalties and first steps are relative to how much each
             quantity varies over them.
         screening_scorer: A cheaper version of `scorer`, such as one in float32, to choose the starts that are refined.
-        is_rough: Whether to stop near the maxima, for a fraction of the calls that their last digits take.
+        min_tolerance: Loosens the tolerance to at least this, where the last digits do not matter.
+        single_pass: Whether to climb only once, and to alternate with the discrete columns only once. That takes a
+            fraction of the calls, and ends near the maxima.
     """
 
     def __init__(
         self,
-        scorer: Scorer,
+        scorer: ScoreFunction,
         domain: Domain,
         budget: Budget,
         sample: Tensor,
         *,
-        screening_scorer: Scorer | None = None,
-        is_rough: bool = False,
+        screening_scorer: ScoreFunction | None = None,
+        min_tolerance: float = 0.0,
+        single_pass: bool = False,
     ) -> None:
         self._scorer = scorer
         self._screening_scorer = scorer if screening_scorer is None else screening_scorer
@@ -168,16 +170,14 @@ class LocalSearch:
         has_outcome_constraints = self._scales.constraints.shape[-1] > 0
         self._is_constrained = has_outcome_constraints or domain.constraints.limit_ascent
         self._is_all_discrete = domain.is_finite and not domain.relaxed_columns
-        self._is_rough = is_rough
-        if is_rough:
-            tolerance = _ROUGH_TOLERANCE
-        elif sample.dtype != torch.float64:
+        self._single_pass = single_pass
+        if sample.dtype != torch.float64:
             tolerance = _FLOAT32_TOLERANCE
         elif self._is_constrained:
             tolerance = _FLOAT64_CONSTRAINED_TOLERANCE
         else:
             tolerance = _FLOAT64_TOLERANCE
-        self._tolerance = tolerance
+        self._tolerance = max(tolerance, min_tolerance)
 
     def run(self, starts: Tensor, rng: Randomness) -> ScoredPoints:
         """Each draw's best point `(S, 1, d)`, found from `starts`, `(S, K, d)`, of which the first is the best.
@@ -221,7 +221,7 @@ class LocalSearch:
             (Phase.ELIMINATION, self._screening_scorer, _ELIMINATION_TOLERANCE),
             (Phase.REFINEMENT, self._scorer, self._tolerance),
         ]
-        if self._is_rough:
+        if self._single_pass:
             stages = [(Phase.COMPLETE, self._screening_scorer, self._tolerance)]
         unit = self._domain.to_unit(starts)
         for phase, scorer, tolerance in stages:
@@ -307,7 +307,7 @@ class LocalSearch:
         neighbours = best_points(self._scorer, neighbours, self._budget.num_starts).points
         x = self._best_with_improved(x, neighbours, rng)
 
-        for _ in range(1 if self._is_rough else _MAX_ALTERNATIONS):
+        for _ in range(1 if self._single_pass else _MAX_ALTERNATIONS):
             changed = self._improve_discrete(x, rng)
             if torch.equal(changed, x) or self._is_all_discrete:
                 return changed

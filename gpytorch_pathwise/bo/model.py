@@ -74,8 +74,8 @@ class PathPosterior(Posterior):
 
     @property
     def variance(self) -> Tensor:
-        is_biased = len(self.values) > 1 and not self.is_stratified  # a single draw has a variance of zero, not NaN
-        return self.values.var(0, correction=int(is_biased))
+        needs_correction = len(self.values) > 1 and not self.is_stratified  # one draw has a variance of zero, not NaN
+        return self.values.var(0, correction=int(needs_correction))
 
     @property
     def base_sample_shape(self) -> torch.Size:
@@ -164,7 +164,8 @@ class PathModel(Model):
         The draws are stratified: at every point, their values have the posterior's exact mean and variance, and lie
         close to its quantiles. Each draw is still one continuous function with gradients, but the draws are not
         independent, and a part of them is no more accurate than independent draws are. The exact variance costs
-        O(n^2) at each point, for `n` observations.
+        O(n^2) at each point, for `n` observations. Under a nonlinear outcome transform, such as `Log`, all this holds
+        for the transformed outcomes.
 
         Args:
             model: A GPyTorch or BoTorch model. It is not changed, and later changes to it do not reach the draws.
@@ -268,7 +269,7 @@ class PathModel(Model):
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, *, generator: torch.Generator | None = None
     ) -> "PathModel":
-        """Move the draws to fit more data, as `Paths.condition` does, but for a whole batch of data sets.
+        """Move the draws to fit more data, or a whole batch of data sets.
 
         Args:
             X: `(..., q, d)`.

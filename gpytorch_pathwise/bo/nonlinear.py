@@ -255,6 +255,7 @@ def _by_autograd(function: PointFunction, x: Tensor) -> Linearisation:
 def _probes(box: MixedBox) -> Tensor:
     """A few scattered points of the box, which take no random numbers."""
     counter = torch.arange(1, _NUM_PROBES * box.num_inputs + 1, dtype=torch.float64, device=box.lower.device)
+    # The later digits of the sines of squares look random.
     unit = (counter.square().sin().abs() * _NUM_PROBES).frac()
     return box.points_at(unit.view(_NUM_PROBES, -1).to(box.lower))
 

@@ -112,7 +112,7 @@ def pareto_front(
         equality_constraints=equality_constraints,
         nonlinear_inequality_constraints=nonlinear_inequality_constraints,
     )
-    require_bounds_or_candidates(bounds, candidates, box_options=[*domain_options.box_only(), num_candidates])
+    require_bounds_or_candidates(bounds, candidates, {**domain_options.box_only(), "num_candidates": num_candidates})
     rng = Randomness(generator, paths.like)
 
     with torch.no_grad():
@@ -147,10 +147,10 @@ def _require_several_objectives(scorer: Scorer, x: Tensor) -> None:
 def screening_points(domain: Domain, budget: Budget, rng: Randomness) -> Tensor:
     """Points `(N, d)` across the domain, at the data and near the data."""
     sobol_points = domain.sobol_points(budget.num_candidates, rng)
-    if len(domain.train_inputs) == 0:
+    if len(domain.starts_at_data) == 0:
         return sobol_points
-    nearby = domain.points_near(domain.train_inputs, budget.num_candidates // _NEAR_DATA_DIVISOR, rng)
-    return torch.cat([sobol_points, domain.train_inputs, nearby])
+    nearby = domain.points_near(domain.starts_at_data, budget.num_candidates // _NEAR_DATA_DIVISOR, rng)
+    return torch.cat([sobol_points, domain.starts_at_data, nearby])
 
 
 class _TradeOffs(NamedTuple):

@@ -8,19 +8,18 @@ from torch import Tensor
 from ..utils.random import Randomness
 from .domain import Domain
 from .improvement import UtilityScorer
+from .random_points import random_rows, step_sizes
 from .selection import best_rows
 
 _NUM_CENTRES = 5  # of each draw's best observed points, around which the pool lies
 _NEARBY_PER_SOBOL_POINT = 4
-_MAX_STEP = 0.3  # the largest standard deviation of a step from a centre, as a share of the width
-_STEP_RATIO = 30  # of the largest standard deviation to the smallest
 
 
-def shortlist(scorer: UtilityScorer, x: Tensor, *, size: int, num_places: int) -> Tensor:
-    """At most `size` of the points `(N, d)`: each draw's best, then its second best, and so on to `num_places`."""
+def shortlist(scorer: UtilityScorer, x: Tensor, *, size: int, top_k: int) -> Tensor:
+    """At most `size` of the points `(N, d)`: each draw's best, then its second best, and so on to `top_k`."""
     if len(x) <= size:
         return x.to(scorer.like)
-    rows_by_place = best_rows(scorer, x, num_places).points.mT
+    rows_by_place = best_rows(scorer, x, top_k).points.mT
     distinct_rows = list(dict.fromkeys(rows_by_place.flatten().tolist()))
     return x[distinct_rows[:size]].to(scorer.like)
 
@@ -32,14 +31,10 @@ def pool_in_domain(scorer: UtilityScorer, domain: Domain, observed: Tensor, size
     sobol_points = domain.sobol_points(math.ceil(size / (1 + _NEARBY_PER_SOBOL_POINT)), rng)
     count = size - len(sobol_points)
     best = best_rows(scorer, observed, _NUM_CENTRES).points.flatten()
-    centres = observed[best[_random_rows(len(best), count, rng)]]
-    elsewhere = sobol_points[_random_rows(len(sobol_points), count, rng)]
+    centres = observed[best[random_rows(len(best), count, rng)]]
+    elsewhere = sobol_points[random_rows(len(sobol_points), count, rng)]
     nearby = domain.repair_or_drop(_perturbed(centres, elsewhere, domain, rng), rng)
     return torch.cat([nearby, sobol_points])
-
-
-def _random_rows(num_rows: int, count: int, rng: Randomness) -> Tensor:
-    return (num_rows * rng.uniform(count)).long()
 
 
 def _perturbed(centres: Tensor, elsewhere: Tensor, domain: Domain, rng: Randomness) -> Tensor:
@@ -49,10 +44,11 @@ def _perturbed(centres: Tensor, elsewhere: Tensor, domain: Domain, rng: Randomne
     """
     count, num_inputs = centres.shape
     shares = num_inputs ** -rng.uniform(count, 1)
-    lots = rng.uniform(count, num_inputs)
-    moves = lots <= torch.maximum(shares, lots.amin(1, keepdim=True))  # at least one column does
+    uniforms = rng.uniform(count, num_inputs)
+    is_lowest = uniforms == uniforms.amin(1, keepdim=True)  # so that at least one column moves
+    moves = (uniforms <= shares) | is_lowest
 
-    deviations = _MAX_STEP * _STEP_RATIO ** -rng.uniform(count, 1)
-    steps = (deviations * rng.normal(count, num_inputs)).to(centres) * domain.span
+    unit_steps = step_sizes(count, rng) * rng.normal(count, num_inputs)
+    steps = unit_steps.to(centres) * domain.span
     moved = torch.where(domain.span > 0, centres + steps, elsewhere)
     return torch.where(moves, moved, centres)

@@ -7,6 +7,7 @@ temperature (see `improvement.py`) and refines the best points. The second explo
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,15 +22,15 @@ from .budget import Budget
 from .domain import Domain, DomainOptions
 from .drawing import draw_scorer
 from .greedy import GreedyBatch
-from .improvement import ImprovementScorer, Judge, Softness, UtilityScorer, ViolationJudge
+from .improvement import ImprovementScorer, SmoothingWidths, UtilityEvaluator, UtilityScorer, ViolationEvaluator
 from .linear import LinearTriples
 from .local import LocalSearch
 from .nonlinear import NonlinearEntries, for_batch_size
 from .pool import pool_in_domain, shortlist
 from .scores import Directions, Scorer
 from .selection import report_infeasible, total_violation
-from .space import SearchSpace, space_in_bounds, space_of_candidates
-from .utilities import HypervolumeScalarization, Utility, Value
+from .space import BoxSpace, FiniteSpace, SearchSpace, space_in_bounds, space_of_candidates
+from .utilities import HypervolumeScalarization, IdentityUtility, Utility
 
 _LOW_TEMPERATURE = 0.25
 _LOW_TEMPERATURE_SHARE = 0.3  # of the batch
@@ -43,7 +44,8 @@ _STARTS_PER_BATCH = 100
 
 _MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
 _MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
-_MIN_SHORTLIST_PLACES = 32
+_MIN_TOP_K = 32  # how many of each draw's best points may enter a shortlist
+_SEARCH_TOLERANCE = 1e-3
 _MIN_SEPARATION = 1e-4  # of the points of a batch in some continuous column, as a share of its width
 
 
@@ -137,9 +139,8 @@ def propose(
         nonlinear_inequality_constraints=for_batch_size(nonlinear_inequality_constraints, q),
         X_avoid=X_avoid,
     )
-    require_bounds_or_candidates(
-        bounds, candidates, box_options=[*domain_options.box_only(), num_candidates, num_starts]
-    )
+    box_options = {**domain_options.box_only(), "num_candidates": num_candidates, "num_starts": num_starts}
+    require_bounds_or_candidates(bounds, candidates, box_options)
     budget = _budget(q, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations)
 
     scorer = draw_scorer(
@@ -152,14 +153,19 @@ def propose(
         generator=generator,
         options=options,
     )
+    paths = scorer.draws.paths
     rng = Randomness(generator, scorer.like)
     with torch.no_grad():
         if candidates is None:
-            space = space_in_bounds(scorer.draws.paths, bounds, domain_options, X_pending, q, rng)
+            space = space_in_bounds(model, paths, bounds, domain_options, X_pending, q, rng)
         else:
-            space = space_of_candidates(scorer.draws.paths, candidates, domain_options, X_pending, q)
-        batch = _build_batch(scorer, space, q, ref_point, budget, rng)
-    _report_if_infeasible(batch, infeasible)
+            space = space_of_candidates(model, paths, candidates, domain_options, X_pending, q)
+        evaluator = UtilityEvaluator(scorer, _utility(scorer, space, ref_point, rng))
+        if isinstance(space, BoxSpace):
+            batch = _batch_in_box(evaluator, space, q, budget, rng)
+        else:
+            batch = _batch_from_list(evaluator, space, q, rng)
+    _require_usable_batch(batch, q, infeasible)
     return batch.points
 
 
@@ -175,67 +181,91 @@ def _budget(q: int, *, num_candidates: int | None, num_starts: int | None, max_i
     )
 
 
-def _build_batch(
-    scorer: Scorer, space: SearchSpace, q: int, ref_point: Any, budget: Budget, rng: Randomness
-) -> GreedyBatch:
-    judge = Judge(scorer, _utility(scorer, space, ref_point, rng))
-    ranking = UtilityScorer(judge, (_LOW_TEMPERATURE, 1.0))
-    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, num_places=_MIN_SHORTLIST_PLACES)
-    if isinstance(space.points, Domain):
-        pool = pool_in_domain(ranking, space.points, observed, budget.num_candidates, rng)
-        tolerances = _MIN_SEPARATION * space.points.continuous_span
-    else:
-        size = max(_MIN_SHORTLIST_SIZE, budget.num_candidates)
-        pool = shortlist(ranking, space.points, size=size, num_places=max(_MIN_SHORTLIST_PLACES, 2 * q))
-        tolerances = pool.new_zeros(pool.shape[-1])
-    baseline = torch.cat([observed, space.pending])
-    batch = GreedyBatch(judge, pool, baseline, tolerances)
-    if not bool((batch.outcomes_seen().constraints <= 0).all(-1).any()):
-        judge = ViolationJudge(scorer, judge.utility)
-        batch = GreedyBatch(judge, pool, baseline, tolerances)
+def _batch_in_box(evaluator: UtilityEvaluator, space: BoxSpace, q: int, budget: Budget, rng: Randomness) -> GreedyBatch:
+    ranking = UtilityScorer(evaluator, (_LOW_TEMPERATURE, 1.0))
+    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
+    pool = pool_in_domain(ranking, space.domain, observed, budget.num_candidates, rng)
+    tolerances = _MIN_SEPARATION * space.domain.continuous_span
+    batch = _empty_batch(evaluator, pool, torch.cat([observed, space.pending]), tolerances)
 
     for count, temperature in _stages(q, rng):
-        if isinstance(space.points, Domain):
-            batch.add_to_pool(_improved_choices(batch, judge, count, temperature, space.points, budget, rng))
+        _add_local_maxima(batch, count, temperature, space.domain, budget, rng)
         batch.extend(count, temperature)
     return batch
+
+
+def _batch_from_list(evaluator: UtilityEvaluator, space: FiniteSpace, q: int, rng: Randomness) -> GreedyBatch:
+    ranking = UtilityScorer(evaluator, (_LOW_TEMPERATURE, 1.0))
+    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
+    best_of = partial(
+        shortlist, ranking, size=max(_MIN_SHORTLIST_SIZE, _POOL_SIZE_PER_POINT * q), top_k=max(_MIN_TOP_K, 2 * q)
+    )
+    pool = best_of(space.untried if len(space.untried) > 0 else space.tried)
+    tolerances = pool.new_zeros(pool.shape[-1])
+    batch = _empty_batch(evaluator, pool, torch.cat([observed, space.pending]), tolerances)
+
+    for count, temperature in _stages(q, rng):
+        batch.extend(count, temperature)
+    if len(batch.points) < q and len(space.tried) > 0:
+        batch.add_to_pool(best_of(space.tried))
+        batch.extend(q - len(batch.points), 1.0)
+    return batch
+
+
+def _empty_batch(evaluator: UtilityEvaluator, pool: Tensor, baseline: Tensor, tolerances: Tensor) -> GreedyBatch:
+    """It pursues the objective if some draw finds a point of the pool feasible, and otherwise the least violation."""
+    batch = GreedyBatch(evaluator, pool, baseline, tolerances)
+    is_feasible = (batch.pool_outcomes.constraints <= 0).all(-1)
+    if bool(is_feasible.any()):
+        return batch
+    return GreedyBatch(ViolationEvaluator(evaluator.scorer, evaluator.utility), pool, baseline, tolerances)
 
 
 def _stages(q: int, rng: Randomness) -> list[tuple[int, float]]:
     """The number of points and the temperature of each stage."""
     # The share is rounded at random, so that a loop with q = 1 uses both temperatures.
-    num_refining = math.floor(_LOW_TEMPERATURE_SHARE * q + float(rng.uniform(1)))
+    offset = float(rng.uniform(1))
+    num_refining = math.floor(_LOW_TEMPERATURE_SHARE * q + offset)
     stages = [(num_refining, _LOW_TEMPERATURE), (q - num_refining, 1.0)]
     return [(count, temperature) for count, temperature in stages if count > 0]
 
 
 def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness) -> Utility:
     if ref_point is None:
-        return Value()
+        return IdentityUtility()
     x = space.sample(rng)
     reference = as_reference(ref_point, scorer, x)
     return HypervolumeScalarization(reference, scorer.objectives(x).values, rng)
 
 
-def _improved_choices(
-    batch: GreedyBatch, judge: Judge, count: int, temperature: float, domain: Domain, budget: Budget, rng: Randomness
-) -> Tensor:
-    """The local maxima `(K, d)` that are found from the next `count` greedy choices and their runners-up."""
-    choices = batch.plan(count, temperature, budget.num_starts)
+def _add_local_maxima(
+    batch: GreedyBatch, count: int, temperature: float, domain: Domain, budget: Budget, rng: Randomness
+) -> None:
+    """Add to the pool what local searches find from the next `count` greedy choices and their runners-up."""
+    steps = batch.plan(count, temperature, budget.num_starts)
+    if not steps:
+        return
     positions = torch.arange(budget.num_starts, device=batch.pool.device)
-    rows = torch.stack([choice.rows[positions % len(choice.rows)] for choice in choices])  # (count, starts)
-    incumbents = torch.cat([choice.incumbents for choice in choices], -1)
-
-    softness = Softness.near(batch.judged_pool(temperature).take(rows[-1]), choices[-1].incumbents)
-    improvement = ImprovementScorer(judge, temperature, incumbents, softness)
+    rows = torch.stack([step.rows[positions % len(step.rows)] for step in steps])  # (count, starts)
     starts = batch.pool[rows]
-    search = LocalSearch(improvement, domain.avoiding(batch.points), budget, starts[0], is_rough=True)
-    return search.local_maxima(starts, rng).flatten(0, 1)
+
+    # The last step has the least to gain, so widths that suit it are small enough for all.
+    widths = SmoothingWidths.estimate(batch.pool_samples(temperature).at(rows[-1]), steps[-1].incumbents)
+    incumbents = torch.cat([step.incumbents for step in steps], -1)
+    improvement = ImprovementScorer(batch.evaluator, temperature, incumbents, widths)
+    free_domain = domain.avoiding(batch.points)
+    search = LocalSearch(improvement, free_domain, budget, starts[0], min_tolerance=_SEARCH_TOLERANCE, single_pass=True)
+    batch.add_to_pool(search.local_maxima(starts, rng).flatten(0, 1))
 
 
-def _report_if_infeasible(batch: GreedyBatch, infeasible: str) -> None:
-    """Raise if the draws say nothing, or if even the draw and point that come nearest to the constraints miss them."""
-    values, constraints = batch.outcomes_seen()
+def _require_usable_batch(batch: GreedyBatch, q: int, infeasible: str) -> None:
+    """Raise if the batch is short, if the draws say nothing, or if no draw meets the constraints anywhere."""
+    if len(batch.points) < q:
+        raise ValueError(
+            f"q is {q}, but only {len(batch.points)} different points were found. Lower q, widen the domain, or pass "
+            "more candidates."
+        )
+    values, constraints = batch.pool_outcomes
     if not bool(values.isfinite().any()):
         raise ValueError(
             "objective is NaN or infinite at every point searched. Check it, and the bounds or candidates."

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,20 @@ class Scores(NamedTuple):
 
     values: Tensor
     constraints: Tensor
+
+
+class ScoreFunction(Protocol):
+    """What a search needs: `S` functions to maximise, with their constraints. `Scorer` is the usual kind."""
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the dtype and device of the scores."""
+
+    def __len__(self) -> int:
+        """`S`."""
+
+    def __call__(self, x: Tensor) -> Scores:
+        """The scores `(S, N)` at shared points `(N, d)`, or at each function's own points `(S, N, d)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +252,7 @@ def apply_objective(objective: Callable[..., Tensor] | None, outputs: Tensor, x:
             raise ValueError(
                 f"The model has {outputs.shape[-1]} outputs, so objective is needed: a function from values "
                 "(..., N, outputs) to (..., N), or a BoTorch MCAcquisitionObjective. To trade several objectives off, "
-                "give thompson_sample a ref_point."
+                "give propose or thompson_sample a ref_point."
             )
         return outputs.squeeze(-1)
     if _takes_inputs(objective):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..utils.memory import slices, tile_entries
-from .scores import Scorer
+from .scores import ScoreFunction
 
 _TILES_PER_CHUNK = 4  # of scores that are computed at a time
 _INPUTS_PER_SCORE = 8  # a chunk's inputs may be this many times as large as its scores
@@ -67,13 +67,13 @@ class ScoredPoints(NamedTuple):
         return self.take(order[:, :count])
 
 
-def best_points(scorer: Scorer, x: Tensor, count: int) -> ScoredPoints:
+def best_points(scorer: ScoreFunction, x: Tensor, count: int) -> ScoredPoints:
     """The `count` best of each draw's own points `x`, `(S, K, d)`."""
     values, constraints = scorer(x)
     return ScoredPoints(x, values, constraints).best(count)
 
 
-def best_rows(scorer: Scorer, x: Tensor, count: int) -> ScoredPoints:
+def best_rows(scorer: ScoreFunction, x: Tensor, count: int) -> ScoredPoints:
     """The row numbers of each draw's `count` best among the shared points `x`, `(N, d)`, in bounded memory."""
     entries_per_row = max(len(scorer), x.shape[-1] // _INPUTS_PER_SCORE)
     chunk_size = _TILES_PER_CHUNK * tile_entries(x.device) // entries_per_row
@@ -86,7 +86,7 @@ def best_rows(scorer: Scorer, x: Tensor, count: int) -> ScoredPoints:
     return best
 
 
-def _score_rows(scorer: Scorer, x: Tensor, rows: slice, count: int) -> ScoredPoints:
+def _score_rows(scorer: ScoreFunction, x: Tensor, rows: slice, count: int) -> ScoredPoints:
     """Score `x[rows]`. Rows that cannot be among a draw's `count` best may be left out."""
     points = x[rows]
     if not points.is_floating_point():

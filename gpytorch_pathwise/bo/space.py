@@ -1,88 +1,144 @@
-"""Where `propose` may look, and which points it is to improve on."""
+"""Where `propose` may look, and which points it is to improve on.
 
+Those are the observed and pending points that the user could settle for. Others, such as the data of another task,
+inform the draws but set no standard.
+"""
+
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from gpytorch.models import ApproximateGP
+from torch import Tensor, nn
 
 from ..paths import Paths
 from ..utils.random import Randomness
 from .avoided import as_points
 from .candidates import CandidateSet
 from .domain import Domain, DomainOptions
+from .nonlinear import meet_all, read_nonlinear_constraints
 
 _MAX_LISTED_POINTS = 4096  # a finite domain with no more points is treated as a set of candidates
 _SAMPLE_SIZE = 256
 
 
-class SearchSpace(NamedTuple):
-    """The points that may be proposed, and the points that are known.
+class BoxSpace(NamedTuple):
+    """A domain to search.
 
     Attributes:
-        points: A domain to search, or all the points `(N, d)` to choose from.
-        observed: The distinct training inputs that count, `(n, d)`.
-        pending: `(m, d)`.
+        domain: It avoids the training inputs and the pending points.
+        observed: The distinct training inputs to improve on, `(n, d)`.
+        pending: The pending points to improve on, `(m, d)`.
     """
 
-    points: Domain | Tensor
+    domain: Domain
     observed: Tensor
     pending: Tensor
 
     def sample(self, rng: Randomness) -> Tensor:
-        """Some observed points and some that may be proposed, to see how large the draws' values are."""
-        if isinstance(self.points, Domain):
-            free = self.points.sobol_points(_SAMPLE_SIZE, rng)
-        else:
-            free = _evenly_spaced_rows(self.points).to(self.observed)
-        return torch.cat([free, _evenly_spaced_rows(self.observed)])
+        """Some points that may be proposed and some observed ones, to see how large the draws' values are."""
+        return torch.cat([self.domain.sobol_points(_SAMPLE_SIZE, rng), _some_rows(self.observed)])
 
 
-def _evenly_spaced_rows(x: Tensor) -> Tensor:
+class FiniteSpace(NamedTuple):
+    """A list of points to choose from.
+
+    Attributes:
+        untried: Those that are not among the training inputs, `(N, d)`.
+        tried: The others, which are chosen only once no untried point is left.
+        observed: As for `BoxSpace`.
+        pending: As for `BoxSpace`.
+    """
+
+    untried: Tensor
+    tried: Tensor
+    observed: Tensor
+    pending: Tensor
+
+    def sample(self, rng: Randomness) -> Tensor:
+        """As for `BoxSpace`."""
+        groups = (self.untried, self.tried, self.observed)
+        return torch.cat([_some_rows(x).to(self.observed) for x in groups])
+
+
+SearchSpace = BoxSpace | FiniteSpace
+
+
+def _some_rows(x: Tensor) -> Tensor:
     return x[:: 1 + len(x) // _SAMPLE_SIZE]
 
 
 def space_in_bounds(
-    paths: Paths, bounds: Any, options: DomainOptions, X_pending: Any, q: int, rng: Randomness
+    model: nn.Module, paths: Paths, bounds: Any, options: DomainOptions, X_pending: Any, q: int, rng: Randomness
 ) -> SearchSpace:
-    """The space for a batch of `q` within `bounds`. The arguments are those of `propose`."""
+    """The space for a batch of `q` within `bounds`. `paths` are draws of `model`, and the rest is as for `propose`."""
     domain = Domain(paths, bounds, options, rng)
-    data = paths.data_inputs(domain.num_inputs)
+    data = _training_inputs(model, paths, domain.num_inputs)
     pending = _pending_points(paths, X_pending, domain.num_inputs)
     domain = domain.avoiding(pending)
     domain.require_points(q)
-    untried = domain.avoiding(data)
 
-    # Data outside the domain, such as those of another task, are no optimum that the user could settle for. If there
-    # are no others, the nearest points of the domain stand in for them.
-    observed = domain.feasible_data.unique(dim=0)
-    is_unmoved = untried.is_avoided(observed)
-    if bool(is_unmoved.any()):
-        observed = observed[is_unmoved]
+    observed = domain.feasible_rows(data, rng)
+    if len(observed) == 0:  # the nearest points of the domain stand in for the data
+        observed = domain.made_feasible(data, rng)
+    observed = observed.unique(dim=0)
+    pending = domain.feasible_rows(pending, rng)
 
-    listed = untried.listed_points()
-    if listed is None or len(listed) > max(_MAX_LISTED_POINTS, q):
-        return SearchSpace(untried, observed, pending)
-    if len(listed) < q:
-        listed = domain.listed_points()
-    return SearchSpace(listed, observed, pending)
+    untried_domain = domain.avoiding(data)
+    listed = domain.listed_points()
+    if listed is None or len(listed) > max(_MAX_LISTED_POINTS, q) + len(data):
+        return BoxSpace(untried_domain, observed, pending)
+    is_tried = untried_domain.is_avoided(listed)
+    return FiniteSpace(listed[~is_tried], listed[is_tried], observed, pending)
 
 
-def space_of_candidates(paths: Paths, candidates: Any, options: DomainOptions, X_pending: Any, q: int) -> SearchSpace:
-    """The space for a batch of `q` among `candidates`. The arguments are those of `propose`."""
+def space_of_candidates(
+    model: nn.Module, paths: Paths, candidates: Any, options: DomainOptions, X_pending: Any, q: int
+) -> FiniteSpace:
+    """The same among `candidates`."""
+    nonlinear_constraints = options.nonlinear_inequality_constraints
     allowed = CandidateSet(
-        paths,
-        candidates,
-        nonlinear_inequality_constraints=options.nonlinear_inequality_constraints,
-        X_avoid=options.X_avoid,
+        paths, candidates, nonlinear_inequality_constraints=nonlinear_constraints, X_avoid=options.X_avoid
     )
     num_inputs = allowed.points.shape[-1]
-    observed = paths.data_inputs(num_inputs).unique(dim=0)
+    data = _training_inputs(model, paths, num_inputs)
     pending = _pending_points(paths, X_pending, num_inputs)
+    shared_labels = _shared_labels(paths, allowed.points)
     allowed = allowed.avoiding(pending)
     allowed.require_points(q)
-    untried = allowed.avoiding(observed)
-    points = untried.points if len(untried.points) >= q else allowed.points
-    return SearchSpace(points, observed, pending)
+
+    functions = read_nonlinear_constraints(nonlinear_constraints, allowed.points, paths.like)
+
+    def feasible_rows(x: Tensor) -> Tensor:
+        for column, label in shared_labels.items():
+            x = x[x[:, column] == label]
+        if functions and len(x) > 0:
+            x = x[meet_all(functions, x)]
+        return x
+
+    is_tried = allowed.matches(data)
+    return FiniteSpace(allowed.points[~is_tried], allowed.points[is_tried], feasible_rows(data), feasible_rows(pending))
+
+
+def _shared_labels(paths: Paths, candidates: Tensor) -> dict[int, Tensor]:
+    """The task or category of all `candidates`, in each column where they agree on one. It acts as a fixed feature."""
+    columns = paths.categorical_columns(candidates.shape[-1])
+    first = candidates[0]
+    return {column: first[column] for column in columns if bool((candidates[:, column] == first[column]).all())}
+
+
+def _training_inputs(model: nn.Module, paths: Paths, num_inputs: int) -> Tensor:
+    """The distinct training inputs `(n, d)`. Inducing points stand in for them if a variational model keeps none."""
+    x = paths.data_inputs(num_inputs)
+    inner_gp: Any = getattr(model, "model", None)
+    if isinstance(inner_gp, ApproximateGP) and getattr(inner_gp, "train_inputs", None):  # as BoTorch stores them
+        with suppress(NotImplementedError, AttributeError):  # many transforms have no inverse
+            stored = inner_gp.train_inputs[0]
+            transform: Any = getattr(model, "input_transform", None)
+            untransformed = stored if transform is None else transform.untransform(stored)
+            if untransformed.shape[-1] == num_inputs:
+                x = untransformed.flatten(0, -2).to(x)
+    return x.unique(dim=0)
 
 
 def _pending_points(paths: Paths, X_pending: Any, num_inputs: int) -> Tensor:

@@ -66,7 +66,7 @@ def _means_of_strata(count: int, like: Tensor) -> Tensor:
 
 
 def _move_towards(scores: Tensor, quantiles: Tensor) -> Tensor:
-    """Move each row of `scores`, `(N, S)`, by the smooth function that brings it closest to `quantiles`.
+    """Move each row of `scores`, `(N, S)`, by the sum of bumps that brings it closest to `quantiles`.
 
     To give each draw the quantile of its rank would make it jump wherever it crosses another draw. A least-squares fit
     does not jump, since two equal scores may swap their quantiles without changing it.

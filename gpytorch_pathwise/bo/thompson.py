@@ -116,9 +116,8 @@ def thompson_sample(
         nonlinear_inequality_constraints=for_batch_size(nonlinear_inequality_constraints, q),
         X_avoid=X_avoid,
     )
-    require_bounds_or_candidates(
-        bounds, candidates, box_options=[*domain_options.box_only(), num_candidates, num_starts]
-    )
+    box_options = {**domain_options.box_only(), "num_candidates": num_candidates, "num_starts": num_starts}
+    require_bounds_or_candidates(bounds, candidates, box_options)
     _check_options_of_ref_point(ref_point, X_pending=X_pending, num_starts=num_starts)
     require_enough_candidates(candidates, q=q, replacement=replacement)
 

@@ -8,11 +8,10 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from ..utils.random import Randomness
+from .random_points import sobol_unit_points
 
-_NUM_SOBOL_SEEDS = 2**31
 _MIN_COMPONENT = 1e-6  # of a direction, by which the values are divided
 _MIN_RANGE = 0.1  # of an objective, in its standard deviations over the points
 _MIN_REACH = 1e-3  # below this the utility is linear, so that it has a slope short of the reference point too
@@ -24,17 +23,17 @@ class Utility(Protocol):
     def __call__(self, values: Tensor) -> Tensor:
         """Map `(S, N, M)` to `(S, N)`."""
 
-    def of_no_point(self, utilities: Tensor) -> Tensor:
+    def infeasible_utility(self, utilities: Tensor) -> Tensor:
         """What a draw has while it knows no feasible point, given the `utilities` of some points across the domain."""
 
 
-class Value:
+class IdentityUtility:
     """One objective, which is its own utility."""
 
     def __call__(self, values: Tensor) -> Tensor:
         return values.squeeze(-1)
 
-    def of_no_point(self, utilities: Tensor) -> Tensor:
+    def infeasible_utility(self, utilities: Tensor) -> Tensor:
         """So far below all `utilities` that any feasible point is a large gain."""
         lowest = utilities.where(utilities.isfinite(), torch.inf).amin()
         highest = utilities.where(utilities.isfinite(), -torch.inf).amax()
@@ -56,10 +55,7 @@ class HypervolumeScalarization:
 
     def __init__(self, reference: Tensor, sample: Tensor, rng: Randomness) -> None:
         num_draws, _, num_objectives = sample.shape
-        with torch.device("cpu"):
-            engine = SobolEngine(num_objectives, scramble=True, seed=rng.seed() % _NUM_SOBOL_SEEDS)
-            uniforms = engine.draw(num_draws, dtype=torch.float64)
-        half_normals = uniforms.erfinv()
+        half_normals = sobol_unit_points(num_draws, num_objectives, rng).erfinv()
         directions = torch.nn.functional.normalize(half_normals, dim=-1).clamp_min(_MIN_COMPONENT).to(sample)
 
         means = sample.nanmean(0)
@@ -74,6 +70,6 @@ class HypervolumeScalarization:
         num_objectives = values.shape[-1]
         return reach * reach.clamp_min(_MIN_REACH) ** (num_objectives - 1)
 
-    def of_no_point(self, utilities: Tensor) -> Tensor:
+    def infeasible_utility(self, utilities: Tensor) -> Tensor:
         """The utility of the reference point."""
         return utilities.new_zeros(())

@@ -190,13 +190,15 @@ class TaskRows(Transform, tag="task rows"):
 def with_num_inputs(x: Tensor, num_inputs: int, transforms: Iterable[Any]) -> Tensor:
     """The points `x` `(n, d)` with `num_inputs` columns, after dropping their task column if they have one too many.
 
-    If the points cannot be given that many columns, the result has no rows.
+    Only the rows of the tasks that are reported as outputs then remain. If the points cannot be given that many
+    columns, the result has no rows.
     """
     if x.shape[-1] == num_inputs:
         return x
     if x.shape[-1] == num_inputs + 1:
         for transform in transforms:
             if isinstance(transform, TaskRows):
+                x = x[torch.isin(x[:, transform.column].long(), transform.tasks.long())]
                 columns_before = x[:, : transform.column]
                 columns_after = x[:, transform.column + 1 :]
                 return torch.cat([columns_before, columns_after], -1)

@@ -193,10 +193,10 @@ def test_a_corner_that_has_been_tried(outputs):
 def test_maximize_finds_the_best_point_of_a_grid_that_is_not_avoided():
     paths = draws(2, count=4)
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 5)] * 2)
-    levels = {column: grid[:5, 1] for column in range(2)}
-    is_avoided = torch.isin(torch.arange(25), paths(grid)[..., 0].topk(2).indices)
+    levels = dict.fromkeys(range(2), grid[:5, 1])
+    is_avoided = torch.isin(torch.arange(25), paths(grid).topk(2).indices)
     _, values = pw.maximize(paths, SQUARE, categorical=levels, X_avoid=grid[is_avoided], **SMALL)
-    close(values, paths(grid[~is_avoided])[..., 0].amax(1))
+    close(values, paths(grid[~is_avoided]).amax(1))
 
 
 @pytest.mark.parametrize("listed", [True, False])
@@ -256,12 +256,12 @@ def test_a_domain_generates_only_its_own_points_and_leaves_avoided_starts():
         return 1.2 - x.square().sum(-1)
 
     whole = Domain(paths, cube(3), DomainOptions(categorical=[2], nonlinear_inequality_constraints=[limit]), rng)
-    tried = whole.train_inputs
+    tried = whole.starts_at_data
     domain = Domain(paths, cube(3), DomainOptions(None, [2], None, None, [limit], tried), rng)
-    assert len(domain.train_inputs) == len(tried) == 12
+    assert len(domain.starts_at_data) == len(tried) == 12
     sample = domain.sobol_points(32, rng)
     neighbours = domain.discrete_neighbours(sample, rng).flatten(0, 1)
-    for x in (domain.train_inputs, sample, neighbours, domain.points_near(tried, 32, rng)):
+    for x in (domain.starts_at_data, sample, neighbours, domain.points_near(tried, 32, rng)):
         assert (limit(x) >= 0).all() and torch.cdist(x, tried).min() > 1e-5 and torch.equal(x[:, 2], x[:, 2].round())
 
     smaller = whole.avoiding(tried)

@@ -237,6 +237,8 @@ def test_bad_observations_and_samplers_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             draws.condition_on_observations(*arguments)
+    with pytest.raises(TypeError, match="observation_noise must hold variances"):
+        draws.fantasize(X, sobol(2), observation_noise=True)
     with pytest.raises(pw.UnsupportedError, match="Replace the ListSampler"):
         draws.fantasize(X, ListSampler(sobol(2)))
     with pytest.raises(pw.UnsupportedError, match="Replace the ListSampler"):

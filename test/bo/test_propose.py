@@ -6,13 +6,15 @@ import warnings
 import pytest
 import torch
 import zoo
-from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
+from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Normalize
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import close, seeded, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.bo import proposal
+from gpytorch_pathwise.bo.domain import DomainOptions
+from gpytorch_pathwise.bo.space import space_in_bounds, space_of_candidates
 from gpytorch_pathwise.bo.utilities import HypervolumeScalarization
 from gpytorch_pathwise.utils.random import Randomness
 
@@ -221,6 +223,66 @@ def test_the_best_category_is_found():
     model = MixedSingleTaskGP(X, Y, [2], train_Yvar=torch.full_like(Y, 1e-4))
     batch = pw.propose(model, [[0, 0, 0], [1, 1, 3]], 4)
     assert batch[0, 2] == 2 and torch.isin(batch[:, 2], torch.arange(4.0)).all()
+
+
+def test_untried_points_go_before_better_tried_ones():
+    X = torch.arange(8.0).unsqueeze(-1)
+    model = precise(X, -X, lengthscale=8.0)
+    for where in ({"bounds": [[0], [9]], "categorical": [0]}, {"candidates": torch.arange(10.0).repeat(2)[:, None]}):
+        assert sorted(pw.propose(model, q=3, **where).flatten().tolist()) == [0, 8, 9]
+    assert pw.propose(model, q=2, candidates=X[3:]).flatten().tolist()[0] == 3
+
+
+def test_feasible_data_do_not_excuse_infeasible_candidates():
+    X = sobol(20)
+    model, limits = precise(X, X[:, 1:]), [precise(X, X[:, :1] - 0.5)]
+    candidates = GRID[GRID[:, 0] > 0.78]
+    with pytest.raises(ValueError, match="infeasible"):
+        pw.propose(model, candidates=candidates, constraints=limits)
+    closest = pw.propose(model, candidates=candidates, constraints=limits, infeasible="closest")
+    assert closest[0, 0] == candidates[:, 0].min()
+
+
+@pytest.mark.parametrize("bounds", [torch.tensor([[0.1], [0.7]], dtype=torch.float32), [[0.1], [0.7 - 1e-16]]])
+def test_levels_that_miss_their_bounds_by_round_off(bounds):
+    batch = pw.propose(simple(d=1), bounds, 3, categorical={0: [0.0, 0.1, 0.4, 0.7, 0.7001]})
+    assert sorted(batch.flatten().tolist()) == [0.1, 0.4, 0.7]
+
+
+def two_tasks(**options):
+    """Task 1 is higher everywhere, and was tried at the common peak."""
+    x = torch.cat([sobol(23), torch.tensor([[0.25, 0.625]])])
+    task = torch.arange(24).remainder(2).unsqueeze(-1)
+    Y = bowl(x, [0.25, 0.625]) + 0.5 * task
+    return MultiTaskGP(torch.cat([x, task], -1), Y, 2, torch.full_like(Y, 1e-4), **options), x
+
+
+def test_a_point_that_only_another_task_has_tried_may_be_proposed():
+    model, x = two_tasks(output_tasks=[0])
+    close(pw.propose(model, candidates=torch.cat([x[::2], x[-1:]])), x[-1:])
+
+
+@pytest.mark.parametrize("in_bounds", [False, True])
+def test_only_points_that_could_be_settled_for_are_improved_on(in_bounds):
+    model, x = two_tasks()
+    paths = pw.sample_posterior(model)
+    pending = torch.tensor([[0.1, 0.1, 0.0], [0.2, 0.2, 1.0], [0.9, 0.3, 0.0]])
+    options = DomainOptions(nonlinear_inequality_constraints=[(lambda x: 0.5 - x[0], True)])
+    if in_bounds:
+        options = options._replace(fixed_features={2: 0})
+        space = space_in_bounds(model, paths, [[0] * 3, [1] * 3], options, pending, 1, Randomness(None, x))
+    else:
+        space = space_of_candidates(model, paths, torch.cat([GRID, 0 * GRID[:, :1]], -1), options, pending, 1)
+    close(space.observed[:, :2], x[::2][x[::2, 0] <= 0.5].unique(dim=0))
+    close(space.pending, pending[:1])
+
+
+def test_a_variational_model_has_tried_its_data_and_not_its_inducing_points():
+    X = 10 * sobol(20)
+    inducing = torch.tensor([[0.5, 0.5], [0.2, 0.8]])
+    transform = Normalize(2, bounds=10 * torch.tensor(SQUARE))
+    model = SingleTaskVariationalGP(X, bowl(X, [4.0, 7.0]), inducing_points=inducing, input_transform=transform)
+    close(pw.propose(model, q=2, candidates=torch.cat([X, 10 * inducing])).unique(dim=0), 10 * inducing.flip(0))
 
 
 def test_better_data_of_another_task_set_no_standard():

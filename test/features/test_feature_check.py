@@ -244,7 +244,7 @@ def test_an_override_without_effect_so_far_does_not_lose_its_gradient():
         def forward(self, x1, x2, **params):
             return super().forward(self.stretch * x1, self.stretch * x2, **params)
 
-    with pytest.raises(pw.UnsupportedError, match="values are not those of RBFKernel"):
+    with pytest.raises(pw.UnsupportedError, match="equals RBFKernel only at its present parameters"):
         pw.PathSampler(Exact(*data(), Stretched())).rsample(2)
 
 
