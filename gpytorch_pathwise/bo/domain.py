@@ -178,11 +178,9 @@ class Domain(MixedBox):
         """Any points `(N, d)`, moved into the domain, less those for which that fails. Some may be avoided."""
         return self._feasible_among(self.rounded(x, self.levels), rng)
 
-    def feasible_rows(self, x: Tensor, rng: Randomness) -> Tensor:
-        """Those of the points `(N, d)` that lie in the domain but for round-off. Some may be avoided."""
-        moved = self.made_feasible(x, rng)
-        is_as_given = AvoidedPoints(x, self._tolerances()).contains(moved)
-        return moved[is_as_given]
+    def is_feasible(self, x: Tensor, rng: Randomness) -> Tensor:
+        """Whether each of the points `(N, d)` lies in the domain but for round-off, avoided or not."""
+        return AvoidedPoints(self.made_feasible(x, rng), self._tolerances()).contains(x)
 
     def repair_or_drop(self, x: Tensor, rng: Randomness) -> Tensor:
         """Move the points `(N, d)` into the domain, and drop those for which that fails."""

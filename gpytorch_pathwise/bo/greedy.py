@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .improvement import SmoothingWidths, UtilityEvaluator, UtilitySamples, smooth_log_improvement
-from .scores import Scores
 
 
 class GreedyStep(NamedTuple):
@@ -33,7 +32,8 @@ class GreedyBatch:
 
     Attributes:
         pool: As given, followed by the points that `add_to_pool` got.
-        pool_outcomes: The draws' objectives and constraints there.
+        pool_samples: The draws' utilities there.
+        pool_constraints: Their constraint values there, `(S, N, C)`, even if `evaluator` has made them the utility.
         points: The batch so far, `(q, d)`.
     """
 
@@ -43,55 +43,52 @@ class GreedyBatch:
         self.evaluator = evaluator
         self._tolerances = tolerances
         outcomes = evaluator.outcomes(torch.cat([baseline, pool]))
-        self._known_outcomes = _take(outcomes, slice(len(baseline)))
-        self.pool_outcomes = _take(outcomes, slice(len(baseline), None))
+        samples = evaluator(outcomes)
+        in_pool = slice(len(baseline), None)
+        self.pool_samples = samples.at(in_pool)
+        self.pool_constraints = outcomes.constraints[:, in_pool]
         self._is_free = torch.ones(len(pool), dtype=torch.bool, device=pool.device)
-        self._infeasible_utility = evaluator.infeasible_utility(self.pool_outcomes)
-        self._pool_samples: dict[float, UtilitySamples] = {}  # by temperature
+        self._incumbents = evaluator.infeasible_utility(self.pool_samples).expand(len(samples.utilities), 1)
+        self._raise_incumbents(samples.at(slice(len(baseline))))
 
     def add_to_pool(self, x: Tensor) -> None:
         """Offer the points `(K, d)` too."""
         outcomes = self.evaluator.outcomes(x)
-        self.pool_outcomes = _cat(self.pool_outcomes, outcomes)
+        self.pool_samples = self.pool_samples.followed_by(self.evaluator(outcomes))
+        self.pool_constraints = torch.cat([self.pool_constraints, outcomes.constraints], 1)
         self._is_free = torch.cat([self._is_free, ~self._repeats(x, self.points)])
         self.pool = torch.cat([self.pool, x])
-        for temperature, samples in self._pool_samples.items():
-            self._pool_samples[temperature] = samples.followed_by(self.evaluator(outcomes, temperature))
 
-    def pool_samples(self, temperature: float) -> UtilitySamples:
-        """The utilities of the pool at a temperature."""
-        if temperature not in self._pool_samples:
-            self._pool_samples[temperature] = self.evaluator(self.pool_outcomes, temperature)
-        return self._pool_samples[temperature]
+    def plan(self, count: int, *, num_rows: int = 1, first_row: int = 0) -> list[GreedyStep]:
+        """The next `count` steps, or as many as the pool allows from `first_row` on. The batch stays as it is.
 
-    def plan(self, count: int, temperature: float, num_rows: int = 1) -> list[GreedyStep]:
-        """The next `count` steps, or as many as the pool allows, with up to `num_rows` rows. The batch stays as is."""
-        improvements = _ExpectedImprovements(self.pool_samples(temperature), self._incumbents(temperature))
-        is_free = self._is_free
+        Each step has up to `num_rows` rows.
+        """
+        improvements = _ExpectedImprovements(self.pool_samples.at(slice(first_row, None)), self._incumbents)
+        points = self.pool[first_row:]
+        is_free = self._is_free[first_row:]
         steps = []
         for _ in range(count):
             rows = improvements.best_rows(is_free, num_rows)
             if len(rows) == 0:
                 break
-            steps.append(GreedyStep(rows, improvements.incumbents))
+            steps.append(GreedyStep(first_row + rows, improvements.incumbents))
             improvements.raise_incumbents(rows[:1])
-            is_free = is_free & ~self._repeats(self.pool, self.pool[rows[:1]])
+            is_free = is_free & ~self._repeats(points, points[rows[:1]])
         return steps
 
-    def extend(self, count: int, temperature: float) -> None:
-        """Move `count` points from the pool to the batch, or as many different ones as there are."""
-        steps = self.plan(count, temperature)
+    def extend(self, count: int, *, first_row: int = 0) -> None:
+        """Take the steps of `plan`."""
+        steps = self.plan(count, first_row=first_row)
         if not steps:
             return
         rows = torch.cat([step.rows for step in steps])
         self.points = torch.cat([self.points, self.pool[rows]])
-        self._known_outcomes = _cat(self._known_outcomes, _take(self.pool_outcomes, rows))
         self._is_free = self._is_free & ~self._repeats(self.pool, self.pool[rows])
+        self._raise_incumbents(self.pool_samples.at(rows))
 
-    def _incumbents(self, temperature: float) -> Tensor:
-        utilities = self.evaluator(self._known_outcomes, temperature).where_feasible()
-        no_point = self._infeasible_utility.expand(len(utilities), 1)
-        return torch.cat([no_point, utilities], -1).amax(-1, keepdim=True)
+    def _raise_incumbents(self, samples: UtilitySamples) -> None:
+        self._incumbents = torch.cat([self._incumbents, samples.where_feasible()], -1).amax(-1, keepdim=True)
 
     def _repeats(self, x: Tensor, taken: Tensor) -> Tensor:
         """Whether each of the points `(N, d)` is the same as one of `taken`."""
@@ -140,11 +137,3 @@ class _ExpectedImprovements:
         """It is needed only once no point improves, and from then on the incumbents stay as they are."""
         widths = SmoothingWidths.estimate(self._samples, self.incumbents)
         return smooth_log_improvement(self._samples, self.incumbents, widths).nan_to_num()
-
-
-def _take(outcomes: Scores, index: Tensor | slice) -> Scores:
-    return Scores(outcomes.values[:, index], outcomes.constraints[:, index])
-
-
-def _cat(first: Scores, second: Scores) -> Scores:
-    return Scores(torch.cat([first.values, second.values], 1), torch.cat([first.constraints, second.constraints], 1))

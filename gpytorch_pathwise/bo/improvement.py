@@ -2,9 +2,6 @@
 
 A draw's *incumbent* is its greatest utility (see `utilities.py`) among the feasible points that are observed, pending
 or already in the batch. A point improves on it by the excess of its own utility, if the draw finds the point feasible.
-
-At a *temperature* `t`, each draw of an objective is replaced by `mean + t * (draw - mean)`. A temperature below 1
-trusts the posterior mean more than the posterior does, and so explores less.
 """
 
 import math
@@ -32,8 +29,8 @@ class UtilitySamples(NamedTuple):
     utilities: Tensor
     constraints: Tensor
 
-    def at(self, index: Tensor) -> "UtilitySamples":
-        """The points at the positions `index`, `(K,)`."""
+    def at(self, index: Tensor | slice) -> "UtilitySamples":
+        """The points at the positions `index`."""
         return UtilitySamples(self.utilities[:, index], self.constraints[:, index])
 
     def followed_by(self, other: "UtilitySamples") -> "UtilitySamples":
@@ -49,42 +46,41 @@ class UtilitySamples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class UtilityEvaluator:
-    """Evaluates the draws of `scorer`, and gives their utilities at a temperature."""
+    """Evaluates the draws of `scorer`, and gives their utilities."""
 
     scorer: Scorer
     utility: Utility
 
-    def outcomes(self, x: Tensor) -> Scores:
-        """The objectives `(S, N, M)` and the constraints at the points `(N, d)`."""
+    def outcomes(self, x: Tensor, measured: Tensor | None = None) -> Scores:
+        """The objectives `(S, N, M)` and the constraints at the points `(N, d)`.
+
+        The outputs `measured` there, `(N, T)`, take the place of every draw's, unless the model makes several of each.
+        """
+        outputs = self.scorer.draws(x)
+        if measured is not None and measured.shape == outputs.shape[1:]:
+            outputs = measured.expand_as(outputs).clone()
         if not isinstance(self.utility, IdentityUtility):
-            return self.scorer.objectives(x)
-        values, constraints = self.scorer(x)
+            return self.scorer.objectives_of(outputs, x)
+        values, constraints = self.scorer.score_of(outputs, x)
         return Scores(values.unsqueeze(-1), constraints)
 
-    def __call__(self, outcomes: Scores, temperature: float) -> UtilitySamples:
-        return UtilitySamples(self.utility(_at_temperature(outcomes.values, temperature)), outcomes.constraints)
+    def __call__(self, outcomes: Scores) -> UtilitySamples:
+        return UtilitySamples(self.utility(outcomes.values), outcomes.constraints)
 
-    def infeasible_utility(self, outcomes: Scores) -> Tensor:
-        """What a draw has while it knows no feasible point, given its `outcomes` across the domain."""
-        return self.utility.infeasible_utility(self(outcomes, 1).utilities)
+    def infeasible_utility(self, samples: UtilitySamples) -> Tensor:
+        """What a draw has while it knows no feasible point, given its `samples` across the domain."""
+        return self.utility.infeasible_utility(samples.utilities)
 
 
 class ViolationEvaluator(UtilityEvaluator):
     """For when no feasible point is in sight: the less a point violates the constraints, the greater its utility."""
 
-    def __call__(self, outcomes: Scores, temperature: float) -> UtilitySamples:
-        violations = _at_temperature(total_violation(outcomes.constraints), temperature)
+    def __call__(self, outcomes: Scores) -> UtilitySamples:
         no_constraints = outcomes.constraints[..., :0]
-        return UtilitySamples(-violations, no_constraints)
+        return UtilitySamples(-total_violation(outcomes.constraints), no_constraints)
 
-    def infeasible_utility(self, outcomes: Scores) -> Tensor:
-        return IdentityUtility().infeasible_utility(self(outcomes, 1).utilities)
-
-
-def _at_temperature(values: Tensor, temperature: float) -> Tensor:
-    if temperature == 1:
-        return values
-    return torch.lerp(values.nanmean(0), values, temperature)
+    def infeasible_utility(self, samples: UtilitySamples) -> Tensor:
+        return IdentityUtility().infeasible_utility(samples.utilities)
 
 
 def expected_improvement(feasible_utilities: Tensor, incumbents: Tensor) -> Tensor:
@@ -139,7 +135,6 @@ class ImprovementScorer:
     """
 
     evaluator: UtilityEvaluator
-    temperature: float
     incumbents: Tensor
     widths: SmoothingWidths
 
@@ -153,7 +148,7 @@ class ImprovementScorer:
     def __call__(self, x: Tensor) -> Scores:
         """The scores `(P, K)` at shared points `(K, d)`, or at each function's own points `(P, K, d)`."""
         x = x.expand(len(self), -1, -1)
-        samples = self.evaluator(self.evaluator.outcomes(x.flatten(0, 1)), self.temperature)
+        samples = self.evaluator(self.evaluator.outcomes(x.flatten(0, 1)))
         incumbents = self.incumbents.repeat_interleave(x.shape[1], dim=-1)
         values = smooth_log_improvement(samples, incumbents, self.widths).view(x.shape[:2])
         return Scores(values, values.new_empty(*values.shape, 0))
@@ -161,20 +156,16 @@ class ImprovementScorer:
 
 @dataclass(frozen=True, eq=False)
 class UtilityScorer:
-    """A scorer for `best_rows`, with one function for each temperature and draw."""
+    """A scorer for `best_rows`, whose scores are the draws' utilities."""
 
     evaluator: UtilityEvaluator
-    temperatures: tuple[float, ...]
 
     @property
     def like(self) -> Tensor:
         return self.evaluator.scorer.like
 
     def __len__(self) -> int:
-        return len(self.temperatures) * len(self.evaluator.scorer)
+        return len(self.evaluator.scorer)
 
     def __call__(self, x: Tensor) -> Scores:
-        outcomes = self.evaluator.outcomes(x)
-        utilities = torch.cat([self.evaluator(outcomes, temperature).utilities for temperature in self.temperatures])
-        constraints = outcomes.constraints.repeat(len(self.temperatures), 1, 1)
-        return Scores(utilities, constraints)
+        return Scores(*self.evaluator(self.evaluator.outcomes(x)))

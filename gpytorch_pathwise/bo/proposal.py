@@ -1,13 +1,11 @@
 """Propose a batch by its expected improvement over many draws.
 
-The batch is built in two stages. In each, the greedy rule of `greedy.py` picks promising points from a pool, a local
-search improves them, and the greedy rule chooses from the pool and the improved points. The first stage is at a low
-temperature (see `improvement.py`) and refines the best points. The second explores as the posterior advises.
+The greedy rule of `greedy.py` picks promising points from a pool, a local search improves them, and the greedy rule
+chooses from the pool and the improved points. In a box, it takes half of the batch from a trust region instead.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -22,7 +20,7 @@ from .budget import Budget
 from .domain import Domain, DomainOptions
 from .drawing import draw_scorer
 from .greedy import GreedyBatch
-from .improvement import ImprovementScorer, SmoothingWidths, UtilityEvaluator, UtilityScorer, ViolationEvaluator
+from .improvement import ImprovementScorer, SmoothingWidths, UtilityEvaluator, ViolationEvaluator
 from .linear import LinearTriples
 from .local import LocalSearch
 from .nonlinear import NonlinearEntries, for_batch_size
@@ -30,10 +28,12 @@ from .pool import pool_in_domain, shortlist
 from .scores import Directions, Scorer
 from .selection import report_infeasible, total_violation
 from .space import BoxSpace, FiniteSpace, SearchSpace, space_in_bounds, space_of_candidates
+from .training_data import TrainingData
+from .trust_region import points_in_trust_region
 from .utilities import HypervolumeScalarization, IdentityUtility, Utility
 
-_LOW_TEMPERATURE = 0.25
-_LOW_TEMPERATURE_SHARE = 0.3  # of the batch
+_TRUST_REGION_SHARE = 0.5  # of the batch, rounded down
+_TRUST_REGION_POOL_SHARE = 0.4  # the number of points to screen there, as a share of `num_candidates`
 
 _MIN_DRAWS = 512
 _DRAWS_PER_POINT = 6  # a point of the batch is of use only if it is the best for some draw
@@ -164,7 +164,7 @@ def propose(
         if isinstance(space, BoxSpace):
             batch = _batch_in_box(evaluator, space, q, budget, rng)
         else:
-            batch = _batch_from_list(evaluator, space, q, rng)
+            batch = _batch_from_list(evaluator, space, q)
     _require_usable_batch(batch, q, infeasible)
     return batch.points
 
@@ -182,52 +182,59 @@ def _budget(q: int, *, num_candidates: int | None, num_starts: int | None, max_i
 
 
 def _batch_in_box(evaluator: UtilityEvaluator, space: BoxSpace, q: int, budget: Budget, rng: Randomness) -> GreedyBatch:
-    ranking = UtilityScorer(evaluator, (_LOW_TEMPERATURE, 1.0))
-    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
-    pool = pool_in_domain(ranking, space.domain, observed, budget.num_candidates, rng)
-    tolerances = _MIN_SEPARATION * space.domain.continuous_span
-    batch = _empty_batch(evaluator, pool, torch.cat([observed, space.pending]), tolerances)
+    domain = space.domain
+    observed = _best_data(evaluator, space)
+    pool = pool_in_domain(evaluator, domain, observed.inputs, budget.num_candidates, rng)
+    tolerances = _MIN_SEPARATION * domain.continuous_span
+    batch = _empty_batch(evaluator, pool, torch.cat([observed.inputs, space.pending]), tolerances)
 
-    for count, temperature in _stages(q, rng):
-        _add_local_maxima(batch, count, temperature, space.domain, budget, rng)
-        batch.extend(count, temperature)
+    num_nearby = math.floor(_TRUST_REGION_SHARE * q)
+    nearby = pool[:0]
+    if num_nearby > 0:
+        count = math.ceil(_TRUST_REGION_POOL_SHARE * budget.num_candidates)
+        nearby = points_in_trust_region(batch.evaluator, domain, observed, count=count, q=q, rng=rng)
+    num_nearby = min(num_nearby, len(nearby))
+
+    _add_local_maxima(batch, q - num_nearby, domain, budget, rng)
+    batch.extend(q - num_nearby)
+    if num_nearby > 0:
+        first_nearby_row = len(batch.pool)
+        batch.add_to_pool(nearby)
+        batch.extend(num_nearby, first_row=first_nearby_row)
+    if len(batch.points) < q:  # some of the points were the same
+        batch.extend(q - len(batch.points))
     return batch
 
 
-def _batch_from_list(evaluator: UtilityEvaluator, space: FiniteSpace, q: int, rng: Randomness) -> GreedyBatch:
-    ranking = UtilityScorer(evaluator, (_LOW_TEMPERATURE, 1.0))
-    observed = shortlist(ranking, space.observed, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
-    best_of = partial(
-        shortlist, ranking, size=max(_MIN_SHORTLIST_SIZE, _POOL_SIZE_PER_POINT * q), top_k=max(_MIN_TOP_K, 2 * q)
-    )
+def _batch_from_list(evaluator: UtilityEvaluator, space: FiniteSpace, q: int) -> GreedyBatch:
+    def best_of(x: Tensor) -> Tensor:
+        size = max(_MIN_SHORTLIST_SIZE, _POOL_SIZE_PER_POINT * q)
+        rows = shortlist(evaluator, x, size=size, top_k=max(_MIN_TOP_K, 2 * q))
+        return x[rows].to(evaluator.scorer.like)
+
+    observed = _best_data(evaluator, space)
     pool = best_of(space.untried if len(space.untried) > 0 else space.tried)
     tolerances = pool.new_zeros(pool.shape[-1])
-    batch = _empty_batch(evaluator, pool, torch.cat([observed, space.pending]), tolerances)
-
-    for count, temperature in _stages(q, rng):
-        batch.extend(count, temperature)
+    batch = _empty_batch(evaluator, pool, torch.cat([observed.inputs, space.pending]), tolerances)
+    batch.extend(q)
     if len(batch.points) < q and len(space.tried) > 0:
         batch.add_to_pool(best_of(space.tried))
-        batch.extend(q - len(batch.points), 1.0)
+        batch.extend(q - len(batch.points))
     return batch
+
+
+def _best_data(evaluator: UtilityEvaluator, space: SearchSpace) -> TrainingData:
+    rows = shortlist(evaluator, space.observed.inputs, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
+    return space.observed.at(rows)
 
 
 def _empty_batch(evaluator: UtilityEvaluator, pool: Tensor, baseline: Tensor, tolerances: Tensor) -> GreedyBatch:
     """It pursues the objective if some draw finds a point of the pool feasible, and otherwise the least violation."""
     batch = GreedyBatch(evaluator, pool, baseline, tolerances)
-    is_feasible = (batch.pool_outcomes.constraints <= 0).all(-1)
+    is_feasible = (batch.pool_constraints <= 0).all(-1)
     if bool(is_feasible.any()):
         return batch
     return GreedyBatch(ViolationEvaluator(evaluator.scorer, evaluator.utility), pool, baseline, tolerances)
-
-
-def _stages(q: int, rng: Randomness) -> list[tuple[int, float]]:
-    """The number of points and the temperature of each stage."""
-    # The share is rounded at random, so that a loop with q = 1 uses both temperatures.
-    offset = float(rng.uniform(1))
-    num_refining = math.floor(_LOW_TEMPERATURE_SHARE * q + offset)
-    stages = [(num_refining, _LOW_TEMPERATURE), (q - num_refining, 1.0)]
-    return [(count, temperature) for count, temperature in stages if count > 0]
 
 
 def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness) -> Utility:
@@ -238,11 +245,9 @@ def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness
     return HypervolumeScalarization(reference, scorer.objectives(x).values, rng)
 
 
-def _add_local_maxima(
-    batch: GreedyBatch, count: int, temperature: float, domain: Domain, budget: Budget, rng: Randomness
-) -> None:
+def _add_local_maxima(batch: GreedyBatch, count: int, domain: Domain, budget: Budget, rng: Randomness) -> None:
     """Add to the pool what local searches find from the next `count` greedy choices and their runners-up."""
-    steps = batch.plan(count, temperature, budget.num_starts)
+    steps = batch.plan(count, num_rows=budget.num_starts)
     if not steps:
         return
     positions = torch.arange(budget.num_starts, device=batch.pool.device)
@@ -250,11 +255,10 @@ def _add_local_maxima(
     starts = batch.pool[rows]
 
     # The last step has the least to gain, so widths that suit it are small enough for all.
-    widths = SmoothingWidths.estimate(batch.pool_samples(temperature).at(rows[-1]), steps[-1].incumbents)
+    widths = SmoothingWidths.estimate(batch.pool_samples.at(rows[-1]), steps[-1].incumbents)
     incumbents = torch.cat([step.incumbents for step in steps], -1)
-    improvement = ImprovementScorer(batch.evaluator, temperature, incumbents, widths)
-    free_domain = domain.avoiding(batch.points)
-    search = LocalSearch(improvement, free_domain, budget, starts[0], min_tolerance=_SEARCH_TOLERANCE, single_pass=True)
+    improvement = ImprovementScorer(batch.evaluator, incumbents, widths)
+    search = LocalSearch(improvement, domain, budget, starts[0], min_tolerance=_SEARCH_TOLERANCE, single_pass=True)
     batch.add_to_pool(search.local_maxima(starts, rng).flatten(0, 1))
 
 
@@ -265,11 +269,10 @@ def _require_usable_batch(batch: GreedyBatch, q: int, infeasible: str) -> None:
             f"q is {q}, but only {len(batch.points)} different points were found. Lower q, widen the domain, or pass "
             "more candidates."
         )
-    values, constraints = batch.pool_outcomes
-    if not bool(values.isfinite().any()):
+    constraints = batch.pool_constraints.flatten(0, 1)
+    nearest = total_violation(constraints).nan_to_num(torch.inf).argmin()
+    report_infeasible(constraints[nearest.unsqueeze(0)], infeasible)
+    if not bool(batch.pool_samples.utilities.isfinite().any()):
         raise ValueError(
             "objective is NaN or infinite at every point searched. Check it, and the bounds or candidates."
         )
-    constraints = constraints.flatten(0, 1)
-    nearest = total_violation(constraints).nan_to_num(torch.inf).argmin()
-    report_infeasible(constraints[nearest.unsqueeze(0)], infeasible)

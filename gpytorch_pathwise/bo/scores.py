@@ -126,8 +126,10 @@ class Scorer:
         if self.scalarization is not None:
             objectives, constraints = self.objectives(x)
             return Scores(self.scalarization(objectives), constraints)
+        return self.score_of(self.draws(x), x)
 
-        outputs = self.draws(x)
+    def score_of(self, outputs: Tensor, x: Tensor) -> Scores:
+        """The same for one objective, given the `outputs` at `x`."""
         values = apply_objective(self.objective, outputs, x)
         _require_objective_shape(values, outputs, x)
         if not isinstance(self.minimize, bool):
@@ -136,7 +138,10 @@ class Scorer:
 
     def objectives(self, x: Tensor) -> Scores:
         """Several objectives to maximise, `(S, N, M)`, and the constraint values."""
-        outputs = self.draws(x)
+        return self.objectives_of(self.draws(x), x)
+
+    def objectives_of(self, outputs: Tensor, x: Tensor) -> Scores:
+        """The same, given the `outputs` at `x`."""
         values = outputs
         if self.objective is not None:
             values = apply_objective(self.objective, outputs, x)

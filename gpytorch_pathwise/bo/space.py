@@ -4,11 +4,9 @@ Those are the observed and pending points that the user could settle for. Others
 inform the draws but set no standard.
 """
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
 from ..paths import Paths
@@ -17,6 +15,7 @@ from .avoided import as_points
 from .candidates import CandidateSet
 from .domain import Domain, DomainOptions
 from .nonlinear import meet_all, read_nonlinear_constraints
+from .training_data import TrainingData, training_data
 
 _MAX_LISTED_POINTS = 4096  # a finite domain with no more points is treated as a set of candidates
 _SAMPLE_SIZE = 256
@@ -27,17 +26,17 @@ class BoxSpace(NamedTuple):
 
     Attributes:
         domain: It avoids the training inputs and the pending points.
-        observed: The distinct training inputs to improve on, `(n, d)`.
+        observed: The data to improve on.
         pending: The pending points to improve on, `(m, d)`.
     """
 
     domain: Domain
-    observed: Tensor
+    observed: TrainingData
     pending: Tensor
 
     def sample(self, rng: Randomness) -> Tensor:
         """Some points that may be proposed and some observed ones, to see how large the draws' values are."""
-        return torch.cat([self.domain.sobol_points(_SAMPLE_SIZE, rng), _some_rows(self.observed)])
+        return torch.cat([self.domain.sobol_points(_SAMPLE_SIZE, rng), _some_rows(self.observed.inputs)])
 
 
 class FiniteSpace(NamedTuple):
@@ -52,13 +51,13 @@ class FiniteSpace(NamedTuple):
 
     untried: Tensor
     tried: Tensor
-    observed: Tensor
+    observed: TrainingData
     pending: Tensor
 
     def sample(self, rng: Randomness) -> Tensor:
         """As for `BoxSpace`."""
-        groups = (self.untried, self.tried, self.observed)
-        return torch.cat([_some_rows(x).to(self.observed) for x in groups])
+        groups = (self.untried, self.tried, self.observed.inputs)
+        return torch.cat([_some_rows(x).to(self.pending) for x in groups])
 
 
 SearchSpace = BoxSpace | FiniteSpace
@@ -73,20 +72,19 @@ def space_in_bounds(
 ) -> SearchSpace:
     """The space for a batch of `q` within `bounds`. `paths` are draws of `model`, and the rest is as for `propose`."""
     domain = Domain(paths, bounds, options, rng)
-    data = _training_inputs(model, paths, domain.num_inputs)
+    data = training_data(model, paths, domain.num_inputs)
     pending = _pending_points(paths, X_pending, domain.num_inputs)
     domain = domain.avoiding(pending)
     domain.require_points(q)
 
-    observed = domain.feasible_rows(data, rng)
-    if len(observed) == 0:  # the nearest points of the domain stand in for the data
-        observed = domain.made_feasible(data, rng)
-    observed = observed.unique(dim=0)
-    pending = domain.feasible_rows(pending, rng)
+    observed = data.at(domain.is_feasible(data.inputs, rng))
+    if len(observed.inputs) == 0:  # the nearest points of the domain stand in for the data
+        observed = TrainingData(domain.made_feasible(data.inputs, rng).unique(dim=0), None)
+    pending = pending[domain.is_feasible(pending, rng)]
 
-    untried_domain = domain.avoiding(data)
+    untried_domain = domain.avoiding(data.inputs)
     listed = domain.listed_points()
-    if listed is None or len(listed) > max(_MAX_LISTED_POINTS, q) + len(data):
+    if listed is None or len(listed) > max(_MAX_LISTED_POINTS, q) + len(data.inputs):
         return BoxSpace(untried_domain, observed, pending)
     is_tried = untried_domain.is_avoided(listed)
     return FiniteSpace(listed[~is_tried], listed[is_tried], observed, pending)
@@ -101,7 +99,7 @@ def space_of_candidates(
         paths, candidates, nonlinear_inequality_constraints=nonlinear_constraints, X_avoid=options.X_avoid
     )
     num_inputs = allowed.points.shape[-1]
-    data = _training_inputs(model, paths, num_inputs)
+    data = training_data(model, paths, num_inputs)
     pending = _pending_points(paths, X_pending, num_inputs)
     shared_labels = _shared_labels(paths, allowed.points)
     allowed = allowed.avoiding(pending)
@@ -109,15 +107,15 @@ def space_of_candidates(
 
     functions = read_nonlinear_constraints(nonlinear_constraints, allowed.points, paths.like)
 
-    def feasible_rows(x: Tensor) -> Tensor:
+    def is_feasible(x: Tensor) -> Tensor:
+        result = meet_all(functions if len(x) > 0 else (), x)
         for column, label in shared_labels.items():
-            x = x[x[:, column] == label]
-        if functions and len(x) > 0:
-            x = x[meet_all(functions, x)]
-        return x
+            result &= x[:, column] == label
+        return result
 
-    is_tried = allowed.matches(data)
-    return FiniteSpace(allowed.points[~is_tried], allowed.points[is_tried], feasible_rows(data), feasible_rows(pending))
+    is_tried = allowed.matches(data.inputs)
+    observed = data.at(is_feasible(data.inputs))
+    return FiniteSpace(allowed.points[~is_tried], allowed.points[is_tried], observed, pending[is_feasible(pending)])
 
 
 def _shared_labels(paths: Paths, candidates: Tensor) -> dict[int, Tensor]:
@@ -125,20 +123,6 @@ def _shared_labels(paths: Paths, candidates: Tensor) -> dict[int, Tensor]:
     columns = paths.categorical_columns(candidates.shape[-1])
     first = candidates[0]
     return {column: first[column] for column in columns if bool((candidates[:, column] == first[column]).all())}
-
-
-def _training_inputs(model: nn.Module, paths: Paths, num_inputs: int) -> Tensor:
-    """The distinct training inputs `(n, d)`. Inducing points stand in for them if a variational model keeps none."""
-    x = paths.data_inputs(num_inputs)
-    inner_gp: Any = getattr(model, "model", None)
-    if isinstance(inner_gp, ApproximateGP) and getattr(inner_gp, "train_inputs", None):  # as BoTorch stores them
-        with suppress(NotImplementedError, AttributeError):  # many transforms have no inverse
-            stored = inner_gp.train_inputs[0]
-            transform: Any = getattr(model, "input_transform", None)
-            untransformed = stored if transform is None else transform.untransform(stored)
-            if untransformed.shape[-1] == num_inputs:
-                x = untransformed.flatten(0, -2).to(x)
-    return x.unique(dim=0)
 
 
 def _pending_points(paths: Paths, X_pending: Any, num_inputs: int) -> Tensor:

@@ -12,7 +12,6 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from helpers import close, seeded, simple
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.bo import proposal
 from gpytorch_pathwise.bo.domain import DomainOptions
 from gpytorch_pathwise.bo.space import space_in_bounds, space_of_candidates
 from gpytorch_pathwise.bo.utilities import HypervolumeScalarization
@@ -111,8 +110,7 @@ def test_a_batch_adds_nearly_as_much_hypervolume_as_the_greedy_optimum(where):
     assert volume(torch.cat([X, batch])) - volume(X) > 0.85 * (volume(greedy) - volume(X))
 
 
-def test_a_pending_point_sends_the_next_one_to_the_other_peak(where, monkeypatch):
-    monkeypatch.setattr(proposal, "_LOW_TEMPERATURE_SHARE", 0.0)
+def test_a_pending_point_sends_the_next_one_to_the_other_peak(where):
     peaks = torch.tensor([[0.25, 0.5], [0.75, 0.5]])
     X = sobol(120)
     X = X[torch.cdist(X, peaks).amin(-1) > 0.15]
@@ -273,7 +271,7 @@ def test_only_points_that_could_be_settled_for_are_improved_on(in_bounds):
         space = space_in_bounds(model, paths, [[0] * 3, [1] * 3], options, pending, 1, Randomness(None, x))
     else:
         space = space_of_candidates(model, paths, torch.cat([GRID, 0 * GRID[:, :1]], -1), options, pending, 1)
-    close(space.observed[:, :2], x[::2][x[::2, 0] <= 0.5].unique(dim=0))
+    close(space.observed.inputs[:, :2], x[::2][x[::2, 0] <= 0.5].unique(dim=0))
     close(space.pending, pending[:1])
 
 
