@@ -195,8 +195,13 @@ class PosteriorCovariance(StoredModule, tag="posterior covariance"):
 
     @torch.no_grad()
     def _needs_ridge(self, new: NewObservations) -> bool:
-        """Whether the new noise is so small beside the kernel that the solve is at the limit of its dtype."""
-        ridge = new.relative_ridge(self.centres.dtype) * self.kernel.variances(new.inputs)
+        """Whether some noise, old or new, is so small beside the kernel that the solve is at the limit of its dtype."""
+        relative_ridge = new.relative_ridge(self.centres.dtype)
+        if self._num_factorized_rows:
+            old_ridge = relative_ridge * self.kernel.variances(self._factorized_centres())
+            if bool(_missing_ridge(Noise(self.noise).variances, old_ridge).any()):
+                return True
+        ridge = relative_ridge * self.kernel.variances(new.inputs)
         if new.mixing is not None:
             return bool(new.variances.amin() < ridge.amax())
         return bool((new.variances < ridge).any())

@@ -92,6 +92,16 @@ def test_a_noise_free_chain_stays_on_its_data(kernel, block, start, dtype):
     assert (paths(X) - y).abs().max() < (1e-5 if dtype == torch.float64 else 1e-4)
 
 
+@pytest.mark.parametrize("is_cast", [False, True])
+def test_a_noisy_observation_in_float32_leaves_noise_free_ones_in_place(is_cast):
+    X = torch.tensor([[0.0], [0.1], [0.4]], dtype=torch.float32)
+    y = torch.tensor([0.5, 0.6, 3.0], dtype=torch.float32)
+    paths = pw.sample_prior(matern(0.5).float(), 4, num_inputs=1).condition(X[:2], y[:2], noise=0.0)
+    if is_cast:
+        paths = paths.float()
+    assert (paths.condition(X[2:], y[2:], noise=0.05)(X[:2]) - y[:2]).abs().max() < 2e-5
+
+
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_a_noise_free_chain_applies_the_gain_of_dense_algebra(is_sparse):
     """With the right gain on every draw, the spread between the data is right too."""
