@@ -141,7 +141,8 @@ def mixed_ackley() -> Problem:
     return Problem(function, _box([-5.0] * 6 + [0.0], [5.0] * 6 + [3.0]), 0.0, integers=[3, 4, 5], categories=[6])
 
 
-# The defaults of `propose` were tuned on the first half alone.
+# The defaults of `propose` were tuned on the first half, and on Rosenbrock, Rastrigin, Michalewicz, Dixon-Price, ZDT1
+# and Penicillin.
 TUNING: dict[str, Callable[[], Problem]] = {
     "Ackley-10": shifted_ackley,
     "Levy-20": lambda: _from_botorch(test_functions.Levy, dim=20),

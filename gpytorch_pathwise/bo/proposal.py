@@ -1,8 +1,4 @@
-"""Propose a batch by its expected improvement over many draws.
-
-The greedy rule of `greedy.py` picks promising points from a pool, a local search improves them, and the greedy rule
-chooses from the pool and the improved points. In a box, it takes half of the batch from a trust region instead.
-"""
+"""Propose a batch by its expected improvement over many draws. `batches.py` builds it."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,25 +11,19 @@ from ..utils.checks import as_count
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
 from .arguments import as_reference, require_bounds_or_candidates, require_infeasible_choice
+from .batches import batch_from_list, batch_in_box
 from .box import Categories
 from .budget import Budget
-from .domain import Domain, DomainOptions
+from .domain import DomainOptions
 from .drawing import draw_scorer
 from .greedy import GreedyBatch
-from .improvement import ImprovementScorer, SmoothingWidths, UtilityEvaluator, ViolationEvaluator
+from .improvement import UtilityEvaluator
 from .linear import LinearTriples
-from .local import LocalSearch
 from .nonlinear import NonlinearEntries, for_batch_size
-from .pool import pool_in_domain, shortlist
 from .scores import Directions, Scorer
 from .selection import report_infeasible, total_violation
-from .space import BoxSpace, FiniteSpace, SearchSpace, space_in_bounds, space_of_candidates
-from .training_data import TrainingData
-from .trust_region import points_in_trust_region
+from .space import BoxSpace, SearchSpace, space_in_bounds, space_of_candidates
 from .utilities import HypervolumeScalarization, IdentityUtility, Utility
-
-_TRUST_REGION_SHARE = 0.5  # of the batch, rounded down
-_TRUST_REGION_POOL_SHARE = 0.4  # the number of points to screen there, as a share of `num_candidates`
 
 _MIN_DRAWS = 512
 _DRAWS_PER_POINT = 6  # a point of the batch is of use only if it is the best for some draw
@@ -41,12 +31,6 @@ _MIN_POOL_SIZE = 1280
 _POOL_SIZE_PER_POINT = 20
 _MAX_STARTS = 6  # for each point of the batch
 _STARTS_PER_BATCH = 100
-
-_MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
-_MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
-_MIN_TOP_K = 32  # how many of each draw's best points may enter a shortlist
-_SEARCH_TOLERANCE = 1e-3
-_MIN_SEPARATION = 1e-4  # of the points of a batch in some continuous column, as a share of its width
 
 
 @outside_inference_mode()
@@ -71,7 +55,7 @@ def propose(
     infeasible: str = "raise",
     num_candidates: int | None = None,
     num_starts: int | None = None,
-    max_iterations: int = 10,
+    max_iterations: int = 5,
     generator: torch.Generator | None = None,
     **options: Any,
 ) -> Tensor:
@@ -162,9 +146,9 @@ def propose(
             space = space_of_candidates(model, paths, candidates, domain_options, X_pending, q)
         evaluator = UtilityEvaluator(scorer, _utility(scorer, space, ref_point, rng))
         if isinstance(space, BoxSpace):
-            batch = _batch_in_box(evaluator, space, q, budget, rng)
+            batch = batch_in_box(evaluator, space, q, budget, rng)
         else:
-            batch = _batch_from_list(evaluator, space, q)
+            batch = batch_from_list(evaluator, space, q)
     _require_usable_batch(batch, q, infeasible)
     return batch.points
 
@@ -181,85 +165,12 @@ def _budget(q: int, *, num_candidates: int | None, num_starts: int | None, max_i
     )
 
 
-def _batch_in_box(evaluator: UtilityEvaluator, space: BoxSpace, q: int, budget: Budget, rng: Randomness) -> GreedyBatch:
-    domain = space.domain
-    observed = _best_data(evaluator, space)
-    pool = pool_in_domain(evaluator, domain, observed.inputs, budget.num_candidates, rng)
-    tolerances = _MIN_SEPARATION * domain.continuous_span
-    batch = _empty_batch(evaluator, pool, torch.cat([observed.inputs, space.pending]), tolerances)
-
-    num_nearby = math.floor(_TRUST_REGION_SHARE * q)
-    nearby = pool[:0]
-    if num_nearby > 0:
-        count = math.ceil(_TRUST_REGION_POOL_SHARE * budget.num_candidates)
-        nearby = points_in_trust_region(batch.evaluator, domain, observed, count=count, q=q, rng=rng)
-    num_nearby = min(num_nearby, len(nearby))
-
-    _add_local_maxima(batch, q - num_nearby, domain, budget, rng)
-    batch.extend(q - num_nearby)
-    if num_nearby > 0:
-        first_nearby_row = len(batch.pool)
-        batch.add_to_pool(nearby)
-        batch.extend(num_nearby, first_row=first_nearby_row)
-    if len(batch.points) < q:  # some of the points were the same
-        batch.extend(q - len(batch.points))
-    return batch
-
-
-def _batch_from_list(evaluator: UtilityEvaluator, space: FiniteSpace, q: int) -> GreedyBatch:
-    def best_of(x: Tensor) -> Tensor:
-        size = max(_MIN_SHORTLIST_SIZE, _POOL_SIZE_PER_POINT * q)
-        rows = shortlist(evaluator, x, size=size, top_k=max(_MIN_TOP_K, 2 * q))
-        return x[rows].to(evaluator.scorer.like)
-
-    observed = _best_data(evaluator, space)
-    pool = best_of(space.untried if len(space.untried) > 0 else space.tried)
-    tolerances = pool.new_zeros(pool.shape[-1])
-    batch = _empty_batch(evaluator, pool, torch.cat([observed.inputs, space.pending]), tolerances)
-    batch.extend(q)
-    if len(batch.points) < q and len(space.tried) > 0:
-        batch.add_to_pool(best_of(space.tried))
-        batch.extend(q - len(batch.points))
-    return batch
-
-
-def _best_data(evaluator: UtilityEvaluator, space: SearchSpace) -> TrainingData:
-    rows = shortlist(evaluator, space.observed.inputs, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
-    return space.observed.at(rows)
-
-
-def _empty_batch(evaluator: UtilityEvaluator, pool: Tensor, baseline: Tensor, tolerances: Tensor) -> GreedyBatch:
-    """It pursues the objective if some draw finds a point of the pool feasible, and otherwise the least violation."""
-    batch = GreedyBatch(evaluator, pool, baseline, tolerances)
-    is_feasible = (batch.pool_constraints <= 0).all(-1)
-    if bool(is_feasible.any()):
-        return batch
-    return GreedyBatch(ViolationEvaluator(evaluator.scorer, evaluator.utility), pool, baseline, tolerances)
-
-
 def _utility(scorer: Scorer, space: SearchSpace, ref_point: Any, rng: Randomness) -> Utility:
     if ref_point is None:
         return IdentityUtility()
     x = space.sample(rng)
     reference = as_reference(ref_point, scorer, x)
     return HypervolumeScalarization(reference, scorer.objectives(x).values, rng)
-
-
-def _add_local_maxima(batch: GreedyBatch, count: int, domain: Domain, budget: Budget, rng: Randomness) -> None:
-    """Add to the pool what local searches find from the next `count` greedy choices and their runners-up."""
-    steps = batch.plan(count, num_rows=budget.num_starts)
-    if not steps:
-        return
-    positions = torch.arange(budget.num_starts, device=batch.pool.device)
-    rows = torch.stack([step.rows[positions % len(step.rows)] for step in steps])  # (count, starts)
-    starts = batch.pool[rows]
-
-    # The last step has the least to gain, so widths that suit it are small enough for all.
-    widths = SmoothingWidths.estimate(batch.pool_samples.at(rows[-1]), steps[-1].incumbents)
-    incumbents = torch.cat([step.incumbents for step in steps], -1)
-    improvement = ImprovementScorer(batch.evaluator, incumbents, widths)
-    search = LocalSearch(improvement, domain, budget, starts[0], min_tolerance=_SEARCH_TOLERANCE, single_pass=True)
-    batch.add_to_pool(search.local_maxima(starts, rng).flatten(0, 1))
 
 
 def _require_usable_batch(batch: GreedyBatch, q: int, infeasible: str) -> None:

@@ -6,14 +6,23 @@ import warnings
 import pytest
 import torch
 import zoo
-from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.transforms import Normalize
+from botorch.acquisition import LogExpectedImprovement
+from botorch.models import (
+    KroneckerMultiTaskGP,
+    MixedSingleTaskGP,
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+    SingleTaskVariationalGP,
+)
+from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from helpers import close, seeded, simple
 
 import gpytorch_pathwise as pw
 from gpytorch_pathwise.bo.domain import DomainOptions
 from gpytorch_pathwise.bo.space import space_in_bounds, space_of_candidates
+from gpytorch_pathwise.bo.training_data import training_data
 from gpytorch_pathwise.bo.utilities import HypervolumeScalarization
 from gpytorch_pathwise.utils.random import Randomness
 
@@ -74,11 +83,62 @@ def test_a_batch_improves_nearly_as_much_as_the_greedy_optimum(where):
     assert (reached - incumbent).mean() > 0.85 * (best - incumbent).mean()
 
 
+@torch.no_grad()
 def test_the_local_search_finds_what_the_pool_misses():
-    centre = [0.3, 0.6, 0.4, 0.7, 0.5, 0.35]
     X = sobol(150, 6)
-    batch = pw.propose(precise(X, bowl(X, centre), lengthscale=3.0), [[0] * 6, [1] * 6], 4, num_candidates=32)
-    assert bowl(batch, centre).max() > 0.02 * bowl(X, centre).max()
+    Y = bowl(X, [0.3, 0.6, 0.4, 0.7, 0.5, 0.35])
+    model = precise(X, Y, lengthscale=3.0)
+    improvement = LogExpectedImprovement(model, Y.max())
+    best = improvement(torch.rand(5000, 1, 6) / 2 + 0.25).max().exp()
+    unsearched, found = (
+        improvement(pw.propose(model, [[0] * 6, [1] * 6], num_candidates=32, **options)).exp()
+        for options in ({"max_iterations": 0}, {})
+    )
+    assert unsearched < 0.9 * best < found
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+def test_half_of_a_batch_stays_near_the_best_measurements_that_the_model_takes_for_noise(minimize):
+    X = sobol(200)
+    peak = torch.tensor([0.15, 0.2])
+    Y = X[:, :1] + 3 * (-(X - peak).square().sum(-1, keepdim=True) / 0.02).exp()
+    model = SingleTaskGP(X, -Y if minimize else Y, torch.full_like(Y, 1.0))
+    model.covar_module.lengthscale = 20.0
+    batch = pw.propose(model.eval(), SQUARE, 10, minimize=minimize)
+    assert ((batch[5:] - peak).norm(dim=-1) < 0.2).all()
+
+
+def test_an_exhausted_trust_region_gives_its_points_back():
+    peak = torch.tensor([0.5, 0.5])
+    X = torch.cat([peak + 1e-3 * sobol(12), torch.tensor([[0.4, 0.4]])])
+    batch = pw.propose(precise(X, bowl(X, peak.tolist()), lengthscale=0.05), SQUARE, 4)
+    assert ((batch - peak).norm(dim=-1) > 0.01).all()
+
+
+def measured(kind, X, Y):
+    if kind == "list":
+        return ModelListGP(*(SingleTaskGP(X, y) for y in Y.split(1, -1)))
+    if kind == "Kronecker":
+        return KroneckerMultiTaskGP(X, Y, outcome_transform=Standardize(2))
+    return SingleTaskGP(
+        X, Y, input_transform=Normalize(2), outcome_transform=Log() if kind == "log" else Standardize(2)
+    )
+
+
+@pytest.mark.parametrize("kind", ["standardised", "log", "list", "Kronecker"])
+def test_measurements_are_read_in_the_users_units_and_repeats_are_averaged(kind):
+    X = 5 * sobol(6).unique(dim=0)
+    Y = 10 + torch.rand(6, 2)
+    model = measured(kind, torch.cat([X, X]), torch.cat([Y - 1, Y + 1]))
+    data = training_data(model, pw.sample_posterior(model), 2)
+    close(data.inputs, X)
+    close(data.outputs, Y)
+
+
+def test_members_with_inputs_of_their_own_have_no_joint_measurements():
+    model = ModelListGP(*(SingleTaskGP(torch.rand(6, 2), torch.rand(6, 1)) for _ in range(2)))
+    assert training_data(model, pw.sample_posterior(model), 2).outputs is None
+    assert num_distinct(pw.propose(model, SQUARE, 5, objective=lambda y: y.sum(-1))) == 5
 
 
 @pytest.mark.parametrize("num_objectives", [2, 3])
@@ -309,6 +369,8 @@ def test_ensembles(name):
     model, points = zoo.build(name)
     candidates = points.flatten(0, -2)
     batch = pw.propose(model, q=2, candidates=candidates, objective=lambda y: y[..., 0], num_features=64)
+    bounds = torch.stack([candidates.amin(0), candidates.amax(0)])
+    assert num_distinct(pw.propose(model, bounds, 5, objective=lambda y: y[..., 0], num_features=64)) == 5
     assert num_distinct(batch) == 2 and num_distinct(batch, candidates) == num_distinct(candidates)
 
 

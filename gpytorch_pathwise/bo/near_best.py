@@ -1,8 +1,7 @@
-"""Points in a ball around the best measurement.
+"""Points near the best measurements: in a trust region around the very best, and averages of the best few.
 
-A GP that fits a function badly takes the rest for noise, and its draws then peak away from the best point that was
-measured. Steps from that point make progress all the same. The ball needs no state from earlier batches: its radius is
-a share of the distance to the point's neighbours, so it shrinks as they crowd in, and grows when the best point jumps.
+A GP that fits a function badly takes the rest for noise, and its draws then peak away from the best points that were
+measured. Steps from those points make progress all the same.
 """
 
 import torch
@@ -16,26 +15,42 @@ from .random_points import random_rows
 from .selection import order_best_first
 from .training_data import TrainingData
 
+_NUM_PARENTS = 10  # of an average
 _MIN_NEIGHBOURS = 10  # that are counted; more if there are more columns, or more points in a batch
 _SHARE_OF_DISTANCE = 0.6  # the radius, as a share of the distance to the last of those neighbours
 _MIN_RADIUS = 0.005  # in the unit cube; a smaller ball is exhausted
 _MIN_STEP = 0.3  # as a share of the radius
 
 
-def points_in_trust_region(
-    evaluator: UtilityEvaluator, domain: Domain, data: TrainingData, *, count: int, q: int, rng: Randomness
-) -> Tensor:
-    """At most `count` points of the domain, for a batch of `q`. There are none if the region is exhausted.
-
-    If the measured outputs are not known, or the draws disagree on feasibility, each draw's best point is a centre.
-    """
-    if len(data.inputs) == 0 or not bool(domain.span.any()):
-        return data.inputs[:0]
+def rank_data(evaluator: UtilityEvaluator, data: TrainingData) -> Tensor:
+    """The rows of `data`, best first, for each draw, `(S, n)`. Draws differ only where measurements are lacking."""
     utilities, constraints = evaluator(evaluator.outcomes(data.inputs, data.outputs))
-    best_of_each_draw = order_best_first(utilities, constraints)[:, 0]
-    centres = data.inputs[best_of_each_draw[random_rows(len(utilities), count, rng)]]
+    return order_best_first(utilities, constraints)
 
-    radii = _radii(centres, data.inputs, domain, q)
+
+def averages_of_best(observed: Tensor, ranking: Tensor, domain: Domain, *, count: int, rng: Randomness) -> Tensor:
+    """At most `count` averages, with random weights, of the best of the `observed` points by a draw's `ranking`.
+
+    This is the recombination of an evolution strategy: the points' errors cancel. The best point gives the categories.
+    """
+    rows = ranking[random_rows(len(ranking), count, rng), :_NUM_PARENTS]
+    parents = observed[rows]  # (count, parents, d)
+    exponentials = -torch.log1p(-rng.uniform(*rows.shape, 1).to(parents))
+    weights = exponentials / exponentials.sum(1, keepdim=True)  # uniform on the simplex
+    averages = (weights * parents).sum(1)
+    return domain.repair_or_drop(torch.where(domain.span > 0, averages, parents[:, 0]), rng)
+
+
+def points_in_trust_region(
+    observed: Tensor, ranking: Tensor, domain: Domain, *, count: int, q: int, rng: Randomness
+) -> Tensor:
+    """At most `count` points in a ball around the best of the `observed` points, for a batch of `q`.
+
+    The ball needs no state from earlier batches. Its radius is a share of the distance to the point's neighbours, so it
+    shrinks as they crowd in, and grows when the best point jumps. Once it is exhausted, there are no points.
+    """
+    centres = observed[ranking[random_rows(len(ranking), count, rng), 0]]
+    radii = _radii(centres, observed, domain, q)
     x = _steps_within(centres, radii, domain, rng)
     return domain.repair_or_drop(x[radii[:, 0] >= _MIN_RADIUS], rng)
 
