@@ -39,6 +39,10 @@ class ConvergenceError(RuntimeError):
     """
 
 
+class RoundOffError(ConvergenceError):
+    """Round-off kept a solve from its tolerance, so a wider dtype may reach it."""
+
+
 class MissingFeaturesError(UnsupportedError):
     """A kernel has no feature map, which landmarks would mend. `reason` names the kernel, without the remedy."""
 

@@ -9,7 +9,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..bases.base import Term
-from ..errors import warn
+from ..errors import RoundOffError, warn
 from ..solvers.residuals import Miss
 from ..utils.random import GivenNormals, Randomness
 
@@ -60,12 +60,24 @@ def retry_in_float64(
 
     normals: list[Tensor] = []
     rng.record = normals
-    result = compute_in(rng.dtype, rng)
+
+    def same_normals(shape: tuple[int, ...]) -> Tensor:
+        return normals.pop(0) if normals else rng.randn(*shape)  # a solve that failed may not have drawn them all
+
+    try:
+        result = compute_in(rng.dtype, rng)
+    except RoundOffError:
+        rng.record = None
+        with suppress(*_NO_FLOAT64):
+            wide_result = compute_in_float64(same_normals)
+        if wide_result is None:
+            raise
+        return _warn_of_miss(wide_result)
     rng.record = None
     if result.miss is None and result.covariance.float32_suffices(added_noise):
         return result
     try:
-        wide_result = compute_in_float64(lambda shape: normals.pop(0))
+        wide_result = compute_in_float64(same_normals)
     except _NO_FLOAT64 as error:
         warn(
             "Round-off in float32 is as large as the posterior's spread here, so the draws are too far apart. Use "

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..bases.base import Term
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, RoundOffError
 from ..utils.linalg import broadcast_shapes, eye
 from ..utils.memory import require_memory
 from ..utils.precision import full_precision
@@ -180,10 +180,12 @@ class IterativeSystem(Factorization):
             return outcome
 
         if outcome.iterations >= self._control.max_iterations:
+            error_class = ConvergenceError
             remedy = "Raise max_iterations, rank or neighbours"
         else:
+            error_class = RoundOffError
             remedy = f"Round-off in {rhs.dtype} stops further progress. Use float64 or more noise"
-        raise ConvergenceError(
+        raise error_class(
             f"Conjugate gradients reached a residual of {outcome.error:.3g} noise standard deviations after "
             f"{outcome.iterations} iterations, but the tolerance is {tolerance:g}. {remedy}, loosen tolerance, or "
             "pass solver=pw.solvers.Cholesky()."

@@ -131,7 +131,16 @@ def test_failure_gives_the_figure_and_the_remedy():
         draw(simple(100), solver)
     assert solver.iterations == 2
     with pytest.raises(pw.ConvergenceError, match="float64"):
-        draw(simple(100).float(), ConjugateGradients(1e-9))
+        draw(simple(100).float(), ConjugateGradients(1e-18))
+
+
+def test_a_tolerance_that_float32_cannot_reach_is_reached_in_float64():
+    model = simple(100).float()
+    X = model.train_inputs[0]
+    solver = ConjugateGradients(1e-7)
+    found, expected = (pw.sample_posterior(model, 3, solver=s, generator=seeded())(X) for s in (solver, Cholesky()))
+    assert solver.residual <= 1e-7 and found.dtype == torch.float32
+    close(found, expected, 1e-3)
 
 
 @pytest.mark.parametrize("budget", [None, 0])
