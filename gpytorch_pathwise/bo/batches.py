@@ -11,25 +11,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..utils.memory import slices
 from ..utils.random import Randomness
+from .avoided import AvoidedPoints
 from .budget import Budget
 from .domain import Domain
 from .greedy import GreedyBatch
 from .improvement import ImprovementScorer, SmoothingWidths, UtilityEvaluator, ViolationEvaluator
 from .local import LocalSearch
-from .near_best import averages_of_best, points_in_trust_region, rank_data
+from .near_best import NUM_PARENTS, averages_of_best, points_in_trust_region, rank_data
 from .pool import pool_in_domain, shortlist
 from .space import BoxSpace, FiniteSpace, SearchSpace
 from .training_data import TrainingData
 from .utilities import IdentityUtility
 
-_NEAR_BEST_SHARE = 0.5  # of the batch, rounded down
-_AVERAGES_SHARE = 0.2  # likewise; the rest of the points near the best come from the trust region
+# Shares of the whole batch, rounded down. The points near the best that are not averages come from the trust region.
+_NEAR_BEST_SHARE = 0.5
+_AVERAGES_SHARE = 0.2
 # The numbers of points to screen for those, as shares of `num_candidates`.
 _AVERAGES_POOL_SHARE = 0.05
 _TRUST_REGION_POOL_SHARE = 0.4
 
-_MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best count
+_MAX_BASELINE_SIZE = 1024  # of more observed points, only the draws' best and the best measured ones count
 _MIN_SHORTLIST_SIZE = 4096  # of more candidates, only the draws' best count
 _SHORTLIST_SIZE_PER_POINT = 20
 _MIN_TOP_K = 32  # how many of each draw's best points may enter a shortlist
@@ -58,9 +61,9 @@ def batch_in_box(evaluator: UtilityEvaluator, space: BoxSpace, q: int, budget: B
     batch.extend(num_unrestricted)
     for quota in quotas:
         first_row = len(batch.pool)
-        batch.add_to_pool(quota.points)
+        batch.add_to_pool(quota.points, only_feasible=True)
         batch.extend(quota.size, first_row=first_row)
-    if len(batch.points) < q:  # a quota had too few different points
+    if len(batch.points) < q:  # a quota had too few different feasible points
         batch.extend(q - len(batch.points))
     return batch
 
@@ -90,26 +93,42 @@ def batch_from_list(evaluator: UtilityEvaluator, space: FiniteSpace, q: int) -> 
     def best_of(x: Tensor) -> Tensor:
         size = max(_MIN_SHORTLIST_SIZE, _SHORTLIST_SIZE_PER_POINT * q)
         rows = shortlist(evaluator, x, size=size, top_k=max(_MIN_TOP_K, 2 * q))
-        return x[rows].to(evaluator.scorer.like)
+        return x[rows]
 
     observed = _best_data(evaluator, space)
-    pool = best_of(space.untried if len(space.untried) > 0 else space.tried)
+    pool = best_of(space.untried if len(space.untried) > 0 else space.tried).to(evaluator.scorer.like)
     tolerances = pool.new_zeros(pool.shape[-1])
     batch = _empty_batch(evaluator, pool, torch.cat([observed.inputs, space.pending]), tolerances)
     batch.extend(q)
-    if len(batch.points) < q and len(space.tried) > 0:
-        batch.add_to_pool(best_of(space.tried))
-        batch.extend(q - len(batch.points))
+
+    # Copies of a few good points may have filled the shortlist, or there may be too few untried points.
+    for remaining in (space.untried, space.tried):
+        while len(batch.points) < q and len(remaining) > 0:
+            offered = best_of(remaining)
+            batch.add_to_pool(offered.to(pool))
+            batch.extend(q - len(batch.points))
+            was_offered = AvoidedPoints(offered.double(), tolerances).contains(remaining)
+            remaining = remaining[~was_offered]
     return batch
 
 
 def _best_data(evaluator: UtilityEvaluator, space: SearchSpace) -> TrainingData:
-    rows = shortlist(evaluator, space.observed.inputs, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
-    return space.observed.at(rows)
+    """All observed points, or the best of them if there are many."""
+    data = space.observed
+    rows = shortlist(evaluator, data.inputs, size=_MAX_BASELINE_SIZE, top_k=_MIN_TOP_K)
+    if len(rows) == len(data.inputs) or data.outputs is None or not isinstance(evaluator.utility, IdentityUtility):
+        return data.at(rows)
+
+    # The draws may overlook the best measurements.
+    kept = [rows]
+    for chunk in slices(len(data.inputs), _MAX_BASELINE_SIZE):
+        ranking = rank_data(evaluator, data.at(chunk))
+        kept.append(chunk.start + ranking[:, :NUM_PARENTS].flatten())
+    return data.at(torch.cat(kept).unique())
 
 
 def _empty_batch(evaluator: UtilityEvaluator, pool: Tensor, baseline: Tensor, tolerances: Tensor) -> GreedyBatch:
-    """It pursues the objective if some draw finds a point of the pool feasible, and otherwise the least violation."""
+    """A batch that will raise the objective, or lower the violation if no draw finds any point of the pool feasible."""
     batch = GreedyBatch(evaluator, pool, baseline, tolerances)
     is_feasible = (batch.pool_constraints <= 0).all(-1)
     if bool(is_feasible.any()):

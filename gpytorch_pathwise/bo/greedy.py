@@ -51,12 +51,16 @@ class GreedyBatch:
         self._incumbents = evaluator.infeasible_utility(self.pool_samples).expand(len(samples.utilities), 1)
         self._raise_incumbents(samples.at(slice(len(baseline))))
 
-    def add_to_pool(self, x: Tensor) -> None:
-        """Offer the points `(K, d)` too."""
+    def add_to_pool(self, x: Tensor, *, only_feasible: bool = False) -> None:
+        """Offer the points `(K, d)` too. With `only_feasible`, those that no draw finds feasible are never taken."""
         outcomes = self.evaluator.outcomes(x)
-        self.pool_samples = self.pool_samples.followed_by(self.evaluator(outcomes))
+        samples = self.evaluator(outcomes)
+        is_free = ~self._repeats(x, self.points)
+        if only_feasible:
+            is_free &= samples.where_feasible().isfinite().any(0)
+        self.pool_samples = self.pool_samples.followed_by(samples)
         self.pool_constraints = torch.cat([self.pool_constraints, outcomes.constraints], 1)
-        self._is_free = torch.cat([self._is_free, ~self._repeats(x, self.points)])
+        self._is_free = torch.cat([self._is_free, is_free])
         self.pool = torch.cat([self.pool, x])
 
     def plan(self, count: int, *, num_rows: int = 1, first_row: int = 0) -> list[GreedyStep]:

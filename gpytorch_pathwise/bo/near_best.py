@@ -2,7 +2,11 @@
 
 A GP that fits a function badly takes the rest for noise, and its draws then peak away from the best points that were
 measured. Steps from those points make progress all the same.
+
+The constants were tuned on the problems that `benchmarks/problems.py` marks for tuning.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -15,15 +19,20 @@ from .random_points import random_rows
 from .selection import order_best_first
 from .training_data import TrainingData
 
-_NUM_PARENTS = 10  # of an average
-_MIN_NEIGHBOURS = 10  # that are counted; more if there are more columns, or more points in a batch
-_SHARE_OF_DISTANCE = 0.6  # the radius, as a share of the distance to the last of those neighbours
+NUM_PARENTS = 10  # an average is over at most this many of the best points
+# The trust region's radius is a share of the distance to the best point's k-th nearest neighbour. Here k is the number
+# of columns or the size of the batch, but at least this minimum.
+_MIN_NEIGHBOURS = 10
+_SHARE_OF_DISTANCE = 0.6
 _MIN_RADIUS = 0.005  # in the unit cube; a smaller ball is exhausted
 _MIN_STEP = 0.3  # as a share of the radius
 
 
 def rank_data(evaluator: UtilityEvaluator, data: TrainingData) -> Tensor:
-    """The rows of `data`, best first, for each draw, `(S, n)`. Draws differ only where measurements are lacking."""
+    """The rows of `data`, best first, for each draw, `(S, n)`.
+
+    The measured outputs decide, if `data` has them. The draws supply the rest, such as the values of constraint models.
+    """
     utilities, constraints = evaluator(evaluator.outcomes(data.inputs, data.outputs))
     return order_best_first(utilities, constraints)
 
@@ -33,7 +42,9 @@ def averages_of_best(observed: Tensor, ranking: Tensor, domain: Domain, *, count
 
     This is the recombination of an evolution strategy: the points' errors cancel. The best point gives the categories.
     """
-    rows = ranking[random_rows(len(ranking), count, rng), :_NUM_PARENTS]
+    better_half = math.ceil(len(observed) / 2)
+    num_parents = min(NUM_PARENTS, max(better_half, 2))
+    rows = ranking[random_rows(len(ranking), count, rng), :num_parents]
     parents = observed[rows]  # (count, parents, d)
     exponentials = -torch.log1p(-rng.uniform(*rows.shape, 1).to(parents))
     weights = exponentials / exponentials.sum(1, keepdim=True)  # uniform on the simplex
@@ -58,8 +69,9 @@ def points_in_trust_region(
 def _radii(centres: Tensor, observed: Tensor, domain: Domain, q: int) -> Tensor:
     """The radius `(N, 1)` in the unit cube for each of `centres`, which are among the `observed` points."""
     num_neighbours = max(_MIN_NEIGHBOURS, int(domain.span.count_nonzero()), q)
-    distances = torch.cdist(domain.to_unit(centres), domain.to_unit(observed))
-    rank = min(1 + num_neighbours, len(observed))  # the nearest point is the centre itself
+    places = domain.to_unit(observed).unique(dim=0)  # points that differ only in categories count once
+    distances = torch.cdist(domain.to_unit(centres), places)
+    rank = min(1 + num_neighbours, len(places))  # the nearest point is the centre itself
     return _SHARE_OF_DISTANCE * distances.kthvalue(rank, keepdim=True).values
 
 

@@ -37,13 +37,14 @@ def pool_in_domain(evaluator: UtilityEvaluator, domain: Domain, observed: Tensor
 
 
 def perturbed(centres: Tensor, domain: Domain, rng: Randomness) -> Tensor:
-    """Move some columns of each of `centres`, `(N, d)`. A discrete column that moves takes any of its values.
+    """Move some free columns of each of `centres`, `(N, d)`. A discrete column that moves takes any of its values.
 
     The length of the step and the share of the columns that move are both log-uniform, since neither is known.
     """
     count, num_inputs = centres.shape
-    shares = num_inputs ** -rng.uniform(count, 1)
-    uniforms = rng.uniform(count, num_inputs)
+    is_free = domain.upper > domain.lower
+    shares = is_free.sum() ** -rng.uniform(count, 1)
+    uniforms = rng.uniform(count, num_inputs).where(is_free, torch.inf)
     is_lowest = uniforms == uniforms.amin(1, keepdim=True)  # so that at least one column moves
     moves = (uniforms <= shares) | is_lowest
 

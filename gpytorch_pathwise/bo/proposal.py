@@ -86,9 +86,10 @@ def propose(
             `candidates`.
         infeasible: What to do if no draw meets `constraints` at any point searched: `"raise"`, or return the
             `"closest"` points.
-        num_candidates: The number of points to screen, most of them near the best data. By default 1,280, or 20 for
-            each point of the batch.
+        num_candidates: The number of points to screen, most of them near the best data. By default
+            `max(1280, 20 * q)`.
         num_starts: The number of local searches for each point of the batch. By default 6, and fewer in large batches.
+            The points that are kept near the best measurements get none.
         max_iterations: The limit for each local search.
         generator: The source of all randomness. By default torch's global one.
         **options: Passed to `sample_posterior`, as for `thompson_sample`.

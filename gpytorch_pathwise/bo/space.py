@@ -1,7 +1,7 @@
 """Where `propose` may look, and which points it is to improve on.
 
-Those are the observed and pending points that the user could settle for. Others, such as the data of another task,
-inform the draws but set no standard.
+It is to improve on the observed and pending points that lie in the domain. Other data, such as those of another task,
+shape the draws, but a new point need not beat them.
 """
 
 from typing import Any, NamedTuple

@@ -70,6 +70,11 @@ def register_model(model_class: type) -> Callable[[F], F]:
     return register
 
 
+def is_registered(model: nn.Module) -> bool:
+    """Whether `register_model` says how to draw from `model`."""
+    return isinstance(model, tuple(_UNWRAPPERS))
+
+
 def describe(
     model: nn.Module,
     solver: Solver,

@@ -10,6 +10,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.models import (
     KroneckerMultiTaskGP,
     MixedSingleTaskGP,
+    ModelList,
     ModelListGP,
     MultiTaskGP,
     SingleTaskGP,
@@ -20,7 +21,9 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from helpers import close, seeded, simple
 
 import gpytorch_pathwise as pw
-from gpytorch_pathwise.bo.domain import DomainOptions
+from gpytorch_pathwise.bo.domain import Domain, DomainOptions
+from gpytorch_pathwise.bo.near_best import averages_of_best, points_in_trust_region
+from gpytorch_pathwise.bo.pool import perturbed
 from gpytorch_pathwise.bo.space import space_in_bounds, space_of_candidates
 from gpytorch_pathwise.bo.training_data import training_data
 from gpytorch_pathwise.bo.utilities import HypervolumeScalarization
@@ -113,6 +116,78 @@ def test_an_exhausted_trust_region_gives_its_points_back():
     X = torch.cat([peak + 1e-3 * sobol(12), torch.tensor([[0.4, 0.4]])])
     batch = pw.propose(precise(X, bowl(X, peak.tolist()), lengthscale=0.05), SQUARE, 4)
     assert ((batch - peak).norm(dim=-1) > 0.01).all()
+
+
+def test_the_best_measurement_is_not_lost_among_many_that_the_draws_prefer():
+    X = sobol(1500)
+    peak = torch.tensor([0.15, 0.2])
+    Y = X[:, :1] + 3 * (-(X - peak).square().sum(-1, keepdim=True) / 0.002).exp()
+    model = SingleTaskGP(X, Y, torch.full_like(Y, 1.0))
+    model.covar_module.lengthscale = 20.0
+    batch = pw.propose(model.eval(), SQUARE, 10)
+    assert ((batch[5:] - peak).norm(dim=-1) < 0.1).all()
+
+
+def test_a_measurement_that_is_known_to_be_imprecise_does_not_draw_the_batch_to_it():
+    X = sobol(100)
+    Y = bowl(X, [0.8, 0.8])
+    noise = torch.full_like(Y, 1e-4)
+    worst = Y.argmin()
+    Y[worst] = 1.0
+    noise[worst] = 100.0
+    batch = pw.propose(SingleTaskGP(X, Y, noise), SQUARE, 10)
+    assert ((batch[5:] - 0.8).norm(dim=-1) < 0.25).all()
+
+
+def test_measurements_in_other_units_than_the_draws_do_not_rank_the_data():
+    class Negated(SingleTaskGP):
+        pass
+
+    class Negate(torch.nn.Module):
+        def forward(self, values):
+            return -values
+
+    pw.register_model(Negated)(lambda model: (model, None, Negate()))
+    X = sobol(100)
+    Y = -bowl(X, [0.8, 0.8])
+    batch = pw.propose(Negated(X, Y, torch.full_like(Y, 1e-4)), SQUARE, 10)
+    assert ((batch[5:] - 0.8).norm(dim=-1) < 0.25).all()
+
+
+def test_averages_that_fall_between_two_feasible_islands_are_not_proposed():
+    X = torch.cat([sobol(60), sobol(5) * torch.tensor([0.05, 1]), 1 - sobol(5) * torch.tensor([0.05, 1])])
+    gap = 0.2 - (X[:, :1] - 0.5).square()  # at most zero within 0.053 of the left and the right side
+    model = precise(X, torch.cat([-(X[:, 1:] - 0.5).square(), gap], -1))
+    batch = pw.propose(model, SQUARE, 10, objective=lambda y: y[..., 0], constraints=[lambda y: y[..., 1]])
+    assert ((batch[:, 0] - 0.5).abs() > 0.43).all()
+
+
+def test_averages_of_few_data_lie_among_the_better_ones():
+    X = torch.linspace(0, 1, 10).unsqueeze(-1)
+    paths = pw.sample_posterior(precise(X, X))
+    rng = Randomness(None, paths.like)
+    domain = Domain(paths, [[0.0], [1.0]], DomainOptions(), rng)
+    ranking = X.mT.argsort(descending=True)
+    assert (averages_of_best(X, ranking, domain, count=50, rng=rng) > X[5]).all()
+
+
+def test_fixed_columns_take_no_moves_from_the_free_ones():
+    paths = pw.sample_posterior(SingleTaskGP(sobol(5, 20), torch.rand(5, 1)))
+    rng = Randomness(None, paths.like)
+    options = DomainOptions(fixed_features=dict.fromkeys(range(2, 20), 0.5))
+    centres = torch.full((200, 20), 0.5)
+    moved = perturbed(centres, Domain(paths, [[0] * 20, [1] * 20], options, rng), rng)
+    assert (moved[:, :2] != 0.5).any(-1).all() and (moved[:, 2:] == 0.5).all()
+
+
+def test_a_setting_that_was_measured_in_many_categories_keeps_its_trust_region():
+    X = torch.cartesian_prod(torch.linspace(0, 1, 21), torch.arange(12.0))
+    paths = pw.sample_posterior(SingleTaskGP(X, X[:, :1], input_transform=Normalize(2)))
+    rng = Randomness(None, paths.like)
+    domain = Domain(paths, [[0, 0], [1, 11]], DomainOptions(categorical=[1]), rng)
+    ranking = (X[:, 0] - 0.5).abs().argsort().unsqueeze(0)
+    steps = points_in_trust_region(X, ranking, domain, count=50, q=4, rng=rng)
+    assert len(steps) == 50 and ((steps[:, 0] - 0.5).abs() <= 0.15).all()
 
 
 def measured(kind, X, Y):
@@ -335,11 +410,14 @@ def test_only_points_that_could_be_settled_for_are_improved_on(in_bounds):
     close(space.pending, pending[:1])
 
 
-def test_a_variational_model_has_tried_its_data_and_not_its_inducing_points():
+@pytest.mark.parametrize("in_list", [False, True])
+def test_a_variational_model_has_tried_its_data_and_not_its_inducing_points(in_list):
     X = 10 * sobol(20)
     inducing = torch.tensor([[0.5, 0.5], [0.2, 0.8]])
     transform = Normalize(2, bounds=10 * torch.tensor(SQUARE))
     model = SingleTaskVariationalGP(X, bowl(X, [4.0, 7.0]), inducing_points=inducing, input_transform=transform)
+    if in_list:
+        model = ModelList(model)
     close(pw.propose(model, q=2, candidates=torch.cat([X, 10 * inducing])).unique(dim=0), 10 * inducing.flip(0))
 
 
@@ -359,6 +437,26 @@ def test_more_candidates_than_the_pool_holds():
     batch = pw.propose(precise(X, bowl(X, [0.4, 0.7])), q=3, candidates=candidates)
     assert num_distinct(batch) == 3 and num_distinct(batch, candidates) == len(candidates)
     assert (batch[0] - torch.tensor([0.4, 0.7])).norm() < 0.03
+
+
+def test_many_copies_of_the_best_candidates_leave_room_for_the_others():
+    X = sobol(30)
+    model = precise(X, bowl(X, [0.4, 0.7]))
+    candidates = GRID[::31].repeat(500, 1)
+    batch = pw.propose(model, q=10, candidates=candidates)
+    assert num_distinct(batch) == 10 and num_distinct(batch, candidates) == num_distinct(candidates)
+
+
+def test_a_model_whose_inputs_are_mapped_improves_on_data_that_are_given_as_pending():
+    class Mapped(torch.nn.Module):
+        def __init__(self, gp):
+            super().__init__()
+            self.gp = gp
+
+    pw.register_model(Mapped)(lambda model: (model.gp, torch.nn.Identity(), None))
+    X = torch.tensor([[0.1, 0.1], [0.5, 0.5], [0.9, 0.1]])
+    model = Mapped(precise(X, torch.tensor([[0.0], [1.0], [0.0]]), lengthscale=0.2))
+    assert (pw.propose(model, SQUARE, X_pending=X) - X[1]).norm() > 0.05
 
 
 # Models, and the process
