@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,6 +23,7 @@ class MixedBox:
 
     A column of very many whole numbers is *relaxed*: a search moves it like a continuous one, and then rounds it. That
     is ruled out for the kernel's labels, and for the `constrained_columns`, whose rounding would break a constraint.
+    A column is discrete if `paths` or any of `constraint_paths` read it as a label.
 
     Attributes:
         num_inputs: `d`, the number of columns.
@@ -43,6 +44,7 @@ class MixedBox:
         fixed_features: Mapping[int, float] | None,
         categorical: Categories | None,
         constrained_columns: Iterable[Any],
+        constraint_paths: Sequence[Paths] = (),
     ) -> None:
         bounds = as_bounds(bounds, paths)
         self.num_inputs = bounds.shape[1]
@@ -50,16 +52,22 @@ class MixedBox:
         self.upper = bounds[1].clone()
         fixed_columns = self._fix_columns(fixed_features or {})
 
-        labels = paths.categorical_columns(self.num_inputs)
+        labels = {}
+        data = dict(enumerate(paths.data_inputs(self.num_inputs).mT))
+        for draws in (*constraint_paths, paths):  # where several models have labels, the objective's count
+            own_data = draws.data_inputs(self.num_inputs)
+            for column, own_labels in draws.categorical_columns(self.num_inputs).items():
+                labels[column] = own_labels
+                data[column] = own_data[:, column]
+
         listed = self._listed_columns(categorical)
-        data = paths.data_inputs(self.num_inputs)
         self.levels: dict[int, Levels] = {}
         for column in sorted({*labels, *listed} - fixed_columns):
             lower, upper = bounds[:, column]
             if column not in listed:
-                levels = levels_of_labels(labels[column], data[:, column], lower, upper)
+                levels = levels_of_labels(labels[column], data[column], lower, upper)
             elif listed[column] is None:
-                levels = levels_of_listed_column(column, labels.get(column), data[:, column], lower, upper)
+                levels = levels_of_listed_column(column, labels.get(column), data[column], lower, upper)
             else:
                 levels = given_levels(listed[column], lower, upper)
             if levels.count == 0:
@@ -86,6 +94,8 @@ class MixedBox:
         """Set both bounds of each fixed column to its value. Returns the indices of those columns."""
         values = {as_column(key, "fixed_features", self.num_inputs): value for key, value in fixed_features.items()}
         for column, value in values.items():
+            if value is None:
+                raise ValueError(f"fixed_features has no value for column {column}. Give one, or leave the column out.")
             self.lower[column] = as_tensor(value, "fixed_features", self.lower)
             self.upper[column] = self.lower[column]
         require_finite(self.lower, "fixed_features")

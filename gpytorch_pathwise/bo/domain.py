@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from .avoided import SAME_SHARE_OF_WIDTH, AvoidedPoints, as_points, round_off_to
 from .box import Categories, MixedBox
 from .feasible import InputConstraints
 from .levels import alternatives_by_column, with_each_change
-from .linear import LinearTriples, constrained_columns
+from .linear import LinearTriples, as_triples, constrained_columns
 from .nonlinear import NonlinearEntries
 from .random_points import random_order, sobol_unit_points, step_sizes
 
@@ -53,6 +53,7 @@ class Domain(MixedBox):
         bounds: The lower and the upper bounds, as for `maximize`.
         options: What restricts that box.
         rng: Breaks ties while the training inputs are moved into the domain.
+        constraint_paths: The draws of other models that serve as constraints. Their categories count too.
 
     Attributes:
         constraints: The linear and nonlinear constraints.
@@ -60,15 +61,18 @@ class Domain(MixedBox):
         starts_at_data: The same, after the avoided ones have been moved aside too.
     """
 
-    def __init__(self, paths: Paths, bounds: Any, options: DomainOptions, rng: Randomness) -> None:
-        inequalities = options.inequality_constraints or ()
-        equalities = options.equality_constraints or ()
+    def __init__(
+        self, paths: Paths, bounds: Any, options: DomainOptions, rng: Randomness, constraint_paths: Sequence[Paths] = ()
+    ) -> None:
+        inequalities = as_triples(options.inequality_constraints, "inequality_constraints")
+        equalities = as_triples(options.equality_constraints, "equality_constraints")
         super().__init__(
             paths,
             bounds,
             fixed_features=options.fixed_features,
             categorical=options.categorical,
             constrained_columns=constrained_columns([*inequalities, *equalities]),
+            constraint_paths=constraint_paths,
         )
         self.constraints = InputConstraints(self, inequalities, equalities, options.nonlinear_inequality_constraints)
         X_avoid = () if options.X_avoid is None else options.X_avoid

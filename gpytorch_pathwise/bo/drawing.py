@@ -5,23 +5,28 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..errors import MissingFeaturesError
 from ..paths import Paths
 from ..sampler import sample_posterior
 from ..updates import GaussianUpdate, WeightSpaceUpdate
-from ..utils.modules import is_botorch_model
 from ..utils.random import Randomness
 from .arguments import as_candidates
 from .draws import FlatDraws
-from .scores import Directions, OutcomeConstraint, Scorer
+from .scores import Directions, OutcomeConstraint, Scorer, as_constraint_list, is_model
 
 # Options of `sample_posterior`.
 _Options = dict[str, Any]
 _UPDATE_OPTIONS = frozenset({"update", "solver", "num_inputs"})
 _FEATURE_OPTIONS = frozenset({"num_features", "independent_bases"})
+_OUR_NAMES = {
+    "choices": "candidates",
+    "maximize": "minimize",
+    "num_restarts": "num_starts",
+    "posterior_transform": "objective, a function of the draws' values",
+    "raw_samples": "num_candidates",
+}
 
 
 def draw_scorer(
@@ -36,18 +41,22 @@ def draw_scorer(
     options: _Options,
 ) -> Scorer:
     """The scorer of `count` posterior draws. The other arguments are those of `thompson_sample`."""
+    _refuse_botorch_names(options)
     draw = partial(_draw, count=count, candidates=candidates, generator=generator)
     draws = draw(model, options=options)
     constraint_options = _options_for_other_models(options)
     outcome_constraints: list[OutcomeConstraint] = [
-        draw(constraint, options=constraint_options) if _is_model(constraint) else constraint
-        for constraint in constraints or ()
+        draw(constraint, options=constraint_options) if is_model(constraint) else constraint
+        for constraint in as_constraint_list(constraints)
     ]
     return Scorer(draws, objective=objective, minimize=minimize, constraints=outcome_constraints)
 
 
-def _is_model(value: Any) -> bool:
-    return isinstance(value, GP) or is_botorch_model(value)
+def _refuse_botorch_names(options: _Options) -> None:
+    """BoTorch's names for our arguments end up among `options`."""
+    for name in options:
+        if name in _OUR_NAMES:
+            raise TypeError(f"There is no argument {name}. Use {_OUR_NAMES[name]}.")
 
 
 def _options_for_other_models(options: _Options) -> _Options:

@@ -167,8 +167,8 @@ def levels_of_listed_column(column: int, labels: Labels | None, data: Tensor, lo
 
     The exception is a column that the kernel reads as `labels`, if those cannot be whole numbers.
     """
-    if labels is not None and labels.known:
-        return given_levels(labels.known, lower, upper)
+    if labels is not None and (labels.known or labels.are_rounded):
+        return levels_of_labels(labels, data, lower, upper)
     if not _are_whole(data) and not _are_mostly_seen_once(data):
         if labels is not None:
             return given_levels(data, lower, upper)
@@ -180,9 +180,11 @@ def levels_of_listed_column(column: int, labels: Labels | None, data: Tensor, lo
 
 
 def levels_of_labels(labels: Labels, data: Tensor, lower: Tensor, upper: Tensor) -> Levels:
-    """The values of a column that only the kernel marks as discrete. `data` holds its training values, `(n,)`."""
+    """The values of a column that only the model marks as discrete. `data` holds its training values, `(n,)`."""
     if labels.known:
         return given_levels(labels.known, lower, upper)
+    if labels.are_rounded:
+        return integer_levels(lower, upper)
     if _are_whole(data) and (labels.are_indices or _are_codes(data, lower)):
         return integer_levels(lower, upper)
     return given_levels(data, lower, upper)

@@ -35,6 +35,20 @@ def infeasible_constraints_error() -> ValueError:
     )
 
 
+def as_triples(given: Any, name: str) -> LinearTriples:
+    """The argument `name` as a list of triples. The likely mistake is one triple without a list around it."""
+    triples = list(given or ())
+    if not all(_is_triple(triple) for triple in triples):
+        raise ValueError(
+            f"{name} must be a list of triples (indices, coefficients, rhs), such as [([0, 1], [1.0, 1.0], 0.5)]."
+        )
+    return triples
+
+
+def _is_triple(entry: Any) -> bool:
+    return hasattr(entry, "__len__") and len(entry) == 3 and np.shape(entry[0]) != ()
+
+
 def constrained_columns(triples: LinearTriples) -> list[Any]:
     """The indices that appear in `triples`, as they were given."""
     return [key for indices, _, _ in triples if len(np.shape(indices)) == 1 for key in indices]

@@ -122,7 +122,7 @@ def pareto_front(
             _require_several_objectives(scorer, x)
             points, _ = _screen_pareto_sets(scorer, x, num_points, reference=None)
         else:
-            domain = Domain(paths, bounds, domain_options, rng)
+            domain = Domain(paths, bounds, domain_options, rng, scorer.constraint_paths)
             budget = Budget.from_arguments(
                 domain.num_inputs, num_candidates=num_candidates, max_iterations=max_iterations
             )

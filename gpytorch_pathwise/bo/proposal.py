@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import warn
 from ..utils.checks import as_count
 from ..utils.modules import outside_inference_mode
 from ..utils.random import Randomness
@@ -17,7 +18,7 @@ from .budget import Budget
 from .domain import DomainOptions
 from .drawing import draw_scorer
 from .greedy import GreedyBatch
-from .improvement import UtilityEvaluator
+from .improvement import UtilityEvaluator, ViolationEvaluator
 from .linear import LinearTriples
 from .nonlinear import NonlinearEntries, for_batch_size
 from .scores import Directions, Scorer
@@ -142,7 +143,7 @@ def propose(
     rng = Randomness(generator, scorer.like)
     with torch.no_grad():
         if candidates is None:
-            space = space_in_bounds(model, paths, bounds, domain_options, X_pending, q, rng)
+            space = space_in_bounds(model, paths, bounds, domain_options, X_pending, q, rng, scorer.constraint_paths)
         else:
             space = space_of_candidates(model, paths, candidates, domain_options, X_pending, q)
         evaluator = UtilityEvaluator(scorer, _utility(scorer, space, ref_point, rng))
@@ -151,6 +152,8 @@ def propose(
         else:
             batch = batch_from_list(evaluator, space, q)
     _require_usable_batch(batch, q, infeasible)
+    if ref_point is not None:
+        _warn_if_out_of_reach(batch)
     return batch.points
 
 
@@ -188,3 +191,14 @@ def _require_usable_batch(batch: GreedyBatch, q: int, infeasible: str) -> None:
         raise ValueError(
             "objective is NaN or infinite at every point searched. Check it, and the bounds or candidates."
         )
+
+
+def _warn_if_out_of_reach(batch: GreedyBatch) -> None:
+    """With several objectives, a utility is positive where a point beats the reference point in all of them."""
+    if isinstance(batch.evaluator, ViolationEvaluator) or bool((batch.pool_samples.utilities > 0).any()):
+        return
+    warn(
+        "No draw beats ref_point in all objectives at any point searched, so the batch crowds where they come nearest. "
+        "Set ref_point to the worst values that are still of interest.",
+        RuntimeWarning,
+    )

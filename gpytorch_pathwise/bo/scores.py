@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import torch
+from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..paths import Paths
-from ..utils.modules import replicate
+from ..utils.modules import is_botorch_model, is_instance, replicate
 from .draws import FlatDraws
 
 #: A function of the draws' values `(S, N, T)`, or other draws. It holds where it is at most zero.
@@ -65,6 +66,18 @@ class Scorer:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "minimize", _as_directions(self.minimize))
+        if is_instance(self.objective, "botorch.acquisition.objective.PosteriorTransform"):
+            raise TypeError(
+                "objective must be a function of the draws' values, but is a posterior transform. For a weighted sum "
+                "of outputs, pass lambda y: y @ weights."
+            )
+        accepted = self.draws.paths.num_inputs
+        for paths in self.constraint_paths:
+            if set(accepted).isdisjoint(paths.num_inputs):
+                raise ValueError(
+                    f"A model in constraints takes {paths.num_inputs[0]} input columns, but the objective's takes "
+                    f"{accepted[0]}. Give both all columns, and let a kernel's active_dims pick some."
+                )
 
     @classmethod
     def from_paths(
@@ -78,7 +91,12 @@ class Scorer:
         """Score each draw and each member of the batch. The arguments are those of `maximize`."""
         shape = paths.sample_shape + paths.batch_shape
         flat_constraints: list[OutcomeConstraint] = []
-        for constraint in constraints or ():
+        for constraint in as_constraint_list(constraints):
+            if is_model(constraint):
+                raise TypeError(
+                    f"constraints holds a {type(constraint).__name__}, but takes draws here. Pass "
+                    "pw.sample_posterior(model, paths.sample_shape)."
+                )
             if not isinstance(constraint, Paths):
                 flat_constraints.append(constraint)
             elif constraint.sample_shape + constraint.batch_shape == shape:
@@ -92,6 +110,11 @@ class Scorer:
     def like(self) -> Tensor:
         """An empty tensor with the dtype and device of the draws."""
         return self.draws.paths.like
+
+    @property
+    def constraint_paths(self) -> list[Paths]:
+        """The draws among the constraints."""
+        return [constraint.paths for constraint in self.constraints if isinstance(constraint, FlatDraws)]
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -182,6 +205,22 @@ class Scorer:
         return Scores(values, torch.cat([no_constraints, *columns], -1))  # in the outputs' dtype at least
 
 
+def is_model(value: Any) -> bool:
+    """Whether a constraint is a model to draw from, and not a function of values."""
+    return isinstance(value, GP) or is_botorch_model(value)
+
+
+def as_constraint_list(constraints: Any) -> list[Any]:
+    """The argument `constraints` as a list. The likely mistake is one constraint without a list around it."""
+    if constraints is None:
+        return []
+    try:
+        return list(constraints)
+    except TypeError:
+        kind = type(constraints).__name__
+        raise TypeError(f"constraints must be a list, but is a {kind}. Put it in brackets.") from None
+
+
 def _as_directions(minimize: Any) -> Directions:
     """`minimize` as a bool or a tuple of bools. Anything else, such as "max" or -1, would count as true."""
     given = minimize.tolist() if hasattr(minimize, "tolist") else minimize
@@ -194,7 +233,13 @@ def _as_directions(minimize: Any) -> Directions:
 
 def apply_constraint(constraint: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
     """The values of an outcome constraint. NaN becomes infinity, since it does not meet the constraint."""
-    values = constraint(outputs)
+    try:
+        values = constraint(outputs)
+    except IndexError as error:
+        raise IndexError(
+            f"One of constraints cannot index the model's values, of the shape {tuple(outputs.shape)} with the outputs "
+            f"last: {error}. A limit on the inputs belongs in nonlinear_inequality_constraints."
+        ) from error
     if not isinstance(values, Tensor) or values.dtype == torch.bool:
         # True could mean "holds" as well as "above zero", and gives a search no slope to follow.
         kind = "True or False" if isinstance(values, Tensor) else f"a {type(values).__name__}"

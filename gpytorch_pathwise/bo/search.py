@@ -113,7 +113,7 @@ def maximize(
         nonlinear_inequality_constraints=nonlinear_inequality_constraints,
         X_avoid=X_avoid,
     )
-    domain = Domain(paths, bounds, domain_options, rng)
+    domain = Domain(paths, bounds, domain_options, rng, scorer.constraint_paths)
     budget = Budget.from_arguments(
         domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
     )

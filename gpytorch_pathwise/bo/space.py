@@ -4,6 +4,7 @@ It is to improve on the observed and pending points that lie in the domain. Othe
 shape the draws, but a new point need not beat them.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -68,10 +69,17 @@ def _some_rows(x: Tensor) -> Tensor:
 
 
 def space_in_bounds(
-    model: nn.Module, paths: Paths, bounds: Any, options: DomainOptions, X_pending: Any, q: int, rng: Randomness
+    model: nn.Module,
+    paths: Paths,
+    bounds: Any,
+    options: DomainOptions,
+    X_pending: Any,
+    q: int,
+    rng: Randomness,
+    constraint_paths: Sequence[Paths] = (),
 ) -> SearchSpace:
-    """The space for a batch of `q` within `bounds`. `paths` are draws of `model`, and the rest is as for `propose`."""
-    domain = Domain(paths, bounds, options, rng)
+    """The space for a batch of `q` within `bounds`. `paths` are draws of `model`. See `propose` and `Domain`."""
+    domain = Domain(paths, bounds, options, rng, constraint_paths)
     data = training_data(model, paths, domain.num_inputs)
     pending = _pending_points(paths, X_pending, domain.num_inputs)
     domain = domain.avoiding(pending)

@@ -63,7 +63,8 @@ def thompson_sample(
         q: The number of points.
         candidates: `(N, d)`, a finite set to choose from, in bounded memory. It may be of a small integer type. A
             kernel that has no feature map is sampled at all candidates jointly, in O(N^3) time and O(N^2) memory.
-        replacement: Whether several draws may choose the same row of `candidates`.
+        replacement: Whether several draws may choose the same row of `candidates`. A point that is listed twice
+            counts as two rows.
         ref_point: For several objectives, the worst value of each that is still of interest. Each draw in turn then
             gives the point of its Pareto set that adds most hypervolume to its own values at the data and the batch so
             far. The objectives are the outputs, or what `objective` maps them to, `(..., N, objectives)`.
@@ -137,7 +138,7 @@ def thompson_sample(
         )
     else:
         rng = Randomness(generator, scorer.like)
-        domain = Domain(scorer.draws.paths, bounds, domain_options, rng)
+        domain = Domain(scorer.draws.paths, bounds, domain_options, rng, scorer.constraint_paths)
         budget = Budget.from_arguments(
             domain.num_inputs, num_candidates=num_candidates, num_starts=num_starts, max_iterations=max_iterations
         )

@@ -25,10 +25,10 @@ from ..utils.memory import require_memory
 from .base import Paths
 from .casts import float32_moves_points
 from .folding import fold, pad_batch
-from .labels import Labels, trace_labels
+from .labels import Labels, rounded_columns, trace_labels
 from .new_observations import NewObservations
 from .posterior_covariance import PosteriorCovariance
-from .transforms import BatchToOutputs, Encoder, TaskRows, Transform, with_num_inputs
+from .transforms import BatchToOutputs, Encoder, MapInputs, TaskRows, Transform, with_num_inputs
 
 _LARGE_TENSOR = 2**20  # entries, from which on a sum is worth doing in place
 
@@ -309,7 +309,7 @@ class GaussianPaths(Paths, tag="gaussian paths"):
         if self.covariance is None:
             return 0.0
         step = coarse.step.clone()
-        step[..., list(self.categorical_columns(step.shape[-1]))] = 0  # a category has no neighbours
+        step[..., list(self._kernel_labels(step.shape[-1]))] = 0  # a category has no neighbours
         return decorrelation(self.covariance.kernel, CoarsePoint(coarse.point, step), self.like, self._kernel_inputs)
 
     def _kernel_inputs(self, x: Tensor) -> Tensor:
@@ -329,6 +329,15 @@ class GaussianPaths(Paths, tag="gaussian paths"):
 
     @torch.no_grad()
     def categorical_columns(self, num_inputs: int) -> dict[int, Labels]:
+        labels = self._kernel_labels(num_inputs)
+        if any(isinstance(transform, MapInputs) for transform in self.transforms):
+            for column in rounded_columns(self._kernel_inputs, self.data_inputs(num_inputs), skipped=labels):
+                labels[column] = Labels(are_rounded=True)
+        return labels
+
+    @torch.no_grad()
+    def _kernel_labels(self, num_inputs: int) -> dict[int, Labels]:
+        """The user's columns that the kernel reads as labels."""
         columns = set(self._label_columns(Basis))
         if not columns:
             return {}

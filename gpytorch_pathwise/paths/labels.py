@@ -1,6 +1,7 @@
 """Which of the user's input columns a kernel reads as labels, after transforms and a `forward` have rearranged them."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 # What a model may raise for a label that it does not know.
 _REFUSALS = (ValueError, IndexError, RuntimeError)
+_COLUMNS_PER_PROBE = 64  # bounds the memory for very wide inputs
 
 
 class Labels(NamedTuple):
@@ -17,10 +19,12 @@ class Labels(NamedTuple):
         are_indices: Whether every whole number has a meaning, as for tasks, nodes and counts. Otherwise the labels are
             mere names.
         known: All the labels, if the model lists them.
+        are_rounded: Whether the model itself rounds the column to whole numbers.
     """
 
     are_indices: bool = False
     known: tuple[int, ...] = ()
+    are_rounded: bool = False
 
 
 def trace_labels(
@@ -52,6 +56,41 @@ def trace_labels(
         if len(given) == len(seen):  # otherwise the model sorts a real number into bins
             labels[source] = Labels(are_indices=column in index_columns and torch.equal(given, seen))
     return labels
+
+
+def rounded_columns(kernel_inputs: Callable[[Tensor], Tensor], data: Tensor, skipped: Collection[int]) -> list[int]:
+    """The columns that the model rounds to whole numbers, as BoTorch's `Round` and its categorical encodings do.
+
+    The arguments are those of `trace_labels`. Columns in `skipped`, and those whose data round to one number, are not
+    tried, since the model may refuse other values there.
+    """
+    varies = (data.round() != data[:1].round()).any(0)
+    columns = [column for column in varies.nonzero().flatten().tolist() if column not in skipped]
+    found = []
+    for start in range(0, len(columns), _COLUMNS_PER_PROBE):
+        chunk = torch.tensor(columns[start : start + _COLUMNS_PER_PROBE], device=data.device)
+        with suppress(*_REFUSALS):
+            found.extend(chunk[_are_rounded(kernel_inputs, data, chunk)].tolist())
+    return found
+
+
+def _are_rounded(kernel_inputs: Callable[[Tensor], Tensor], data: Tensor, columns: Tensor) -> Tensor:
+    """Whether the kernel's inputs change by just one step between two whole numbers, in each of `columns`."""
+
+    def with_each_column_at(values: Tensor) -> Tensor:
+        probes = data[:1].repeat(len(columns), 1).scatter(1, columns.unsqueeze(1), values.unsqueeze(1))
+        return _first_member(kernel_inputs(probes)).reshape(len(columns), -1)
+
+    def agree(first: Tensor, second: Tensor) -> Tensor:
+        return (with_each_column_at(first) == with_each_column_at(second)).all(-1)
+
+    lowest = data[:, columns].amin(0).round()
+    rounds_down = agree(lowest + 0.3, lowest)
+    rounds_either_way = agree(lowest + 0.7, lowest) | agree(lowest + 0.7, lowest + 1)
+    has_step = ~agree(lowest, lowest + 1)
+    # A transform that clamps to a narrow range looks like a step too, but not at the data.
+    typical = data[:, columns].sort(0).values[len(data) // 2]
+    return rounds_down & rounds_either_way & has_step & agree(typical, typical.round())
 
 
 def _first_member(z: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import ChainedInputTransform, Normalize, Round, Warp
+from botorch.models.transforms import input as input_transforms
 from helpers import close, data, seeded, simple
 
 import gpytorch_pathwise as pw
@@ -210,3 +212,76 @@ def test_nan_meets_no_outcome_constraint():
 def test_an_objective_that_is_nan_at_all_candidates():
     with pytest.raises(ValueError, match="objective is NaN"):
         pw.thompson_sample(simple(), candidates=torch.rand(5, 2), objective=lambda y: (y[..., 0] - 99).log())
+
+
+@pytest.mark.parametrize("search", ["propose", "thompson_sample", "maximize", "pareto_front"])
+def test_the_categories_of_a_constraints_model_count(search):
+    X, _ = with_labels([0, 1, 2] * 6)
+    Y = -(X[:, 1:] - 0.6).square()
+    model = SingleTaskGP(X, torch.cat([Y, Y + X[:, :1]], -1) if search == "pareto_front" else Y)
+    cost = MixedSingleTaskGP(X, X[:, :1] - 0.8, cat_dims=[1])
+    bounds = [[0, 0], [1, 2]]
+    if search in ("propose", "thompson_sample"):
+        points = getattr(pw, search)(model, bounds, 3, constraints=[cost], **SMALL)
+    else:
+        draws = pw.sample_posterior(model, 2)
+        points, _ = getattr(pw, search)(draws, bounds, constraints=[pw.sample_posterior(cost, 2)], num_candidates=128)
+    assert set(points[..., 1].flatten().tolist()) <= {0, 1, 2}
+
+
+@pytest.mark.parametrize("labels", [[0, 3, 3, 1], [0.2, 2.9, 2.9, 1.4, 1.4]], ids=["whole", "fractional"])
+@pytest.mark.parametrize("listed", [None, [1]])
+def test_a_column_that_the_input_transform_rounds_takes_whole_numbers(labels, listed):
+    transform = ChainedInputTransform(round=Round(integer_indices=[1]), normalize=Normalize(2))
+    model = SingleTaskGP(*with_labels(labels), input_transform=transform)
+    assert levels_of(model, [[0, 0], [1, 4]], categorical=listed) == {1: [0, 1, 2, 3, 4]}
+
+
+def test_a_column_that_the_input_transform_encodes_takes_its_categories():
+    encoders = {1: lambda x: torch.nn.functional.one_hot(x, 3)}
+    transform = input_transforms.NumericToCategoricalEncoding(2, {1: 3}, encoders)
+    model = SingleTaskGP(*with_labels([0, 1, 2, 2]), input_transform=transform)
+    assert levels_of(model, [[0, 0], [1, 2]]) == {1: [0, 1, 2]}
+
+
+@pytest.mark.parametrize("values", [[0, 1, 1, 0], [0.45, 0.48, 0.52, 0.55], [0, 1, 2, 3]])
+def test_a_transform_that_clamps_is_not_taken_to_round(values):
+    X, Y = with_labels(values)
+    bounds = torch.stack([X.amin(0), X.amax(0)])
+    model = SingleTaskGP(X, Y, input_transform=Warp(2, [0, 1], bounds=bounds))
+    assert levels_of(model, bounds) == {}
+
+
+MISTAKES = {
+    "list of triples": lambda: {"inequality_constraints": ([0, 1], [1, 1], 1)},
+    "a list of triples": lambda: {"equality_constraints": ([0, 1, 0], [1, 1, 1], 1)},
+    "in brackets": lambda: {"constraints": simple()},
+    "takes 3 input columns": lambda: {"constraints": [SingleTaskGP(torch.rand(5, 3), torch.rand(5, 1))]},
+    "constraints cannot index": lambda: {"constraints": [lambda y: y[..., 1]]},
+    "is a posterior transform": lambda: {"objective": ScalarizedPosteriorTransform(torch.ones(1))},
+    "Use minimize": lambda: {"maximize": False},
+    "Use num_starts": lambda: {"num_restarts": 4},
+    "no value for column 0": lambda: {"fixed_features": {0: None}},
+}
+
+
+@pytest.mark.parametrize("search", [pw.propose, pw.thompson_sample])
+@pytest.mark.parametrize("words", MISTAKES)
+def test_common_mistakes_are_named(search, words):
+    with pytest.raises((TypeError, ValueError, IndexError), match=words):
+        search(simple(), SQUARE, **MISTAKES[words]())
+
+
+def test_maximize_takes_draws_as_constraints_and_not_models():
+    paths = pw.sample_posterior(simple(), 2)
+    with pytest.raises(TypeError, match="takes draws here"):
+        pw.maximize(paths, SQUARE, constraints=[simple()])
+
+
+def test_a_reference_point_that_no_draw_beats_is_reported():
+    model = SingleTaskGP(torch.rand(8, 2), torch.rand(8, 2))
+    with pytest.warns(RuntimeWarning, match="No draw beats ref_point"):
+        pw.propose(model, SQUARE, 2, ref_point=[10, 10])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "No draw beats")
+        pw.propose(model, SQUARE, 2, ref_point=[10, 10], minimize=True)
