@@ -73,7 +73,7 @@ def _square_holds_pairs(given: Any, bounds: Tensor) -> bool:
             )
         return False
     if not has_tuples and not bool(widths_as_rows.any()):
-        raise ValueError(
+        warn(
             f"bounds leave a single point, since the lower and the upper bounds are both {bounds[0].tolist()}. If each "
             "row is one column's (low, high), transpose them. To pin columns, use fixed_features."
         )

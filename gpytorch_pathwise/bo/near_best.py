@@ -72,7 +72,8 @@ def _radii(centres: Tensor, observed: Tensor, domain: Domain, q: int) -> Tensor:
     places = domain.to_unit(observed).unique(dim=0)  # points that differ only in categories count once
     distances = torch.cdist(domain.to_unit(centres), places)
     rank = min(1 + num_neighbours, len(places))  # the nearest point is the centre itself
-    return _SHARE_OF_DISTANCE * distances.kthvalue(rank, keepdim=True).values
+    nearest = distances.topk(rank, largest=False).values  # kthvalue has no deterministic form on CUDA
+    return _SHARE_OF_DISTANCE * nearest[:, -1:]
 
 
 def _steps_within(centres: Tensor, radii: Tensor, domain: Domain, rng: Randomness) -> Tensor:

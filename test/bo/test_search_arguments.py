@@ -159,8 +159,8 @@ def test_bounds_that_have_two_readings():
     for given in ([(0, 1), (2, 5)], [[0, 1], [0, 5]]):
         with pytest.warns(UserWarning, match="could also be a pair"):
             assert as_bounds(given, paths).tolist() == [list(row) for row in given]
-    with pytest.raises(ValueError, match="transpose"):
-        as_bounds(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), paths)
+    with pytest.warns(UserWarning, match="transpose"):
+        assert as_bounds(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), paths).tolist() == [[0, 1], [0, 1]]
 
 
 @pytest.mark.parametrize("minimize", [[True, False], torch.tensor([True, False]), np.array([True, False])], ids=repr)
